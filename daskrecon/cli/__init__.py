@@ -1,0 +1,50 @@
+"""The command line: argument parsing and printing. Heavy imports wait until a command runs."""
+
+from typing import Annotated
+
+import typer
+
+from daskrecon import __version__
+from daskrecon.cli import computing, demo, files
+from daskrecon.cli.flags import with_flag_groups
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    demo.demo,
+    files.info,
+    files.simulate,
+    files.convert,
+    computing.reconstruct,
+    computing.replicate,
+):
+    app.command()(with_flag_groups(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"daskrecon {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Statistical reconstruction of PET, SPECT and transmission scans.
+
+    Lengths are in mm, angles in degrees and attenuation per cm. This is research software, not a
+    medical device.
+    """
+
+
+def main() -> None:
+    app(prog_name="daskrecon")

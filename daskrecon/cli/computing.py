@@ -1,0 +1,150 @@
+"""The commands that run jobs."""
+
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import daskrecon as dr
+from daskrecon.cli.flags import DryRun, Flags, Input, Overwrite, Preview, Quiet, output
+from daskrecon.cli.terminal import reported, say, tell
+from daskrecon.errors import InputError
+from daskrecon.text import as_text
+
+
+def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
+    from daskrecon.solvers import method_from_json
+    from daskrecon.solvers.base import USUAL_METHODS
+
+    fields = flags | ({} if seed is None else {"seed": seed})
+    return method_from_json(
+        {"name": fields.pop("method", USUAL_METHODS[scan.kind]).lower(), **fields}
+    )
+
+
+def _open(source: str, flags: Flags, quiet: bool, *outputs: str | None) -> Any:
+    if any(path and Path(path).resolve() == Path(source).resolve() for path in outputs):
+        raise InputError(f"the output {source} is the input; choose another name")
+    scan = dr.open_scan(source, **flags)
+    if not quiet:
+        for note in scan.notes:
+            tell("note", note)
+    if not scan.geometry.in_mm:
+        tell("note", "no bin size is known, so lengths are in bins and attenuation is per bin")
+    return scan
+
+
+def check_preview(preview: str | None, overwrite: bool) -> None:
+    """An earlier preview of ours is replaced freely, so that a command can be run again."""
+    from daskrecon.io.exporting import check_file
+
+    if preview is None:
+        return
+    path = Path(preview)
+    if path.suffix.lower() != ".png":
+        raise InputError(f"the preview should end in .png, but is {preview}")
+    ours = False
+    if path.is_file():
+        with path.open("rb") as file:
+            ours = b"Software\0daskrecon" in file.read(256)
+    check_file(path, overwrite or ours)
+
+
+def write_preview(figure: Any, preview: str) -> None:
+    Path(preview).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(preview, dpi=100, metadata={"Software": "daskrecon"})
+
+
+def reconstruct(
+    source: Input,
+    out: Annotated[
+        str | None, output("The suffix picks the format: .zarr .npy .nii .nii.gz")
+    ] = None,
+    *,
+    start: Annotated[str | None, typer.Option(metavar="FILE", help="The first image.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="S", help="For methods that draw at random.")
+    ] = None,
+    preview: Preview = None,
+    overwrite: Overwrite = False,
+    dry_run: DryRun = False,
+    quiet: Quiet = False,
+    scan_flags: Flags,
+    method_flags: Flags,
+    running_flags: Flags,
+) -> None:
+    """Reconstruct a scan. The same command again continues an interrupted job.
+
+    Example: daskrecon reconstruct scan.hs -o volume.zarr --preview volume.png
+    """
+    with reported(resumable=True):
+        started = time.perf_counter()
+        if out is None and not dry_run:
+            raise InputError("say where the result goes, such as -o volume.zarr")
+        scan = _open(source, scan_flags, quiet, out, preview)
+        method = _method(scan, method_flags, seed)
+        if dry_run:
+            say(as_text(dr.plan(scan, method, **running_flags).describe()))
+            return
+        check_preview(preview, overwrite)
+        running = running_flags | {"overwrite": overwrite, "progress": not quiet}
+        result = dr.reconstruct(scan, method, out=out, start=start, **running)
+        if preview:
+            write_preview(result.plot(), preview)
+        if not quiet:
+            facts, seconds = result.describe(), time.perf_counter() - started
+            say(
+                f"wrote {out}: {facts['shape']} in {result.units}, "
+                f"by {facts['method']}, in {seconds:.1f} s"
+            )
+
+
+def replicate(
+    source: Input,
+    replicates: Annotated[
+        int, typer.Option(metavar="N", help="The total; more extends a finished study.")
+    ],
+    out: Annotated[str | None, output("A .zarr store.")] = None,
+    *,
+    seed: Annotated[int, typer.Option(metavar="S", help="Of the noise.")] = 0,
+    sweep: Annotated[
+        str | None, typer.Option(metavar="NAME=A,B,...", help="Values of one option of the method.")
+    ] = None,
+    preview: Preview = None,
+    overwrite: Overwrite = False,
+    dry_run: DryRun = False,
+    quiet: Quiet = False,
+    scan_flags: Flags,
+    method_flags: Flags,
+    running_flags: Flags,
+) -> None:
+    """Reconstruct Poisson replicates of a scan, and keep their mean, deviation and ROI values.
+
+    Example: daskrecon replicate noise-free.zarr -o study.zarr --replicates 1000 --seed 1
+    """
+    with reported(resumable=True):
+        if out is None and not dry_run:
+            raise InputError("say where the study goes, such as -o study.zarr")
+        scan = _open(source, scan_flags, quiet, out, preview)
+        method = _method(scan, method_flags)
+        asked: Flags = {"replicates": replicates, "sweep": _sweep(sweep)}
+        if dry_run:
+            say(as_text(dr.plan(scan, method, **asked, **running_flags).describe()))
+            return
+        check_preview(preview, overwrite)
+        running = running_flags | {"overwrite": overwrite, "progress": not quiet}
+        study = dr.replicate(scan, method, seed=seed, out=out, **asked, **running)
+        if preview:
+            write_preview(study.plot("std"), preview)
+        if not quiet:
+            say(as_text(study.describe()))
+
+
+def _sweep(text: str | None) -> dict[str, list[str]] | None:
+    if text is None:
+        return None
+    name, equals, values = text.partition("=")
+    if not equals:
+        raise InputError(f"--sweep should be NAME=A,B,... such as beta=1,2,4, but is {text!r}")
+    return {name.replace("-", "_"): values.split(",")}

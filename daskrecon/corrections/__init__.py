@@ -1,0 +1,1 @@
+"""What turns side measurements into terms of the model: attenuation maps and scatter."""

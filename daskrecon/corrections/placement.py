@@ -1,0 +1,94 @@
+"""Images that know where they lie, and their resampling onto a scan's grid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.errors import InputError, warn
+from daskrecon.geometry.base import Geometry
+
+# Swaps DICOM's patient axes (left, posterior, superior) with NIfTI's (right, anterior, superior).
+LPS_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+# Swaps the order of an affine's indices: (slice, y, x) and (x, y, slice).
+REVERSED = np.eye(4)[[2, 1, 0, 3]]
+_MM_PER_NIFTI_UNIT = {"meter": 1000.0, "micron": 0.001}
+
+
+@dataclass(frozen=True)
+class PlacedImage:
+    """`affine` takes an index (i, j, k, 1) of `values` to LPS millimeters."""
+
+    values: Any
+    affine: Array
+
+
+def grid_affine(geometry: Geometry, origin: tuple[float, float, float]) -> Array:
+    """From (slice, y, x) to LPS. The axis meets slice 0 at `origin`; slices run to the feet."""
+    depth, height, width = geometry.voxel_size
+    x, y = origin[0] + geometry.grid.x[0], origin[1] + geometry.grid.y[0]
+    return np.array([[0, 0, width, x], [0, height, 0, y], [-depth, 0, 0, origin[2]], [0, 0, 0, 1]])
+
+
+def as_placed(image: Any) -> PlacedImage | None:
+    """A result or a nibabel image with its position; None for a bare array."""
+    if isinstance(image, PlacedImage):
+        return image
+    if hasattr(image, "placed"):
+        placed: PlacedImage = image.placed()
+        return placed
+    if not hasattr(image, "dataobj"):
+        return None
+    if any(length > 1 for length in image.shape[3:]):
+        raise InputError(f"an image should have three axes at most, but has shape {image.shape}")
+    unit = image.header.get_xyzt_units()[0] if hasattr(image.header, "get_xyzt_units") else "mm"
+    to_mm = np.diag([*[_MM_PER_NIFTI_UNIT.get(unit, 1.0)] * 3, 1.0])
+    values = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
+    return PlacedImage(values, to_mm @ LPS_RAS @ image.affine)
+
+
+def resample(
+    image: PlacedImage, affine: Array, shape: tuple[int, ...], name: str, *, labels: bool = False
+) -> Array:
+    """`image` at the voxels of `shape` placed by `affine`, and zero where it does not reach."""
+    import scipy.ndimage
+
+    if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine)) < 1e-30:
+        raise InputError(f"the position of {name} is not usable: its affine is singular or NaN")
+    mapping = np.linalg.solve(image.affine, affine)
+    values = plain(image.values)
+    if values.shape == shape and np.allclose(mapping, np.eye(4), atol=1e-3):
+        return values
+    if not labels:
+        # Averaging first keeps thin bone from being hit or missed by a coarser grid.
+        ratios = np.linalg.norm(mapping[:3, :3], axis=1)
+        sigmas = np.sqrt(np.maximum(ratios**2 - 1, 0) / 12)
+        values = scipy.ndimage.gaussian_filter(values, sigmas, mode="nearest")
+    resampled, missed = np.zeros(shape, np.float32), 0
+    plane = np.indices((1, *shape[1:])).reshape(3, -1)
+    limits = np.array(values.shape)[:, None] - 0.5
+    for index in range(shape[0]):
+        places = mapping[:3, :3] @ plane + (mapping[:3, 3] + index * mapping[:3, 0])[:, None]
+        within = ((places >= -0.5) & (places <= limits)).all(axis=0)
+        cut = scipy.ndimage.map_coordinates(
+            values, places, order=0 if labels else 1, mode="nearest"
+        )
+        resampled[index] = (cut * within).reshape(shape[1:])
+        missed += not within.any()
+    if missed == shape[0]:
+        raise InputError(
+            f"{name} covers {_extent(image.affine, values.shape)}, but the scan covers "
+            f"{_extent(affine, shape)} (LPS, mm); register them, or pass --origin X,Y,Z"
+        )
+    if missed and not labels:
+        warn(f"{name} does not reach {missed} of the {shape[0]} slices, and is taken as zero there")
+    return resampled
+
+
+def _extent(affine: Array, shape: tuple[int, ...]) -> str:
+    corners = np.indices((2, 2, 2)).reshape(3, -1) * np.array(shape)[:, None] - 0.5
+    points = affine[:3, :3] @ corners + affine[:3, 3:]
+    return ", ".join(
+        f"{a} {p.min():.0f} to {p.max():.0f}" for a, p in zip("xyz", points, strict=True)
+    )

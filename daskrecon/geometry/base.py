@@ -1,0 +1,77 @@
+"""What all scanners have in common."""
+
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from daskrecon.geometry.grid import Grid
+from daskrecon.specs import FromOneOrTwo, Positive, Spec
+
+LARGEST_AXIS = 1 << 20
+Length = Annotated[int, Field(ge=1, le=LARGEST_AXIS)]
+Bins = Annotated[int, Field(ge=2, le=LARGEST_AXIS)]
+Side = Annotated[int, Field(ge=1, le=1 << 15)]
+
+
+class Geometry(Spec):
+    """A scanner and the grid that its images lie on."""
+
+    name: str
+    size: Annotated[tuple[Side, Side], FromOneOrTwo] | None = None
+    pixel_size: Annotated[tuple[Positive, Positive], FromOneOrTwo] | None = None
+    slice_size: Positive | None = None
+    circle: bool = True
+
+    emission_units: ClassVar[str] = "counts per view"
+
+    @property
+    @abstractmethod
+    def sinogram_shape(self) -> tuple[int, ...]:
+        """(views, bins) of one slice, and a last axis where the scanner has one."""
+
+    @property
+    @abstractmethod
+    def sampling(self) -> float:
+        """The spacing of the bins, which pixels and slices default to."""
+
+    @property
+    def in_mm(self) -> bool:
+        """False where no physical size is known, and lengths count bins."""
+        return True
+
+    @property
+    def couples_slices(self) -> bool:
+        """Whether a slice adds counts to the rows of its neighbors."""
+        return False
+
+    @property
+    def grid(self) -> Grid:
+        spacing = self.pixel_size or (self.sampling, self.sampling)
+        # Without a size, the grid covers the detector whatever its pixels.
+        covering = [max(1, round(self.field_of_view / step)) for step in spacing]
+        return Grid(self.size or (covering[0], covering[1]), spacing, self.circle)
+
+    @property
+    def field_of_view(self) -> float:
+        return self.sinogram_shape[1] * self.sampling
+
+    @property
+    def voxel_size(self) -> tuple[float, float, float]:
+        """(slice, y, x)."""
+        return (self.slice_size or self.sampling, *self.grid.spacing)
+
+    @property
+    def attenuation_length(self) -> float:
+        """The length that attenuation is per: a centimeter, or a bin."""
+        return 10.0 if self.in_mm else 1.0
+
+    def describe(self) -> dict[str, Any]:
+        """Short labeled facts for people to read."""
+        unit = "mm" if self.in_mm else "bins"
+        pixel = " x ".join(f"{step:g}" for step in self.grid.spacing)
+        return {
+            "scanner": self.name,
+            "grid": f"{self.grid.shape[0]} x {self.grid.shape[1]} pixels of {pixel} {unit}",
+            "slice size": f"{self.voxel_size[0]:g} {unit}",
+        }

@@ -1,0 +1,53 @@
+"""The pixels of one slice."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon.arrays import Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A grid centered on the rotation axis; x grows with the column and y with the row."""
+
+    shape: tuple[int, int]
+    spacing: tuple[float, float]
+    circle: bool = True
+
+    @property
+    def y(self) -> Array:
+        """The centers of the rows."""
+        return (np.arange(self.shape[0]) - (self.shape[0] - 1) / 2) * self.spacing[0]
+
+    @property
+    def x(self) -> Array:
+        """The centers of the columns."""
+        return (np.arange(self.shape[1]) - (self.shape[1] - 1) / 2) * self.spacing[1]
+
+    @property
+    def pixel_area(self) -> float:
+        return self.spacing[0] * self.spacing[1]
+
+    @property
+    def half_sides(self) -> tuple[float, float]:
+        return self.shape[0] * self.spacing[0] / 2, self.shape[1] * self.spacing[1] / 2
+
+    @property
+    def reach(self) -> float:
+        """No center of a pixel in the support is farther than this from the axis."""
+        return max(self.half_sides) if self.circle else float(np.hypot(*self.half_sides))
+
+    @property
+    def support(self) -> Array:
+        """Which pixels may be nonzero. The array is shared: do not write to it."""
+        return _support(self)
+
+
+@functools.lru_cache(maxsize=8)
+def _support(grid: Grid) -> Array:
+    if not grid.circle:
+        return np.ones(grid.shape, bool)
+    half_height, half_width = grid.half_sides
+    return (grid.x / half_width) ** 2 <= 1 - (grid.y[:, None] / half_height) ** 2

@@ -1,0 +1,1 @@
+"""The zarr stores, and one module for each outside format."""

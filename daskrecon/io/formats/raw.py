@@ -1,0 +1,82 @@
+"""Arrays that lie uncompressed in a file, read and written a slab at a time."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array, cut
+from daskrecon.errors import InputError
+from daskrecon.io.stores import lazy_array
+from daskrecon.scans.layers import computed, slab_chunks
+
+
+@dataclass(frozen=True)
+class RawArray:
+    path: Path
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    offset: int = 0
+    order: Literal["C", "F"] = "C"
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def __getitem__(self, where: Any) -> Array:
+        try:
+            if os.path.getsize(self.path) < self.end:
+                raise InputError(f"{self.path} has become shorter since it was opened")
+            # Not a memory map, whose pages would count against a worker's memory limit.
+            with self.path.open("rb", buffering=0) as file:
+                return self._read(file, where if isinstance(where, tuple) else (where,))
+        except OSError as error:
+            raise InputError(
+                f"cannot read {self.path}: {error.strerror}; every worker must see the input at "
+                "the same path"
+            ) from None
+
+    def _read(self, file: Any, where: tuple[Any, ...]) -> Array:
+        where = (*where, *[slice(None)] * (len(self.shape) - len(where)))
+        shape = self.shape
+        if self.order == "F":
+            shape, where = shape[::-1], where[::-1]
+        if len(shape) < 2:
+            shape, where = (1, *shape), (0, *where)
+        outer, inner = (
+            np.arange(length)[part] for length, part in zip(shape, where[:2], strict=False)
+        )
+        low, high = (int(np.min(inner)), int(np.max(inner)) + 1) if np.size(inner) else (0, 0)
+        row_bytes = math.prod(shape[2:]) * self.dtype.itemsize
+        plane = np.empty((high - low, *shape[2:]), self.dtype)
+        planes = np.empty((np.size(outer), *plane[(inner - low, *where[2:])].shape), self.dtype)
+        for index, position in enumerate(np.atleast_1d(outer).tolist()):
+            file.seek(self.offset + (position * shape[1] + low) * row_bytes)
+            _fill(file, plane)
+            planes[index] = plane[(slice(None), *where[2:])][inner - low]
+        values = planes if np.ndim(outer) else planes[0]
+        return values.T if self.order == "F" else values
+
+    def lazy(self, slice_axis: int = 1) -> da.Array:
+        chunks = slab_chunks(self.shape, slice_axis) if len(self.shape) > 2 else self.shape
+        return lazy_array(self, self.shape, self.dtype, chunks)
+
+
+def _fill(file: Any, values: Array) -> None:
+    rest = values.reshape(-1).view(np.uint8)
+    while len(rest):
+        count = file.readinto(rest)
+        if not count:
+            raise InputError(f"{file.name} has become shorter since it was opened")
+        rest = rest[count:]
+
+
+def slabs(volume: Any) -> Iterator[Array]:
+    """(slice, y, x) in pieces of little-endian float32, so that no more than one is in memory."""
+    for span in cut(0, len(volume), slab_chunks(volume.shape, 0)[0]):
+        yield np.ascontiguousarray(computed(volume[span.start : span.stop]), "<f4")

@@ -1,0 +1,163 @@
+"""From what a user passes (a path, a number, an array) to a reading, an array or an image."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.io.formats import find_format, unreadable
+from daskrecon.io.formats.base import Reading
+from daskrecon.io.formats.text import read_list
+from daskrecon.io.location import Location
+from daskrecon.io.options import AXES, ScanOptions
+from daskrecon.io.result import open_result
+from daskrecon.io.scan_store import read_scan
+from daskrecon.io.stores import read_root
+from daskrecon.scans.layers import LAYERS, as_array, computed
+from daskrecon.scans.scan import Scan
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def as_number(value: Any) -> Any:
+    """Text that spells a number is one; anything else stays as it is."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+def _is_store(location: Location) -> bool:
+    if read_root(location) is not None:
+        return True
+    if not location.exists():
+        raise InputError(f"{location} does not exist")
+    if not location.is_local:
+        raise InputError(f"only stores can be read from a URL, and {location} is none; download it")
+    return False
+
+
+def read(source: Any, options: ScanOptions) -> Reading:
+    """The counts in `source`, with their axes in order, and all that it says about them."""
+    if is_path(source) and _is_store(location := Location.of(source)):
+        reading = _from_scan(read_scan(location), "daskrecon scan")
+    elif is_path(source):
+        found = find_format(path := Path(location.url))
+        if found is None or found.read_scan is None:
+            raise unreadable(path, "scan", found)
+        reading = found.read_scan(path, options)
+    elif isinstance(source, Scan):
+        reading = _from_scan(source, "scan")
+    else:
+        reading = Reading("array", as_array(source, "counts"), axes_known=False)
+    if not reading.axes_known:
+        reading.counts = _in_order(reading.counts, options.axes)
+    return reading
+
+
+def _from_scan(scan: Scan, format_name: str) -> Reading:
+    facts = scan.facts
+    fields = {name: scan.layers[name] for name in scan.layers if name not in ("counts", "start")}
+    if "rois" in fields:
+        fields["rois"] = {name: fields["rois"][..., at] for at, name in enumerate(facts.roi_names)}
+    if "mu_map" in fields:
+        fields["mu_units"] = "per-cm" if scan.geometry.in_mm else "per-bin"
+    fields |= facts.model_dump(exclude={"flat", "first_slice", "roi_names"})
+    geometry = scan.geometry.to_json()
+    return Reading(
+        format_name, scan.counts, geometry=geometry, scan=fields, assumed=list(scan.notes)
+    )
+
+
+def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
+    if axes is None or values.ndim < 2:
+        return values
+    if values.ndim == 2 and len(axes) == 3:
+        # One view of the counts, such as a flat field.
+        return values.T if axes.index("bin") < axes.index("slice") else values
+    if values.ndim != len(axes):
+        raise InputError(f"--axes names {len(axes)} axes, but the array has shape {values.shape}")
+    return values.transpose([axes.index(axis) for axis in AXES if axis in axes])
+
+
+def read_counts(source: Any, options: ScanOptions) -> Reading:
+    """A second file that is shaped like the counts. Its own angles are of no interest."""
+    reading = read(source, ScanOptions(axes=options.axes, angles="0:360"))
+    if reading.missing:
+        raise InputError(reading.missing)
+    return reading
+
+
+def read_image(source: Any) -> Any:
+    """An array, or an image with its position."""
+    if isinstance(source, dict):
+        return {name: read_image(mask) for name, mask in source.items()}
+    if not is_path(source):
+        return source
+    if _is_store(location := Location.of(source)):
+        return open_result(location)
+    found = find_format(path := Path(location.url))
+    if found is None or found.read_image is None:
+        raise unreadable(path, "image", found)
+    return found.read_image(path)
+
+
+def read_layer(name: str, value: Any, options: ScanOptions) -> Any:
+    if LAYERS[name].space == "image":
+        return read_image(value)
+    return read_counts(as_number(value), options).counts
+
+
+def read_numbers(value: Any) -> Any:
+    """A number, an array, or a file with a list of numbers."""
+    value = as_number(value)
+    if not is_path(value):
+        return value
+    path = Path(Location.of(value).url)
+    found = find_format(path)
+    if found is not None and found.read_image is not None:
+        return np.squeeze(computed(found.read_image(path)))
+    return read_list(path)
+
+
+def read_angles(value: Any, views: int) -> Any:
+    """ "START:STOP", with STOP left out, or whatever `read_numbers` takes."""
+    if not isinstance(value, str) or ":" not in value or os.path.exists(value):
+        return read_numbers(value)
+    ends = [as_number(part) for part in value.split(":")]
+    finite = all(isinstance(end, float) and math.isfinite(end) for end in ends)
+    if len(ends) != 2 or not finite or ends[0] == ends[1]:
+        raise InputError(f"angles should be START:STOP in degrees or a file, but are {value!r}")
+    return np.linspace(ends[0], ends[1], views, endpoint=False)
+
+
+def read_slices(value: Any, count: int) -> tuple[int, int]:
+    """ "A:B", a pair, a slice or a range; either end may be left out."""
+    ends = value.split(":") if isinstance(value, str) else value
+    if isinstance(value, slice | range) and value.step in (None, 1):
+        ends = value.start, value.stop
+    try:
+        start, stop = (None if end in (None, "") else int(str(end)) for end in ends)
+    except (TypeError, ValueError):
+        raise InputError(f"slices should be A:B, two whole numbers, but are {value!r}") from None
+    return start or 0, count if stop is None else stop
+
+
+def read_geometry(value: Any) -> dict[str, Any]:
+    """The fields of a geometry, or of a JSON file that holds one."""
+    if isinstance(value, Geometry):
+        return value.to_json()
+    try:
+        fields = json.loads(Location.of(value).read())
+        return {"name": "parallel", **fields}
+    except (OSError, ValueError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"{value} should be a JSON file with a geometry's fields: {error}"
+        ) from None

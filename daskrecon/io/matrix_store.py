@@ -1,0 +1,103 @@
+"""A system matrix in zarr: the array `blocks` (view range, band, byte), one chunk for each block.
+
+A chunk starts with six little-endian uint64, the byte lengths of the parts of a `Block`, and
+those parts follow in order, each padded to a multiple of eight bytes.
+"""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from daskrecon.arrays import Array, round_up
+from daskrecon.errors import InputError
+from daskrecon.io.location import Location
+from daskrecon.kernels.runs import Block
+from daskrecon.operators.blocks import BlockSource, Partition, is_sound
+
+_TYPES = ("<u4", "<u4", "<u4", "<u4", "<f4", "u1")
+_HEADER = 8 * len(_TYPES)
+OVERHEAD = 2 * _HEADER
+
+
+def _pack(block: Block, capacity: int) -> Array:
+    chunk, start = np.zeros(capacity, np.uint8), _HEADER
+    chunk[:_HEADER].view("<u8")[:] = [part.nbytes for part in block]
+    for part, kind in zip(block, _TYPES, strict=True):
+        chunk[start : start + part.nbytes].view(kind)[:] = part.ravel()
+        start += round_up(part.nbytes, 8)
+    return chunk
+
+
+def _unpack(chunk: Array) -> Block:
+    parts, start = [], _HEADER
+    for length, kind in zip(chunk[:_HEADER].view("<u8").tolist(), _TYPES, strict=True):
+        parts.append(chunk[start : start + length].view(kind))
+        start += round_up(length, 8)
+    block = Block(*parts)
+    return block._replace(tiles=block.tiles.reshape(-1, 2), weights=block.weights.reshape(-1, 2))
+
+
+def create_blocks(location: Location, source: BlockSource) -> None:
+    """The empty array. Two jobs may do this at once, since neither removes anything."""
+    capacity = source.largest_block + OVERHEAD
+    files: dict[str, Any] = {}
+    zarr.create_array(
+        zarr.storage.MemoryStore(files),
+        shape=(*source.partition.shape, capacity),
+        chunks=(1, 1, capacity),
+        dtype="uint8",
+        compressors=[Crc32cCodec()],
+        dimension_names=["view_range", "band", "byte"],
+    )
+    (location / "blocks" / "zarr.json").write(files["zarr.json"].to_bytes())
+
+
+class StoredBlocks(BlockSource):
+    """Reads blocks. One that is missing or damaged is made again by `origin`, if there is one."""
+
+    def __init__(
+        self,
+        location: Location,
+        partition: Partition,
+        key: str,
+        nbytes: int,
+        origin: BlockSource | None,
+    ) -> None:
+        self.location, self.partition, self.key = location, partition, key
+        self._nbytes, self._origin = nbytes, origin
+
+    @property
+    def nbytes(self) -> int:
+        return self._nbytes
+
+    def block(self, view_range: int, band: int) -> Block:
+        block = self.read(view_range, band)
+        if block is not None:
+            return block
+        if self._origin is None:
+            raise InputError(
+                f"block ({view_range}, {band}) of the matrix at {self.location} is missing or "
+                "corrupt; store the matrix again, with overwrite=True"
+            )
+        block = self._origin.block(view_range, band)
+        # A full, read-only or vanished store costs only the time to build the block again.
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            self.write(view_range, band, block)
+        return block
+
+    def read(self, view_range: int, band: int) -> Block | None:
+        try:
+            block = _unpack(self._open("r").get_block_selection((view_range, band, 0)).ravel())
+        except (OSError, ValueError, RuntimeError, KeyError, TypeError, IndexError):
+            return None
+        return block if is_sound(block, self.partition, view_range, band) else None
+
+    def write(self, view_range: int, band: int, block: Block) -> None:
+        array = self._open("r+")
+        array.set_block_selection((view_range, band, 0), _pack(block, array.shape[2])[None, None])
+
+    def _open(self, mode: Any) -> Any:
+        return zarr.open_array((self.location / "blocks").url, mode=mode, zarr_format=3)

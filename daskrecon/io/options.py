@@ -1,0 +1,86 @@
+"""What a user may say about a scan beside its file. Each option overrides the file's header."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, field_validator
+
+from daskrecon.specs import FromArray, NonNegative, Positive, Spec
+
+AXES = ("view", "slice", "bin")
+
+
+def _split(value: Any) -> Any:
+    """A command line gives several numbers as "1,2"."""
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+Numbers = Annotated[tuple[float, ...], FromArray, BeforeValidator(_split)]
+
+
+class ScanOptions(Spec):
+    # Reading
+    axes: Annotated[tuple[str, ...], BeforeValidator(_split)] | None = None
+    slices: Any = None
+    # The geometry, which checks these itself
+    geometry: Any = None
+    angles: Any = None
+    bin_size: float | None = None
+    slice_size: float | None = None
+    center: float | None = None
+    radius: Any = None
+    psf: Any = None
+    collimator: Numbers | None = None
+    modality: Literal["spect", "pet"] | None = None
+    size: Numbers | None = None
+    pixel_size: Numbers | None = None
+    circle: bool | None = None
+    # Arrays: each a path, a number or an array
+    background: Any = None
+    efficiency: Any = None
+    blank: Any = None
+    dark: Any = None
+    mu_map: Any = None
+    anatomy: Any = None
+    truth: Any = None
+    support: Any = None
+    rois: Any = None
+    # The rest of what `Scan` takes
+    kind: str | None = None
+    mu_units: str | None = None
+    energy: float | None = None
+    calibration: float | None = None
+    half_life: float | None = None
+    duration: float | None = None
+    origin: Numbers | None = None
+    # Corrections
+    mu_outline: Positive | None = None
+    outline_threshold: Positive = 0.5
+    scatter: Literal["dew", "tew"] | None = None
+    lower_window: Any = None
+    upper_window: Any = None
+    window_widths: Numbers | None = None
+    scatter_factor: Positive | None = None
+    scatter_fwhm: NonNegative | None = None
+
+    @field_validator("axes")
+    @classmethod
+    def _check_axes(cls, axes: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        if axes is not None and sorted(axes) not in (sorted(AXES), ["bin", "view"]):
+            raise ValueError(
+                f"axes should name view, slice and bin once each (or view and bin), but are "
+                f"{','.join(axes)}"
+            )
+        return axes
+
+    @field_validator("psf")
+    @classmethod
+    def _split_psf(cls, value: Any) -> Any:
+        return _split(value)
+
+    @property
+    def slice_axis(self) -> int:
+        """Where a bare array has its slices."""
+        return self.axes.index("slice") if self.axes and "slice" in self.axes else 1
+
+    def given(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -1,0 +1,292 @@
+"""What a reconstruction or a replicate study gives, in memory or in a store."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array, cut, divide
+from daskrecon.corrections.placement import PlacedImage, grid_affine
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.io.exporting import export, is_store_name
+from daskrecon.io.formats.base import Volume
+from daskrecon.io.lease import Lease
+from daskrecon.io.location import Location, writing
+from daskrecon.io.result_store import Record, ResultStore, Table
+from daskrecon.io.stores import WORK, check_target, lazy_array, open_root
+from daskrecon.scans.display import Described
+from daskrecon.scans.layers import computed, slab_chunks
+from daskrecon.solvers.base import HISTORY_MAXIMA, Method
+
+HISTORY = "history/"
+_LARGEST_KEPT = 1 << 30
+
+
+@dataclass(frozen=True)
+class _Exported:
+    """Stands for an image that went to a file and is too large to keep in memory as well."""
+
+    location: Location
+    shape: tuple[int, ...]
+
+    def __getitem__(self, where: Any) -> Array:
+        raise InputError(
+            f"this image is only in {self.location}; use a .zarr output to read it here"
+        )
+
+    def lazy(self) -> da.Array:
+        return lazy_array(self, self.shape, np.float32, self.shape)
+
+
+class Images(Described):
+    """Images on one grid, with how they were made. The first is the main one."""
+
+    def __init__(
+        self,
+        record: Record,
+        images: Mapping[str, Any],
+        tables: Mapping[str, Table],
+        location: Location | None = None,
+    ) -> None:
+        self._record, self._images, self._tables = record, dict(images), dict(tables)
+        self._location = location
+        self._identity: Any = None
+        self._loaded: dict[str, Array] = {}
+
+    @property
+    def geometry(self) -> Geometry:
+        return self._record.geometry
+
+    @property
+    def method(self) -> Method:
+        """As it ran, with the options that were chosen from the data filled in."""
+        return self._record.method
+
+    @property
+    def units(self) -> str:
+        return self._record.facts.units(self.geometry)
+
+    @property
+    def affine(self) -> Array:
+        """From an index (slice, y, x, 1) to the patient's LPS millimeters."""
+        return grid_affine(self.geometry, self._record.facts.origin)
+
+    @property
+    def roi_names(self) -> tuple[str, ...]:
+        return self._record.facts.roi_names
+
+    def lazy(self, name: str | None = None) -> da.Array:
+        """An image as a dask array, for one too large to load; by default the main one."""
+        values = self._as_given(self._image(name))
+        lazy: da.Array = da.asarray(values)
+        return lazy
+
+    def plot(self, name: str | None = None, *, slices: Any = None) -> Any:
+        """A matplotlib figure: three planes through the middle, or the given `slices`."""
+        from daskrecon.plots import plot_images, plot_volume
+
+        volume = self._image(name)
+        title = self.method.name.upper() + ("" if name is None else f", {name}")
+        for option, values in self._record.sweep.items():
+            middle = computed(volume[:, self._record.slices // 2])
+            cuts = {f"{option} = {value}": cut for value, cut in zip(values, middle, strict=True)}
+            return plot_images(cuts, self.geometry, self.units, title)
+        return plot_volume(volume, self.geometry, self.units, title, slices)
+
+    def save(self, path: Any, *, overwrite: bool = False) -> None:
+        """Write to a store or a file, by the suffix. Beside volume.nii, `std` is volume_std.nii."""
+        location = Location.of(path)
+        if is_store_name(location):
+            self._save_store(location, overwrite)
+        else:
+            export({name: self._volume(name) for name in self._record.images}, location, overwrite)
+
+    def identify(self, identity: Any) -> None:
+        """Internal: the study that DICOM output belongs to."""
+        self._identity = identity
+
+    def move_to_file(self, location: Location, overwrite: bool) -> None:
+        """Internal: export the images, and remove the store that they were made in."""
+        assert self._location is not None
+        self.save(location, overwrite=overwrite)
+        fits = sum(values.nbytes for values in self._images.values()) <= _LARGEST_KEPT
+        gone = _Exported(location, self._record.shape)
+        self._images = {
+            name: computed(values) if fits else gone.lazy() for name, values in self._images.items()
+        }
+        self._location.remove()
+        self._location = None
+
+    def placed(self) -> PlacedImage:
+        """Internal: the main image with its position, so that it can serve as a map."""
+        return PlacedImage(self._volume(None).values, self.affine)
+
+    def describe(self) -> dict[str, Any]:
+        options = self.method.to_json()
+        options = {name: value for name, value in options.items() if name != "post_filter" or value}
+        shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "name")
+        shape = " x ".join(map(str, self._as_given(self._image(None)).shape))
+        facts = {"method": f"{self.method.name} ({shown})", "holds": ", ".join(self._record.images)}
+        facts |= {"shape": shape, "units": self.units} | self.geometry.describe()
+        return facts | ({"store": str(self._location)} if self._location else {})
+
+    def _image(self, name: str | None) -> Any:
+        if name is not None and name not in self._images:
+            raise InputError(f"this holds {', '.join(self._images)}, but no {name}")
+        return self._images[name or self._record.images[0]]
+
+    def _as_given(self, values: Any) -> Any:
+        return values[..., 0, :, :] if self._record.facts.flat else values
+
+    def _load(self, name: str) -> Any:
+        if name in self._images and name not in self._loaded:
+            values = self._images[name]
+            values = values.compute(scheduler="threads") if isinstance(values, da.Array) else values
+            self._loaded[name] = self._as_given(values)
+        return self._loaded.get(name)
+
+    def _volume(self, name: str | None) -> Volume:
+        if self._record.sweep:
+            raise InputError("a sweep has a volume for each value; keep it as .zarr, and index it")
+        flat = self._record.facts.flat
+        return Volume(
+            self._image(name), flat, self.geometry, self.affine, self.units, self._identity
+        )
+
+    def _save_store(self, location: Location, overwrite: bool) -> None:
+        if location == self._location:
+            return
+        if check_target(location, self._record.kind) and not overwrite:
+            raise InputError(f"{location} holds a result already; pass --overwrite to replace it")
+        store, lease = ResultStore(location, self._record), Lease(location)
+        try:
+            with writing(location):
+                store.create()
+                for name, values in self._images.items():
+                    for span in cut(
+                        0, values.shape[-3], slab_chunks(values.shape, values.ndim - 3)[-3]
+                    ):
+                        store.write(name, span, computed(values[..., span.start : span.stop, :, :]))
+                store.finish(self._tables)
+        finally:
+            lease.release()
+        (location / WORK).remove()
+
+
+class Result(Images):
+    """A reconstruction. From a store, an image is read, and checked, when first used."""
+
+    @property
+    def image(self) -> Array:
+        """(slice, y, x), or (y, x) if the scan was one 2-D sinogram."""
+        return np.asarray(self._load("image"))
+
+    @property
+    def std(self) -> Array | None:
+        """Each voxel's standard deviation, for the methods that give one."""
+        std: Array | None = self._load("std")
+        return std
+
+    @functools.cached_property
+    def slice_history(self) -> dict[str, Array]:
+        """(iteration, slice) for each quantity. A slice that stops early keeps its last value."""
+        tables = self._tables.items()
+        return {name[len(HISTORY) :]: t.values for name, t in tables if name.startswith(HISTORY)}
+
+    @functools.cached_property
+    def history(self) -> dict[str, Array]:
+        """The value for the whole volume after each iteration, such as "log_likelihood"."""
+        return {
+            name: values.max(axis=-1) if name in HISTORY_MAXIMA else values.sum(axis=-1)
+            for name, values in self.slice_history.items()
+        }
+
+    def describe(self) -> dict[str, Any]:
+        history = {name: values for name, values in self.history.items() if values.ndim == 1}
+        last = {name.replace("_", " "): f"{values[-1]:.9g}" for name, values in history.items()}
+        ran = {"iterations run": len(next(iter(history.values())))} if history else {}
+        return super().describe() | ran | last
+
+
+class Study(Images):
+    """Statistics over Poisson replicates. With a sweep, each array has a first axis for it."""
+
+    @property
+    def replicates(self) -> int:
+        return int(self._record.notes["replicates"])
+
+    @property
+    def sweep(self) -> dict[str, list[Any]]:
+        """The swept option and its values, or nothing."""
+        return self._record.sweep
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self._load("mean"))
+
+    @property
+    def std(self) -> Array:
+        """The sample standard deviation of each voxel."""
+        return np.asarray(self._load("std"))
+
+    @property
+    def bias(self) -> Array | None:
+        """The mean less the truth, if the scan has one."""
+        bias: Array | None = self._load("bias")
+        return bias
+
+    @property
+    def rmse(self) -> Array | None:
+        """Each voxel's root mean square error, if the scan has a truth."""
+        rmse: Array | None = self._load("rmse")
+        return rmse
+
+    @property
+    def roi_values(self) -> dict[str, Array]:
+        """Each region's mean in each replicate."""
+        names = enumerate(self.roi_names)
+        return {name: self._tables["roi_values"].values[..., index] for index, name in names}
+
+    @property
+    def roi_statistics(self) -> dict[str, dict[str, Array]]:
+        """Each region's "mean" and "std" over the replicates, with "mean_error" and "std_error".
+
+        These are standard errors; the second allows for values that are not Gaussian.
+        """
+        count, statistics = self.replicates, {}
+        for name, values in self.roi_values.items():
+            mean, std = values.mean(axis=-1), values.std(axis=-1, ddof=1)
+            fourth = ((values - mean[..., None]) ** 4).mean(axis=-1)
+            of_variance = np.sqrt(
+                np.maximum(fourth - (count - 3) / (count - 1) * std**4, 0) / count
+            )
+            errors = {"mean_error": std / np.sqrt(count), "std_error": divide(of_variance, 2 * std)}
+            statistics[name] = {"mean": mean, "std": std} | errors
+        return statistics
+
+    def describe(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"replicates": self.replicates}
+        facts |= {f"sweep of {name}": str(values) for name, values in self.sweep.items()}
+        for name, found in self.roi_statistics.items():
+            rows = zip(*map(np.atleast_1d, found.values()), strict=True)
+            facts[f"region {name}"] = [
+                f"mean {mean:.5g} ± {mean_error:.2g}, std {std:.4g} ± {std_error:.2g}"
+                for mean, std, mean_error, std_error in rows
+            ]
+        return super().describe() | facts
+
+
+KINDS: dict[str, type[Images]] = {"result": Result, "replicates": Study}
+
+
+def open_result(path: Any) -> Any:
+    """The finished `Result` or `Study` in a store, at a path or an fsspec URL."""
+    location = Location.of(path)
+    root = open_root(location, *KINDS)
+    store = ResultStore(location, Record.from_json(root))
+    images = {name: store.lazy(name) for name in store.record.images}
+    return KINDS[root["kind"]](store.record, images, store.tables(root["tables"]), location)

@@ -1,0 +1,101 @@
+"""From a slab of a scan to the model and the problem that a solver works on."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, sinogram_to_lanes, volume_to_lanes
+from daskrecon.jobs.runner import ClusterRunner, Handle, Runner
+from daskrecon.models.base import Model
+from daskrecon.models.emission import EmissionModel
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.scanners import scanner_of
+from daskrecon.operators.sieve import Sieve
+from daskrecon.operators.sparse import SparseOperator
+from daskrecon.scans.layers import LAYERS, computed, holds_futures
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers.base import Method
+from daskrecon.solvers.problem import LocalProblem
+
+
+def share_slab(runner: Runner, scan: Scan, span: range) -> Handle:
+    """A slab for tasks to load. It holds paths and slices, unless the scan is in memory."""
+    slab = scan.select(span.start, span.stop).changed(identity=None, notes=())
+    persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
+    if not persisted or not isinstance(runner, ClusterRunner):
+        return runner.share("scan", slab)
+    arrays = [runner.lazy(slab.layers.pop(name)) for name in persisted]
+    return runner.call("scan", _with_arrays, slab, persisted, *arrays)
+
+
+def _with_arrays(slab: Scan, names: list[str], *arrays: Array) -> Scan:
+    return slab.changed(layers=slab.layers | dict(zip(names, arrays, strict=True)))
+
+
+def clips(slab: Scan, name: str) -> bool:
+    """Line integrals are no counts, and noise rightly makes some of them negative."""
+    return LAYERS[name].negatives == "clip" and slab.kind != "line-integrals"
+
+
+def load_lanes(slab: Scan, names: list[str] | None = None) -> dict[str, Array]:
+    """The layers in memory with its lanes last, and "lanes": their slices and replicates."""
+    layers = {}
+    for name in slab.layers if names is None else names:
+        values, is_image = slab.layers[name], LAYERS[name].space == "image"
+        lanes = (volume_to_lanes if is_image else sinogram_to_lanes)(computed(values))
+        if clips(slab, name) and lanes.min() < 0:
+            lanes = np.maximum(lanes, 0)
+        layers[name] = (
+            np.repeat(lanes, slab.slices, -1) if is_image and lanes.shape[-1] == 1 else lanes
+        )
+    slices = slab.facts.first_slice + np.arange(slab.slices)
+    return layers | {"lanes": np.stack([slices, np.zeros_like(slices)])}
+
+
+def is_given(name: str) -> bool:
+    """Whether a solver may ask for a layer by `Problem.given`."""
+    return name == "lanes" or (LAYERS[name].space == "image" and name != "mu_map")
+
+
+def _product(*factors: Any) -> Array | None:
+    present = [np.asarray(f, np.float32) for f in factors if f is not None and not np.all(f == 1)]
+    return functools.reduce(np.multiply, present) if present else None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What every task of a job needs beside its slab."""
+
+    method: Method
+    source: BlockSource
+    coupled: bool
+
+    def model(self, slab: Scan, layers: dict[str, Array]) -> Model:
+        geometry, scanner = slab.geometry, scanner_of(slab.geometry)
+        counts, background = layers["counts"], layers.get("background")
+        ones = np.ones((1,) * counts.ndim, np.float32)
+        if slab.kind == "line-integrals":
+            efficiency = _product(ones * scanner.path_gain, layers.get("efficiency"))
+            return EmissionModel(
+                SparseOperator(geometry, self.source), counts, background, efficiency
+            )
+        operator, survival = scanner.emission(self.source, layers.get("mu_map"))
+        if fwhm := getattr(self.method, "sieve", None):
+            operator = Sieve(operator, fwhm)
+        efficiency = _product(ones * slab.facts.gain(geometry), layers.get("efficiency"), survival)
+        if "efficiency" in layers and not layers["efficiency"].all():
+            live = layers["efficiency"] > 0
+            counts, background = counts * live, None if background is None else background * live
+        return EmissionModel(operator, counts, background, efficiency)
+
+    def problem(
+        self, slab: Scan, layers: dict[str, Array], check: Callable[[], None] = lambda: None
+    ) -> LocalProblem:
+        subsets = self.method.subset_count(len(layers["counts"]))
+        images = {name: layers[name] for name in filter(is_given, layers)}
+        return LocalProblem(
+            self.model(slab, layers), subsets, images, coupled=self.coupled, check=check
+        )

@@ -1,0 +1,36 @@
+"""A job's plan, without the job."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from daskrecon.jobs.cluster import open_site
+from daskrecon.jobs.job import Request
+from daskrecon.jobs.matrix import SystemMatrix
+from daskrecon.jobs.planner import Plan, Planner
+from daskrecon.jobs.replicates import Replicating
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers.base import Method
+
+
+def plan(
+    scan: Scan,
+    method: Method | str | None = None,
+    *,
+    replicates: int | None = None,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    matrix: SystemMatrix | None = None,
+    **options: Any,
+) -> Plan:
+    """How `reconstruct`, or with `replicates` how `replicate`, would run with these arguments.
+
+    It reads no data and starts no workers. A job that cannot fit is refused, as it would be.
+    """
+    request = Request.of(scan, method, matrix, options)
+    with open_site(request.options) as site:
+        if replicates is None:
+            return Planner(scan, request.method, request.matrix, site.resources).plan(
+                request.options
+            )
+        return Replicating(replicates=replicates, sweep=sweep).plan(request, site.resources, None)[
+            1
+        ]

@@ -1,0 +1,63 @@
+"""Matrix blocks kept in each process between tasks and jobs, within a budget."""
+
+import threading
+from collections import OrderedDict
+
+from daskrecon.jobs.memory import MATRIX_SHARE, process_limit
+from daskrecon.kernels.runs import Block
+from daskrecon.operators.blocks import BlockSource, block_bytes
+
+# What the matrices that no job has just asked for may take together.
+_SPARE_BYTES = 200_000_000
+
+_matrices: OrderedDict[str, dict[tuple[int, int], Block]] = OrderedDict()
+_sizes: dict[str, int] = {}
+_lock = threading.Lock()
+# Two threads that want the same block take turns, so that it is made once.
+_making = [threading.Lock() for _ in range(61)]
+
+
+def held_bytes() -> int:
+    return sum(_sizes.values())
+
+
+def drop_held() -> None:
+    with _lock:
+        _matrices.clear()
+        _sizes.clear()
+
+
+class HeldBlocks(BlockSource):
+    """Once the budget is full, a matrix keeps what it has and reads the rest each time. Dropping
+    its oldest block instead would drop each one just before the next sweep needs it."""
+
+    def __init__(self, origin: BlockSource, budget: int | None = None) -> None:
+        self._origin, self._budget = origin, budget
+        self.partition, self.key = origin.partition, origin.key
+
+    @property
+    def nbytes(self) -> int:
+        return self._origin.nbytes
+
+    def block(self, view_range: int, band: int) -> Block:
+        place = view_range, band
+        if (block := _matrices.get(self.key, {}).get(place)) is not None:
+            return block
+        with _making[hash(place) % len(_making)]:
+            if (block := _matrices.get(self.key, {}).get(place)) is None:
+                block = self._origin.block(view_range, band)
+                self._keep(place, block)
+        return block
+
+    def _keep(self, place: tuple[int, int], block: Block) -> None:
+        budget = MATRIX_SHARE * process_limit() if self._budget is None else self._budget
+        size = block_bytes(block)
+        with _lock:
+            blocks, own = _matrices.setdefault(self.key, {}), _sizes.setdefault(self.key, 0)
+            _matrices.move_to_end(self.key)
+            while len(_matrices) > 1 and held_bytes() > min(budget - size, own + _SPARE_BYTES):
+                del _sizes[_matrices.popitem(last=False)[0]]
+            if own + size <= budget:
+                # Copied, because a block is usually a view of a larger buffer.
+                blocks[place] = Block(*(part.copy() for part in block))
+                _sizes[self.key] += size

@@ -1,0 +1,120 @@
+"""The steps that reconstructions and replicate studies share."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from daskrecon.errors import InputError
+from daskrecon.io.result_store import Record, ResultStore
+from daskrecon.jobs.assemble import Recipe, load_lanes, share_slab
+from daskrecon.jobs.matrix import SystemMatrix
+from daskrecon.jobs.options import Running
+from daskrecon.jobs.progress import progress_bar
+from daskrecon.jobs.pulse import Pulse, listen
+from daskrecon.jobs.runner import Runner
+from daskrecon.jobs.survey import Survey
+from daskrecon.jobs.target import Claim
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers import method_from_json, usual_method
+from daskrecon.solvers.base import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asked for, checked."""
+
+    scan: Scan
+    method: Method
+    matrix: BlockSource | None
+    options: Running
+
+    @classmethod
+    def of(
+        cls,
+        scan: Scan,
+        method: Method | str | None,
+        matrix: SystemMatrix | None,
+        options: dict[str, Any],
+    ) -> "Request":
+        if not isinstance(scan, Scan):
+            raise InputError(
+                f"expected a Scan, but got {type(scan).__name__}; make one with "
+                "Scan(counts, geometry) or open_scan(path)"
+            )
+        if isinstance(method, str):
+            method = method_from_json({"name": method})
+        method = usual_method(scan.kind) if method is None else method
+        if not isinstance(method, Method):
+            raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
+        method.check(scan.geometry, scan.kind, scan.layers)
+        if matrix is not None and not isinstance(matrix, SystemMatrix):
+            raise InputError(
+                f"matrix should be a SystemMatrix, but is {type(matrix).__name__}; make one with "
+                "system_matrix(geometry, weights=your_sparse_matrix)"
+            )
+        source = None if matrix is None else matrix.source_for(scan, method)
+        return cls(scan, method, source, Running(**options))
+
+    def record(self, kind: str, images: Sequence[str], **asked: Any) -> Record:
+        scan = self.scan
+        specification = {
+            "method": self.method.to_json(),
+            "geometry": scan.geometry.to_json(),
+            "facts": scan.facts.to_json(),
+            "slices": scan.slices,
+            "matrix": self.matrix and self.matrix.key,
+        }
+        notes = {"specification": specification | asked}
+        return Record(
+            kind, scan.geometry, scan.facts, scan.slices, self.method, tuple(images), notes
+        )
+
+
+def noted(record: Record, **notes: Any) -> Record:
+    return dataclasses.replace(record, notes=record.notes | notes)
+
+
+def tuned(runner: Runner, scan: Scan, recipe: Recipe, found: Survey) -> Method:
+    """The method with what was left open chosen, once for the whole volume."""
+    if not recipe.method.needs_tuning:
+        return recipe.method
+    pilot = share_slab(runner, scan, range(found.typical_slice, found.typical_slice + 1))
+    shared = runner.share("method", recipe)
+    method: Method = runner.fetch([runner.call("choose-options", _tune, shared, pilot)])[0]
+    return method
+
+
+def _tune(recipe: Recipe, pilot: Scan) -> Method:
+    return recipe.method.tuned(recipe.problem(pilot, load_lanes(pilot)))
+
+
+def verify(runner: Runner, store: ResultStore, spans: Sequence[range]) -> None:
+    """Read a finished store through, so that damage shows now."""
+    try:
+        runner.fetch([runner.call("check-result", _read_through, store, span) for span in spans])
+    except InputError as error:
+        raise InputError(f"{error} with --overwrite") from None
+
+
+def _read_through(store: ResultStore, span: range) -> None:
+    for name in store.record.images:
+        store.read(name, span)
+
+
+@contextlib.contextmanager
+def watched(runner: Runner, request: Request, claim: Claim | None, total: float) -> Iterator[Pulse]:
+    """The pulse of a job whose tasks will report `total` units of work in all."""
+    done = 0.0
+    with progress_bar(request.method.name.upper(), request.options.progress) as show:
+
+        def advance(amount: float) -> None:
+            nonlocal done
+            done = min(1.0, done + amount / total)
+            show(done)
+            if claim:
+                claim.lease.status["progress"] = done
+
+        with listen(runner, claim.lease.proof if claim else None, advance) as pulse:
+            yield pulse

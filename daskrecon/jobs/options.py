@@ -1,0 +1,42 @@
+"""How a job runs, as opposed to what it computes."""
+
+from typing import Any, Literal, Self
+
+from dask.utils import parse_bytes
+from pydantic import field_validator, model_validator
+
+from daskrecon.specs import Count, NonNegative, Spec
+
+
+class Running(Spec):
+    """The options that `reconstruct`, `replicate` and `plan` share; `reconstruct` explains them."""
+
+    client: Any = None
+    workers: Count | None = None
+    scheduler: str | None = None
+    memory_limit: Count | None = None
+    plan: Literal["auto", "slabs", "blockwise"] = "auto"
+    slab: Count | None = None
+    overwrite: bool = False
+    progress: bool | None = None
+    checkpoint_seconds: NonNegative = 60.0
+
+    @field_validator("memory_limit", mode="before")
+    @classmethod
+    def _read_size(cls, value: Any) -> Any:
+        try:
+            return None if value is None else parse_bytes(value)
+        except (ValueError, AttributeError, OverflowError):
+            raise ValueError(f"memory_limit should be a size like 4GB, but is {value!r}") from None
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        given = [name for name in ("client", "workers", "scheduler") if getattr(self, name)]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} each say where to run; give one of them")
+        if self.client is not None and not hasattr(self.client, "scheduler_info"):
+            raise ValueError(
+                f"client should be a distributed.Client, but is {type(self.client).__name__}; pass "
+                "an address as scheduler="
+            )
+        return self

@@ -1,0 +1,174 @@
+"""Monte Carlo studies: Poisson replicates of a scan through any method."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from daskrecon.errors import InputError
+from daskrecon.io.exporting import is_store_name
+from daskrecon.io.inputs import read_image
+from daskrecon.io.location import Location, writing
+from daskrecon.io.result import Study, open_result
+from daskrecon.io.result_store import Record, Table
+from daskrecon.io.stores import write_group
+from daskrecon.jobs.assemble import Recipe, share_slab
+from daskrecon.jobs.batches import Batches, Rounds
+from daskrecon.jobs.cluster import Resources, open_site
+from daskrecon.jobs.job import Request, noted, tuned, verify, watched
+from daskrecon.jobs.matrix import SystemMatrix
+from daskrecon.jobs.moments import MOMENTS, Ledger, Summary
+from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
+from daskrecon.jobs.survey import survey
+from daskrecon.jobs.target import Target
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers.base import Method
+from daskrecon.specs import FromArray, Seed, Spec
+
+
+class Replicating(Spec):
+    replicates: Annotated[int, Field(ge=2)]
+    seed: Seed = 0
+    sweep: Mapping[str, Annotated[Sequence[Any], FromArray]] | None = None
+
+    def variants(self, request: Request) -> list[Method]:
+        """The method for each value of the sweep."""
+        scan = request.scan
+        if scan.kind == "line-integrals":
+            raise InputError("replicates draw Poisson counts, but this scan holds line integrals")
+        if not self.sweep:
+            return [request.method]
+        (name, values), *others = self.sweep.items()
+        if others or not values:
+            raise InputError(f"a sweep takes one option and its values, but got {self.sweep}")
+        methods = [request.method.replace(**{name: value}) for value in values]
+        for method in methods:
+            method.check(scan.geometry, scan.kind, scan.layers)
+        return methods
+
+    def plan(self, request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
+        scan, methods, options = request.scan, self.variants(request), request.options
+        views = scan.geometry.sinogram_shape[0]
+        heaviest = max(methods, key=lambda each: sum(each.footprint(each.subset_count(views))))
+        whole = any(is_coupled(scan, each) or each.axial_fwhm for each in methods)
+        planner = Planner(scan, heaviest, request.matrix, on)
+        before = earlier.notes["plan"] if earlier else None
+        return planner, planner.plan_replicates(self.replicates, whole, options, before)
+
+
+def replicate(
+    scan: Scan,
+    method: Method | str | None = None,
+    *,
+    replicates: int,
+    seed: int = 0,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    truth: Any = None,
+    rois: Any = None,
+    out: Any = None,
+    matrix: SystemMatrix | None = None,
+    **options: Any,
+) -> Study:
+    """Reconstruct many Poisson draws of a scan, and keep their statistics alone.
+
+    Parameters
+    ----------
+    scan : Scan
+        Its counts are the means of the draws: noise-free ones, or measured ones for a bootstrap.
+    method : Method or str, optional
+        What it leaves to the data is chosen once, from `scan`.
+    replicates : int
+        The total. Calling again with more, and the same `out`, adds only those that are missing.
+    seed : int
+        A draw depends on the seed, the replicate and the slice alone.
+    sweep : mapping, optional
+        One option of the method and its values, such as ``{"beta": [1, 2, 4]}``. All see the same
+        draws, and every array of the study gets a first axis for them.
+    truth, rois : optional
+        As for `Scan`, in place of the scan's own. A truth gives the bias and the RMSE.
+    out : path or URL, optional
+        A .zarr store.
+    matrix, **options
+        As for `reconstruct`.
+    """
+    request = Request.of(scan, method, matrix, options)
+    layers = {"truth": read_image(truth), "rois": read_image(rois)}
+    request = dataclasses.replace(request, scan=scan.with_layers(**layers))
+    asked = Replicating(replicates=replicates, seed=seed, sweep=sweep)
+    methods = asked.variants(request)
+    swept = {name: [getattr(each, name) for each in methods] for name in asked.sweep or ()}
+    images = ["mean", "std", *(["bias", "rmse"] if "truth" in request.scan.layers else [])]
+    record = request.record("replicates", images, seed=asked.seed, sweep=swept)
+    record = noted(record, replicates=asked.replicates, sweep=swept)
+    target = None if out is None else _target(out, record, request.options.overwrite)
+    return _run(request, asked, record, target)
+
+
+def _target(out: Any, record: Record, overwrite: bool) -> Target:
+    if not is_store_name(Location.of(out)):
+        raise InputError(f"a study is written to a .zarr store, but the output is {out}")
+    target = Target(out, record.kind, record.images, overwrite)
+    target.check_same(record, "specification")
+    if (
+        target.earlier
+        and (before := target.earlier.notes["replicates"]) > record.notes["replicates"]
+    ):
+        raise InputError(
+            f"{target.store} holds a study of {before} replicates, which can grow but not shrink; "
+            "ask for at least as many, or pass --overwrite"
+        )
+    return target
+
+
+def _run(request: Request, asked: Replicating, record: Record, target: Target | None) -> Study:
+    scan, earlier = request.scan, target.earlier if target else None
+    with open_site(request.options) as site, contextlib.ExitStack() as stack:
+        planner, chosen = asked.plan(request, site.resources, earlier)
+        runner = site.start()
+        slabs = {
+            span: share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)
+        }
+        found = survey(runner, scan, list(slabs.values()))
+        recipes = []
+        for method in asked.variants(request):
+            recipe = Recipe(method, planner.source(chosen), is_coupled(scan, method))
+            recipes.append(dataclasses.replace(recipe, method=tuned(runner, scan, recipe, found)))
+        record = noted(record, fingerprint=found.fingerprint, plan=chosen.to_json())
+        record = dataclasses.replace(record, method=recipes[0].method)
+        claim = stack.enter_context(target.claim(runner, record)) if target else None
+        store = claim.store if claim else None
+        if claim and claim.complete and earlier and earlier.notes["replicates"] == asked.replicates:
+            verify(runner, claim.store, list(slabs))
+        else:
+            if store:
+                with writing(store.location):
+                    store.mark(complete=False)
+                    write_group(store.location / MOMENTS)
+            with watched(runner, request, claim, scan.slices * asked.replicates) as pulse:
+                batches, ledger = Batches(recipes, asked.seed, pulse), Ledger(record, store, pulse)
+                rounds = Rounds(runner, batches, ledger, site.resources.cores)
+                parts = rounds.run(slabs, asked.replicates, chosen.batch)
+            if store is None:
+                images = {
+                    name: np.concatenate([part.images[name] for part in parts], axis=-3)
+                    for name in record.images
+                }
+                return Study(record, images, _tables(record, parts))
+            with writing(store.location):
+                store.finish(_tables(record, parts))
+    assert target is not None
+    study: Study = open_result(target.store)
+    return study
+
+
+def _tables(record: Record, parts: list[Summary]) -> dict[str, Table]:
+    if not record.facts.roi_names:
+        return {}
+    means = np.sum([part.roi_sums for part in parts], 0) / np.sum(
+        [part.roi_sizes for part in parts], 0
+    )
+    axes = (*record.sweep, "replicate", "roi")
+    return {"roi_values": Table(means if record.sweep else means[0], axes)}

@@ -1,0 +1,83 @@
+"""One look at all the input, on the workers, before any work starts or anything is written."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.errors import InputError, warn
+from daskrecon.jobs.assemble import clips
+from daskrecon.jobs.runner import Handle, Runner
+from daskrecon.scans.layers import LAYERS, computed
+from daskrecon.scans.scan import Scan
+from daskrecon.specs import digest
+
+
+@dataclass
+class _Findings:
+    """By slice, so that nothing depends on how the slabs were cut."""
+
+    hashes: list[str]
+    totals: list[float] = field(default_factory=list)
+    negatives: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class Survey:
+    fingerprint: str
+    typical_slice: int
+
+
+def survey(runner: Runner, scan: Scan, slabs: Sequence[Handle]) -> Survey:
+    """Refuse what cannot be used, and warn of what will be changed."""
+    found = runner.fetch([runner.call("check-input", _look, slab) for slab in slabs])
+    for name, count in sum((part.negatives for part in found), Counter[str]()).items():
+        what = "counts" if name == "counts" else f"values of {name}"
+        warn(f"{count} negative {what} were clipped to zero")
+    totals = np.concatenate([part.totals for part in found])
+    return Survey(digest([line for part in found for line in part.hashes]), _typical(scan, totals))
+
+
+def _typical(scan: Scan, totals: Array) -> int:
+    """A slice through the object: one of the brighter, or for transmission of the darker."""
+    order = np.argsort(totals, kind="stable")
+    if scan.kind == "transmission":
+        return int(order[len(order) // 4])
+    running = np.cumsum(np.abs(totals[order]))
+    return int(order[np.searchsorted(running, running[-1] / 2)])
+
+
+def _look(slab: Scan) -> _Findings:
+    hashes = [hashlib.sha256() for _ in range(slab.slices)]
+    findings = _Findings([])
+    for name in sorted(slab.layers):
+        by_slice = np.moveaxis(computed(slab.layers[name]), LAYERS[name].slice_axis, 0)
+        for index, hashed in enumerate(hashes):
+            with np.errstate(over="ignore"):
+                values = plain(by_slice[min(index, len(by_slice) - 1)])
+            hashed.update(f"{name}{values.shape}".encode())
+            hashed.update(values.data)
+            _check(name, values, slab.facts.first_slice + index)
+            if clips(slab, name) and (count := int(np.count_nonzero(values < 0))):
+                findings.negatives[name] += count
+            if name == "counts":
+                findings.totals.append(float(values.sum(dtype=np.float64)))
+    findings.hashes = [hashed.hexdigest() for hashed in hashes]
+    return findings
+
+
+def _check(name: str, values: Array, slice_index: int) -> None:
+    if not np.isfinite(values).all():
+        bad = np.argwhere(~np.isfinite(values))
+        advice = ", and set --efficiency to zero there" if name == "counts" else ""
+        raise InputError(
+            f"{name} should be finite, but slice {slice_index} has {len(bad)} NaN or infinite "
+            f"values, the first at {tuple(bad[0].tolist())}; replace them{advice}"
+        )
+    if LAYERS[name].negatives == "refuse" and values.min() < 0:
+        raise InputError(
+            f"{name} should not be negative, but reaches {values.min():g} in slice {slice_index}"
+        )

@@ -1,0 +1,106 @@
+"""Sums of a potential over each voxel's neighbors: the one loop behind every prior.
+
+Volumes are (y, x, lane), and a lane is a slice. `steps` (n, 3) lists half of the neighborhood.
+Each voxel's *bonds* are a bit for each step and then a bit for each opposite step, set if the
+voxel counts that neighbor. A pair has half its weight from each end, so edges, supports and
+anatomical weights are all a matter of bits.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.kernels.jit import helper, kernel
+from daskrecon.kernels.potentials import Potential, terms
+from daskrecon.kernels.vectors import item, put
+
+# Tuples of different lengths have different numba types, so each term gets its own machine code.
+Term: TypeAlias = tuple[int, ...]
+COST, SLOPE, SECOND, BOUND, HESSIAN_TIMES = ((0,) * length for length in range(1, 6))
+_BATCH = 1024
+
+
+@kernel
+def make_bonds(inside: Array, anatomy: Array, steps: Array, keep: int, bonds: Array) -> None:
+    """Bond each voxel that is `inside` to the `keep` such neighbors nearest to it in `anatomy`.
+
+    Neighbors that tie with the last one kept are kept too, so flat anatomy favors no direction.
+    """
+    height, breadth, lanes = inside.shape
+    half = len(steps)
+    gaps = np.empty(2 * half, np.float32)
+    for y in range(height):
+        for x in range(breadth):
+            for lane in range(lanes):
+                if not inside[y, x, lane]:
+                    continue
+                for bit in range(2 * half):
+                    step, sign = (bit, 1) if bit < half else (bit - half, -1)
+                    row, column = y + sign * steps[step, 0], x + sign * steps[step, 1]
+                    other = lane + sign * steps[step, 2]
+                    gaps[bit] = np.inf
+                    within = 0 <= row < height and 0 <= column < breadth and 0 <= other < lanes
+                    if within and inside[row, column, other]:
+                        gaps[bit] = abs(anatomy[y, x, lane] - anatomy[row, column, other])
+                chosen = 0
+                for bit in range(2 * half):
+                    nearer = 0
+                    if keep < 2 * half:
+                        for rival in range(2 * half):
+                            nearer += gaps[rival] < gaps[bit]
+                    chosen |= (gaps[bit] < np.inf and nearer < keep) << bit
+                bonds[y, x, lane] = chosen
+
+
+@helper
+def pair_weight(bonds: Array, here: int, there: int, step: int, half: int) -> np.float32:
+    """0, 1/2 or 1, for the pair in which `there` is `step` on from `here`."""
+    forth = np.float32(0.5) if item(bonds, here) & np.int32(1 << step) else np.float32(0)
+    back = np.float32(0.5) if item(bonds, there) & np.int32(1 << step + half) else np.float32(0)
+    return forth + back
+
+
+@helper
+def _term(
+    what: Term, potential: Potential, image: Array, along: Array, one: int, other: int
+) -> np.float32:
+    cost, slope, second, mixed, bound = terms(potential, item(image, one), item(image, other))
+    if len(what) == len(COST):
+        return np.float32(0.5) * cost
+    if len(what) == len(HESSIAN_TIMES):
+        return np.float32(second * item(along, one) + mixed * item(along, other))
+    if len(what) == len(SLOPE):
+        return np.float32(slope)
+    return np.float32(second if len(what) == len(SECOND) else bound)
+
+
+@kernel
+def add_neighbor_sums(
+    what: Term,
+    potential: Potential,
+    image: Array,
+    along: Array,
+    bonds: Array,
+    steps: Array,
+    weights: Array,
+    sums: Array,
+) -> None:
+    """Add each voxel's weighted sum of one term to `sums`. Only HESSIAN_TIMES reads `along`."""
+    _, breadth, lanes = image.shape
+    # The far ends wait in a buffer: they overlap the near ends, which would stop vectorization.
+    far = np.empty(_BATCH, np.float32)
+    for start in range(0, image.size, _BATCH):
+        for step in range(len(steps)):
+            shift = (steps[step, 0] * breadth + steps[step, 1]) * lanes + steps[step, 2]
+            first, weight = max(start, -shift), weights[step]
+            count = min(start + _BATCH, image.size, image.size - shift) - first
+            for index in range(count):
+                here, there = first + index, first + index + shift
+                share = weight * pair_weight(bonds, here, there, step, len(steps))
+                near_term = _term(what, potential, image, along, here, there)
+                put(sums, here, item(sums, here) + share * near_term)
+                put(far, index, share * _term(what, potential, image, along, there, here))
+            for index in range(count):
+                there = first + index + shift
+                put(sums, there, item(sums, there) + item(far, index))

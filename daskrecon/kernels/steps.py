@@ -1,0 +1,42 @@
+"""The image updates of the gradient methods, each in one pass over (y, x, lane) arrays."""
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.kernels.jit import kernel
+from daskrecon.kernels.vectors import item, put
+
+_ZERO = np.float32(0)
+_MOST_FALL, _MOST_RISE = np.float32(0.25), np.float32(2)
+
+
+@kernel
+def svrg_update(
+    image: Array,
+    now: Array,
+    then: Array,
+    gradient: Array,
+    penalty: Array,
+    scaling: Array,
+    level: Array,
+    sizes: Array,
+    subsets: np.float32,
+    floor: np.float32,
+    new: Array,
+) -> None:
+    """A step along `subsets * (now - then) + gradient - penalty`, held to a trust region.
+
+    Without a background the likelihood has a pole at zero, which a pixel must not jump onto.
+    """
+    lanes = len(level)
+    for pixel in range(image.size // lanes):
+        for lane in range(lanes):
+            at = pixel * lanes + lane
+            old, step = item(image, at), item(sizes, lane) * item(scaling, at)
+            slope = subsets * (item(now, at) - item(then, at)) + item(gradient, at)
+            value = old + step * (slope - item(penalty, at))
+            high = _MOST_RISE * old + np.float32(0.05) * item(level, lane)
+            low = max(_MOST_FALL * old, floor * item(level, lane))
+            value = value if value < high else high
+            value = value if value > low else low
+            put(new, at, value if (step > _ZERO) & (old > _ZERO) else old)

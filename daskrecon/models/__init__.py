@@ -1,0 +1,1 @@
+"""Likelihoods and priors, on arrays with the lanes last."""

@@ -1,0 +1,112 @@
+"""Priors: β times a weighted sum of one potential over all pairs of neighbors."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from daskrecon.arrays import Array, aligned_zeros, lane_sums, plain
+from daskrecon.kernels import neighbors, potentials
+
+PriorName: TypeAlias = Literal[
+    "quadratic", "huber", "log-cosh", "relative-difference", "geman-mcclure"
+]
+
+
+class Family(NamedTuple):
+    potential: Any
+    default_delta: float  # as a share of the image's typical value
+
+
+FAMILIES: dict[PriorName, Family] = {
+    "quadratic": Family(potentials.Quadratic, 1.0),
+    "huber": Family(potentials.Huber, 0.1),
+    "log-cosh": Family(potentials.LogCosh, 0.1),
+    "relative-difference": Family(potentials.RelativeDifference, 0.01),
+    "geman-mcclure": Family(potentials.GemanMcClure, 0.4),
+}
+
+
+def make_potential(name: PriorName, **parameters: float) -> potentials.Potential:
+    """Each potential takes those of the `parameters` that it has."""
+    kind = FAMILIES[name].potential
+    return kind(*(np.float32(parameters[field]) for field in kind._fields))
+
+
+def neighborhood(
+    voxel_size: tuple[float, float, float], dimensions: int, diagonals: bool
+) -> tuple[Array, Array]:
+    """Half of the steps (y, x, slice) to a voxel's neighbors, and the weight of each.
+
+    A weight is the pixel's width over the distance.
+    """
+    axial = (-1, 0, 1) if dimensions == 3 else (0,)
+    steps = np.array(
+        [
+            step
+            for step in itertools.product((-1, 0, 1), (-1, 0, 1), axial)
+            if step > (0, 0, 0) and (diagonals or np.count_nonzero(step) == 1)
+        ]
+    )
+    depth, height, width = voxel_size
+    return steps, plain(width / np.linalg.norm(steps * (height, width, depth), axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Its methods take a volume (y, x, lane) and the `bonds` of its voxels."""
+
+    potential: potentials.Potential
+    beta: float
+    steps: Array
+    weights: Array
+
+    @property
+    def halo(self) -> int:
+        """How many slices away a voxel's neighbors can be."""
+        return int(np.abs(self.steps[:, 2]).max())
+
+    def bonds(self, inside: Array, anatomy: Array | None = None, keep: int | None = None) -> Array:
+        """Which neighbors each voxel counts: all, or the `keep` most like it in `anatomy`."""
+        bonds = np.zeros(inside.shape, np.int32)
+        guide = plain(inside if anatomy is None else anatomy)
+        neighbors.make_bonds(plain(inside), guide, self.steps, keep or 2 * len(self.steps), bonds)
+        return bonds
+
+    def cost(self, image: Array, bonds: Array) -> Array:
+        """For each lane; a pair that spans two gives half to each."""
+        return lane_sums(self._sums(neighbors.COST, image, bonds))
+
+    def gradient(self, image: Array, bonds: Array) -> Array:
+        return self._sums(neighbors.SLOPE, image, bonds)
+
+    def hessian_diagonal(self, image: Array, bonds: Array) -> Array:
+        return self._sums(neighbors.SECOND, image, bonds)
+
+    def bounding_curvature(self, image: Array, bonds: Array) -> Array:
+        """That of a parabola above the cost when one voxel moves; double it if all move."""
+        return self._sums(neighbors.BOUND, image, bonds)
+
+    def hessian_times(self, image: Array, direction: Array, bonds: Array) -> Array:
+        return self._sums(neighbors.HESSIAN_TIMES, image, bonds, plain(direction))
+
+    def _sums(
+        self, term: neighbors.Term, image: Array, bonds: Array, along: Array | None = None
+    ) -> Array:
+        image, sums = plain(image), aligned_zeros(image.shape)
+        along = image if along is None else along
+        if not image.shape == bonds.shape == along.shape:
+            raise ValueError(f"an image of shape {image.shape} does not fit the prior's bonds")
+        weights = plain(self.beta * self.weights)
+        neighbors.add_neighbor_sums(
+            term,
+            self.potential,
+            image,
+            along,
+            np.ascontiguousarray(bonds),
+            self.steps,
+            weights,
+            sums,
+        )
+        return sums

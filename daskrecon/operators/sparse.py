@@ -1,0 +1,56 @@
+"""Projection with a matrix that all lanes share."""
+
+from collections.abc import Callable
+
+from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, plain, round_up
+from daskrecon.geometry.base import Geometry
+from daskrecon.kernels import runs
+from daskrecon.kernels.vectors import width_of
+from daskrecon.operators.base import Operator
+from daskrecon.operators.blocks import BlockSource
+
+WIDE, NARROW = 32, 16
+
+
+def padded_lanes(lanes: int) -> int:
+    return 1 if lanes == 1 else round_up(lanes, NARROW)
+
+
+class SparseOperator(Operator):
+    def __init__(self, geometry: Geometry, source: BlockSource) -> None:
+        super().__init__(geometry)
+        self.source = source
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        return len(self.views), self.source.partition.bins
+
+    def forward(self, image: Array) -> Array:
+        lanes = image.shape[-1]
+        sinogram = aligned_zeros((*self.sinogram_shape, padded_lanes(lanes)))
+        self._apply(runs.forward_lanes, runs.forward_single, _padded(image), sinogram)
+        return crop_lanes(sinogram, lanes)
+
+    def back(self, sinogram: Array) -> Array:
+        lanes = sinogram.shape[-1]
+        image = aligned_zeros((*self.source.partition.grid.shape, padded_lanes(lanes)))
+        self._apply(runs.back_lanes, runs.back_single, image, _padded(sinogram))
+        return crop_lanes(image, lanes)
+
+    def _apply(
+        self, many: Callable[..., None], single: Callable[..., None], image: Array, sinogram: Array
+    ) -> None:
+        shapes = image.shape[:-1], sinogram.shape[:-1]
+        if shapes != (self.source.partition.grid.shape, self.sinogram_shape):
+            raise ValueError(f"arrays of shapes {shapes} do not fit the matrix")
+        lanes = image.shape[-1]
+        for piece in self.source.pieces(self.views):
+            if lanes == 1:
+                single(*piece, image, sinogram)
+                continue
+            for skip in range(0, lanes, WIDE):
+                many(*piece, image, sinogram, skip, width_of(min(WIDE, lanes - skip)))
+
+
+def _padded(values: Array) -> Array:
+    return plain(values) if values.shape[-1] == 1 else pad_lanes(values, NARROW)

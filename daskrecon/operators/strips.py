@@ -1,0 +1,99 @@
+"""The strip-area matrix of a parallel beam: an entry is the share of a pixel in a strip."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskrecon.arrays import Array, cut
+from daskrecon.geometry.parallel import Rotating
+from daskrecon.kernels.runs import TILE, Block
+from daskrecon.kernels.strips import build_runs
+from daskrecon.operators.blocks import (
+    ENTRY_BYTES,
+    LAYOUT_VERSION,
+    RUN_BYTES,
+    BlockSource,
+    Partition,
+    Piece,
+)
+from daskrecon.specs import digest
+
+
+def view_table(geometry: Rotating) -> Array:
+    """(view, 3): where pixel (0, 0) falls, and the steps for a row and a column, in bins."""
+    grid, (cos, sin) = geometry.grid, geometry.directions
+    lengths = [grid.x[0] * cos - grid.y[0] * sin, -grid.spacing[0] * sin, grid.spacing[1] * cos]
+    table = np.stack(lengths, axis=1) / geometry.sampling
+    table[:, 0] += geometry.axis_bin + 0.5
+    return table
+
+
+def shadow_widths(table: Array) -> Array:
+    """How wide a pixel is in each view, in bins."""
+    return np.abs(table[:, 1]) + np.abs(table[:, 2])
+
+
+class StripBlocks(BlockSource):
+    """Computes each block when it is asked for, and keeps nothing."""
+
+    def __init__(self, geometry: Rotating) -> None:
+        grid = geometry.grid
+        self.partition = Partition(grid, len(geometry.angles), geometry.bins)
+        self._table = view_table(geometry)
+        scanner = [geometry.angles, geometry.bins, geometry.sampling, geometry.axis_bin]
+        self.key = digest(
+            ["strips", LAYOUT_VERSION, scanner, grid.shape, grid.spacing, grid.circle]
+        )
+
+    @property
+    def nbytes(self) -> int:
+        widths = shadow_widths(self._table)
+        # A shadow touches floor(width) + 1 bins, or one more with the chance of the remainder.
+        whole, part = np.divmod(widths, 1)
+        pairs = (1 - part) * np.ceil((whole + 1) / 2) + part * np.ceil((whole + 2) / 2)
+        per_pixel = ENTRY_BYTES * pairs + RUN_BYTES * (widths / TILE + 2 / TILE**2)
+        return int(per_pixel.sum() * np.count_nonzero(self.partition.grid.support))
+
+    @functools.cached_property
+    def largest_block(self) -> int:
+        widths = shadow_widths(self._table)
+        per_tile = ENTRY_BYTES * TILE**2 * (np.ceil(widths) // 2 + 1)
+        per_tile += RUN_BYTES * (TILE * widths + widths + 8)
+        most = max(per_tile[views.start : views.stop].sum() for views in self.partition.view_ranges)
+        return int(len(self.partition.bands[0]) * (most + 8)) + 8
+
+    def block(self, view_range: int, band: int) -> Block:
+        views = self.partition.view_ranges[view_range]
+        return self._build(np.arange(views.start, views.stop), self.partition.bands[band])
+
+    def pieces(self, views: Array) -> Iterator[Piece]:
+        """Blocks of just these views, so that a subset pays for no others."""
+        for group in cut(0, len(views), len(self.partition.view_ranges[0])):
+            rows = np.arange(group.start, group.stop)
+            for tiles in self.partition.bands:
+                yield Piece(self._build(views[rows], tiles), rows - group.start, rows)
+
+    def _build(self, views: Array, tiles: Array) -> Block:
+        table = self._table[views]
+        widest = shadow_widths(table).max()
+        pairs, segments = math.ceil(widest) // 2 + 1, len(tiles) * len(views)
+        runs = segments * (int(TILE * widest) + 2 * pairs + 5)
+        entries = segments * TILE * TILE * pairs
+        room = Block(
+            tiles,
+            np.empty(segments + 1, np.uint32),
+            np.empty(runs, np.uint32),
+            np.empty(runs + 1, np.uint32),
+            np.empty((entries, 2), np.float32),
+            np.empty(entries, np.uint8),
+        )
+        support = self.partition.grid.support
+        runs, entries = build_runs(room, support, table, self.partition.bins, pairs)
+        return room._replace(
+            run_bins=room.run_bins[:runs],
+            run_starts=room.run_starts[: runs + 1],
+            weights=room.weights[:entries],
+            pixels=room.pixels[:entries],
+        )

@@ -1,0 +1,26 @@
+"""One module for each algorithm."""
+
+from typing import Any
+
+from daskrecon.errors import InputError
+from daskrecon.solvers.base import USUAL_METHODS, Kind, Method
+from daskrecon.solvers.cgls import CGLS
+from daskrecon.solvers.em import MLEM, OSEM
+from daskrecon.solvers.fbp import FBP
+from daskrecon.solvers.svrg import SVRG
+
+METHODS: dict[str, type[Method]] = {
+    method.model_fields["name"].default: method for method in (FBP, MLEM, OSEM, CGLS, SVRG)
+}
+
+
+def method_from_json(fields: dict[str, Any]) -> Method:
+    if fields.get("name") not in METHODS:
+        raise InputError(
+            f"the method should be one of {', '.join(METHODS)}, but is {fields.get('name')!r}"
+        )
+    return METHODS[fields["name"]](**fields)
+
+
+def usual_method(kind: Kind) -> Method:
+    return METHODS[USUAL_METHODS[kind]].model_validate({})

@@ -1,0 +1,137 @@
+"""A method is a frozen specification; a solver is that method bound to a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.solvers.problem import Field, LocalProblem, Problem
+from daskrecon.specs import NonNegative, Spec
+
+Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
+State: TypeAlias = dict[str, Field]
+
+# In the history of a volume these are the largest of any slice; all others are sums.
+HISTORY_MAXIMA = ("change", "passes")
+USUAL_METHODS: dict[Kind, str] = {
+    "emission": "osem",
+    "transmission": "ossps",
+    "line-integrals": "fbp",
+}
+
+
+class Solver(ABC):
+    """Steps are pure, so a state is a checkpoint. Constants are made again on resuming.
+
+    If a state has "running", a flag for each lane, the loop ends once none is set. A lane that
+    has stopped must no longer change, so that its result does not depend on its slab.
+    """
+
+    # The entries of the state that go into the history.
+    recorded: tuple[str, ...] = ()
+
+    @abstractmethod
+    def start(self) -> State: ...
+
+    def step(self, state: State, iteration: int) -> State:
+        """One iteration, counted from zero."""
+        return state
+
+    def outputs(self, state: State) -> dict[str, Field]:
+        """The images of the result."""
+        return {"image": state["image"]}
+
+
+class Footprint(NamedTuple):
+    """How many arrays of each size a solver holds at its peak, beside the scan."""
+
+    images: float
+    sinograms: float = 1
+    sensitivities: int = 0  # images that have one lane if all lanes share an operator
+
+
+class Method(Spec):
+    """The base of all methods.
+
+    Parameters
+    ----------
+    post_filter : float
+        The FWHM in mm of a Gaussian that smooths the result, in all three directions.
+    axial_filter : float, optional
+        Another FWHM across the slices; 0 smooths each slice on its own.
+    """
+
+    name: str
+    post_filter: NonNegative = 0.0
+    axial_filter: NonNegative | None = None
+
+    kinds: ClassVar[tuple[Kind, ...]] = ("emission",)
+    uses: ClassVar[tuple[str, ...]] = ("start", "support")
+    output_names: ClassVar[tuple[str, ...]] = ("image",)
+    # Pixel-by-pixel methods need all views in one place.
+    splits_views: ClassVar[bool] = True
+    reuses_matrix: ClassVar[bool] = True
+    # Whether a longer run passes through the result of a shorter one.
+    extends: ClassVar[bool] = True
+
+    @abstractmethod
+    def solver(self, problem: Problem) -> Solver: ...
+
+    @abstractmethod
+    def footprint(self, subsets: int) -> Footprint: ...
+
+    @property
+    def steps(self) -> int:
+        """The most iterations that it runs."""
+        return int(getattr(self, "iterations", 0))
+
+    @property
+    def couples_slices(self) -> bool:
+        return False
+
+    @property
+    def axial_fwhm(self) -> float:
+        return self.post_filter if self.axial_filter is None else self.axial_filter
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether some option is left to be chosen from the data."""
+        return False
+
+    def tuned(self, pilot: LocalProblem) -> Self:
+        """The method with those options chosen, from a problem with one typical slice."""
+        return self
+
+    def review(self, history: Mapping[str, Array]) -> None:
+        """Warn if the history of the whole volume shows that the result is not to be trusted."""
+
+    def usual_subsets(self, views: int) -> int:
+        return 1
+
+    def subset_count(self, views: int) -> int:
+        asked: int | None = getattr(self, "subsets", None)
+        if asked is not None and asked > views:
+            raise InputError(
+                f"{asked} subsets need at least as many views, but the scan has {views}; pass "
+                f"--subsets {views} or fewer"
+            )
+        return asked or max(1, min(self.usual_subsets(views), views))
+
+    def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
+        """Refuse a scan that the method cannot reconstruct, and say why."""
+        if kind not in self.kinds:
+            raise InputError(
+                f"{self.name} reconstructs {' and '.join(self.kinds)} scans, but this one holds "
+                f"{kind} data; use --method {USUAL_METHODS[kind]}, or correct --kind"
+            )
+        for name in {"start", "support"}.intersection(layers).difference(self.uses):
+            raise InputError(f"{self.name} has no use for a {name} image; leave it out")
+        self.subset_count(geometry.sinogram_shape[0])
+        widest = max(self.post_filter, getattr(self, "sieve", None) or 0)
+        if widest > 2 * geometry.grid.reach or self.axial_fwhm > 1000 * geometry.voxel_size[0]:
+            raise InputError(
+                f"a Gaussian of FWHM {max(widest, self.axial_fwhm):g} is wider than the image; "
+                f"give it in {'mm' if geometry.in_mm else 'bins'}"
+            )

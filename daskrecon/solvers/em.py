@@ -1,0 +1,205 @@
+"""Expectation maximization for emission scans, with or without ordered subsets."""
+
+from typing import Literal
+
+import numpy as np
+
+from daskrecon.arrays import Array, divide, lane_sums, plain
+from daskrecon.kernels.poisson import em_summary, em_update
+from daskrecon.models.base import Model
+from daskrecon.models.emission import EmissionModel
+from daskrecon.operators.gaussian import blur_in_plane
+from daskrecon.solvers.base import Footprint, Method, Solver, State
+from daskrecon.solvers.problem import Field, Problem
+from daskrecon.specs import Count, Positive
+
+# Relative to a slice's mean. It lets a pixel come back, and keeps it clear of slow subnormals.
+FLOOR = 1e-12
+# A starting image is raised to this share of the mean, since EM scales and never adds.
+_LEAST_START = 1e-4
+
+
+class MLEM(Method):
+    """Maximum likelihood by EM: ``x ← x Aᵀ(y / (Ax + r)) / Aᵀ1``.
+
+    Vardi, Shepp and Kaufman (1985), equation 2.13. The history has the log likelihood after each
+    iteration, and `gap`: the most that it could still rise, by their bound (2.16).
+
+    Parameters
+    ----------
+    iterations : int
+    tolerance : float, optional
+        Stop a slice as soon as its `gap` is below this.
+    sieve : float, optional
+        Build each slice from Gaussians of this FWHM in mm (Snyder and Miller, 1985).
+    post_filter, axial_filter
+        See `Method`.
+    """
+
+    name: Literal["mlem"] = "mlem"
+    iterations: Count = 32
+    tolerance: Positive | None = None
+    sieve: Positive | None = None
+
+    def solver(self, problem: Problem) -> Solver:
+        return EMSolver(problem, self.tolerance, self.sieve)
+
+    def footprint(self, subsets: int) -> Footprint:
+        return Footprint(images=4, sensitivities=1)
+
+
+class OSEM(Method):
+    """EM on interleaved subsets of the views in turn, each with its own sensitivity.
+
+    Parameters
+    ----------
+    iterations : int
+        Passes over all the subsets.
+    subsets : int, optional
+        Any number up to that of the views; 8 by default.
+    likelihood : bool
+        Record the log likelihood after each iteration, at the cost of one more forward projection.
+    tolerance, sieve, post_filter, axial_filter
+        See `MLEM`. A tolerance costs one more pass in each iteration.
+    """
+
+    name: Literal["osem"] = "osem"
+    iterations: Count = 4
+    subsets: Count | None = None
+    likelihood: bool = True
+    tolerance: Positive | None = None
+    sieve: Positive | None = None
+
+    def usual_subsets(self, views: int) -> int:
+        return 8
+
+    def solver(self, problem: Problem) -> Solver:
+        return EMSolver(problem, self.tolerance, self.sieve, self.likelihood)
+
+    def footprint(self, subsets: int) -> Footprint:
+        return Footprint(images=4, sinograms=1 / subsets, sensitivities=subsets + 1)
+
+
+class EMSolver(Solver):
+    def __init__(
+        self,
+        problem: Problem,
+        tolerance: float | None = None,
+        sieve: float | None = None,
+        likelihood: bool = True,
+    ) -> None:
+        self._problem, self._tolerance, self._sieve = problem, tolerance, sieve
+        self._bounds = tolerance is not None or (likelihood and problem.subsets == 1)
+        if self._bounds:
+            self.recorded = ("log_likelihood", "gap")
+        elif likelihood:
+            self.recorded = ("log_likelihood",)
+        subsets = range(problem.subsets)
+        self._sensitivities = [problem.over_views(EmissionModel.sensitivity, at) for at in subsets]
+        if (support := problem.given("support")) is not None:
+            self._sensitivities = [
+                problem.each(_within, each, support) for each in self._sensitivities
+            ]
+        self.sensitivity = problem.total(self._sensitivities)
+        counts = [problem.over_views(Model.total_counts, at) for at in subsets]
+        totals = problem.pool(problem.each(_totals, self.sensitivity, *counts))
+        levels = problem.each(_levels, totals)
+        self.level, self._informative = levels[0], levels[1]
+
+    def start(self) -> State:
+        problem = self._problem
+        image = problem.each(_first_image, self.level, self.sensitivity, problem.given("start"))
+        return {"image": image}
+
+    def step(self, state: State, iteration: int) -> State:
+        problem, image = self._problem, state["image"]
+        for subset, sensitivity in enumerate(self._sensitivities):
+            # Working out the last bound gave the first subset's correction too.
+            correction = state.get("correction") if subset == 0 else None
+            if correction is None:
+                correction = problem.over_views(EmissionModel.back_ratio, subset, image)[0]
+            lanes = self.level, self._informative, subset, state.get("running")
+            image = problem.each(_update, image, correction, sensitivity, *lanes)
+        if self._bounds:
+            return self._with_bound(image)
+        if self.recorded:
+            value = problem.over_all_views(Model.log_likelihood, image)
+            return {"image": image, "log_likelihood": value}
+        return {"image": image}
+
+    def outputs(self, state: State) -> dict[str, Field]:
+        image, problem = state["image"], self._problem
+        if self._sieve:
+            image = problem.each(blur_in_plane, image, problem.geometry.grid, self._sieve)
+        return {"image": image}
+
+    def _with_bound(self, image: Field) -> State:
+        problem = self._problem
+        subsets = range(problem.subsets)
+        parts = [problem.over_views(EmissionModel.back_ratio, at, image) for at in subsets]
+        whole = problem.total(parts)
+        summary = problem.each(_summarize, image, whole[0], self.sensitivity)
+        values = problem.each(_value_and_gap, whole[1], summary, problem.pool(summary, np.max))
+        state = {"image": image, "correction": parts[0][0]}
+        state |= {"log_likelihood": values[0], "gap": values[1]}
+        if self._tolerance is not None:
+            state["running"] = problem.each(np.greater, problem.pool(values[1]), self._tolerance)
+        return state
+
+
+def _flat(image: Array) -> Array:
+    return plain(image).reshape(-1, image.shape[-1])
+
+
+def _within(sensitivity: Array, support: Array) -> Array:
+    return sensitivity * (support > 0)
+
+
+def _totals(sensitivity: Array, *counts: Array) -> Array:
+    return np.stack(np.broadcast_arrays(lane_sums(sensitivity), *counts))
+
+
+def _levels(totals: Array) -> tuple[Array, Array]:
+    """The flat image's value, and (subset, lane): which subsets may update which slices.
+
+    A subset with no counts at all, in a slice that has some, would wipe the slice out.
+    """
+    counts = totals[1:].sum(axis=0)
+    return plain(divide(counts, totals[0])), plain((totals[1:] > 0) | (counts == 0))
+
+
+def _first_image(level: Array, sensitivity: Array, given: Array | None) -> Array:
+    values = level if given is None else np.maximum(given, np.float32(_LEAST_START) * level)
+    return plain(values * (sensitivity > 0))
+
+
+def _update(
+    image: Array,
+    correction: Array,
+    sensitivity: Array,
+    level: Array,
+    informative: Array,
+    subset: int,
+    running: Array | None,
+) -> Array:
+    moving = informative[subset] if running is None else informative[subset] * running
+    new = np.empty(image.shape, np.float32)
+    arrays = map(_flat, (image, correction, sensitivity))
+    em_update(*arrays, plain(FLOOR * level), plain(moving), _flat(new))
+    return new
+
+
+def _summarize(image: Array, correction: Array, sensitivity: Array) -> Array:
+    summary = np.empty((3, image.shape[-1]))
+    em_summary(_flat(image), _flat(correction), _flat(sensitivity), summary)
+    return summary
+
+
+def _value_and_gap(sums: Array, summary: Array, largest: Array) -> tuple[Array, Array]:
+    """The bound follows from duality, with counts / (means * largest ratio) as the dual point.
+
+    Without a background, and once counts are conserved, it is the paper's N log(largest ratio).
+    """
+    (value, counts), (_, corrected, expected), ratio = sums, summary, largest[0]
+    ratio = np.where(ratio > 0, ratio, 1)
+    return value, counts * np.log(ratio) + expected - counts + (counts - corrected) / ratio

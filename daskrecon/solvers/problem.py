@@ -1,0 +1,122 @@
+"""What a solver sees of its data, whether they are in this process or all over a cluster.
+
+A solver never touches an array itself. It hands plain functions of NumPy arrays to a `Problem`,
+and gets back *fields*: values with the lanes last, here a NumPy array and on the blockwise plan
+a reference to one array for each slab. The functions must not change their arguments.
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.geometry.base import Geometry
+from daskrecon.models.base import Model
+
+Field: TypeAlias = Any
+Function: TypeAlias = Callable[..., Any]
+
+
+def subset_views(views: int, subsets: int) -> list[Array]:
+    """Interleaved subsets, whose sizes differ by one at most."""
+    return [np.arange(first, views, subsets) for first in range(subsets)]
+
+
+def add(*values: Any) -> Any:
+    """The sum of arrays, or of tuples of them, from left to right."""
+    if isinstance(values[0], tuple):
+        return tuple(add(*parts) for parts in zip(*values, strict=True))
+    return functools.reduce(np.add, values)
+
+
+def pooled(values: Array, reduce: Function, everywhere: Array) -> Array:
+    """`everywhere` reduced over all its lanes, in the shape of `values`."""
+    total = reduce(everywhere, axis=-1, keepdims=True)
+    return np.broadcast_to(total, values.shape).copy()
+
+
+class Problem(ABC):
+    """If a function returns a tuple, index the field that it gives: `result[0]`."""
+
+    geometry: Geometry
+    subsets: int
+    coupled: bool
+
+    @abstractmethod
+    def given(self, name: str) -> Field | None:
+        """An image that came with the scan, or "lanes": (2, lane), their slices and replicates."""
+
+    @abstractmethod
+    def each(self, function: Function, *args: Any) -> Field:
+        """`function(*args)` for each slab; an argument is a field or a constant."""
+
+    @abstractmethod
+    def over_views(self, function: Function, subset: int, *args: Any) -> Field:
+        """The sum of `function(model, *args)` over the models of a subset's views."""
+
+    @abstractmethod
+    def near(self, function: Function, halo: int, *args: Any) -> Field:
+        """Like `each`, for a function that looks up to `halo` slices away.
+
+        The function may be given lanes of zeros beyond the ends of the volume.
+        """
+
+    @abstractmethod
+    def pool(self, values: Field, reduce: Function = np.sum) -> Field:
+        """Values for each slice, reduced over the slices whose results depend on one another."""
+
+    @abstractmethod
+    def read(self, fields: Mapping[str, Field]) -> dict[str, Array]:
+        """Small fields as arrays in this process, once all work so far is done."""
+
+    def over_all_views(self, function: Function, *args: Any) -> Field:
+        return self.total([self.over_views(function, at, *args) for at in range(self.subsets)])
+
+    def total(self, fields: Sequence[Field]) -> Field:
+        return fields[0] if len(fields) == 1 else self.each(add, *fields)
+
+
+class LocalProblem(Problem):
+    """One slab in this process. `check` is called often, and raises to stop the work."""
+
+    def __init__(
+        self,
+        model: Model,
+        subsets: int = 1,
+        images: Mapping[str, Array] | None = None,
+        *,
+        coupled: bool = False,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.geometry, self.subsets, self.coupled = model.operator.geometry, subsets, coupled
+        self.models = [model.restrict(views) for views in subset_views(len(model.counts), subsets)]
+        lanes = np.arange(model.counts.shape[-1])
+        self._images = {"lanes": np.stack([lanes, np.zeros_like(lanes)]), **(images or {})}
+        self._check = check
+
+    def given(self, name: str) -> Field | None:
+        return self._images.get(name)
+
+    def each(self, function: Function, *args: Any) -> Field:
+        return function(*args)
+
+    def over_views(self, function: Function, subset: int, *args: Any) -> Field:
+        self._check()
+        return function(self.models[subset], *args)
+
+    def over_all_views(self, function: Function, *args: Any) -> Field:
+        # One at a time, so that the subsets' results are not all in memory at once.
+        parts = (self.over_views(function, subset, *args) for subset in range(self.subsets))
+        return functools.reduce(add, parts)
+
+    def near(self, function: Function, halo: int, *args: Any) -> Field:
+        return function(*args)
+
+    def pool(self, values: Field, reduce: Function = np.sum) -> Field:
+        return pooled(values, reduce, values) if self.coupled else values
+
+    def read(self, fields: Mapping[str, Field]) -> dict[str, Array]:
+        return dict(fields)

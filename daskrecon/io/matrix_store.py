@@ -5,10 +5,12 @@ those parts follow in order, each padded to a multiple of eight bytes.
 """
 
 import contextlib
+import json
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs.checksum32 import CRC32C
 from zarr.codecs import Crc32cCodec
 
 from daskrecon.arrays import Array, round_up
@@ -17,6 +19,7 @@ from daskrecon.io.location import Location
 from daskrecon.kernels.runs import Block
 from daskrecon.operators.blocks import BlockSource, Partition, is_sound
 
+_CHECKSUM = CRC32C(location="end")
 _TYPES = ("<u4", "<u4", "<u4", "<u4", "<f4", "u1")
 _HEADER = 8 * len(_TYPES)
 OVERHEAD = 2 * _HEADER
@@ -34,7 +37,7 @@ def _pack(block: Block, capacity: int) -> Array:
 def _unpack(chunk: Array) -> Block:
     parts, start = [], _HEADER
     for length, kind in zip(chunk[:_HEADER].view("<u8").tolist(), _TYPES, strict=True):
-        parts.append(chunk[start : start + length].view(kind))
+        parts.append(chunk[start : start + length].view(kind).copy())
         start += round_up(length, 8)
     block = Block(*parts)
     return block._replace(tiles=block.tiles.reshape(-1, 2), weights=block.weights.reshape(-1, 2))
@@ -90,14 +93,15 @@ class StoredBlocks(BlockSource):
 
     def read(self, view_range: int, band: int) -> Block | None:
         try:
-            block = _unpack(self._open("r").get_block_selection((view_range, band, 0)).ravel())
-        except (OSError, ValueError, RuntimeError, KeyError, TypeError, IndexError):
+            block = _unpack(np.frombuffer(_CHECKSUM.decode(self._chunk(view_range, band).read()), np.uint8))
+        except (OSError, ValueError, RuntimeError):
             return None
         return block if is_sound(block, self.partition, view_range, band) else None
 
     def write(self, view_range: int, band: int, block: Block) -> None:
-        array = self._open("r+")
-        array.set_block_selection((view_range, band, 0), _pack(block, array.shape[2])[None, None])
+        length = json.loads((self.location / "blocks" / "zarr.json").read())["shape"][2]
+        self._chunk(view_range, band).write(memoryview(_CHECKSUM.encode(_pack(block, length))))
 
-    def _open(self, mode: Any) -> Any:
-        return zarr.open_array((self.location / "blocks").url, mode=mode, zarr_format=3)
+    def _chunk(self, view_range: int, band: int) -> Location:
+        # Directly: zarr's general path copies a chunk several times, and takes four times as long.
+        return self.location / f"blocks/c/{view_range}/{band}/0"

@@ -31,7 +31,7 @@ def survival(
     `towards` is the direction of the camera in (rows, columns) per unit length. The sums run along
     rays that keep their place from line to line, so that interpolation blurs them only once.
     """
-    height, breadth, lanes = mu.shape
+    (height, breadth, lanes), inside = mu.shape, support.view(np.uint8)
     by_rows = abs(towards[0]) >= abs(towards[1])
     lines, length = (height, breadth) if by_rows else (breadth, height)
     line_stride, stride = (breadth, 1) if by_rows else (1, breadth)
@@ -55,7 +55,7 @@ def survival(
             before = (line * line_stride + max(place - 1, 0) * stride) * lanes
             of_here = step * ahead if place < length else _ZERO
             of_before = step * behind if place > 0 else _ZERO
-            wanted = place < length and item(support, index)
+            wanted = (place < length) & (item(inside, index) > 0)
             for lane in range(0, lanes, LANES):
                 own, left = load(mu, here + lane, _WIDTH), load(exponents, ray + lane, _WIDTH)
                 passed = left + of_here * own + of_before * load(mu, before + lane, _WIDTH)

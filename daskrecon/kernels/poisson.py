@@ -32,16 +32,21 @@ def ratio_in_place(counts: Array, means: Array, sums: Array) -> None:
     # Whole rows, so that an index keeps its lane and the loop need not know about lanes.
     batch = lanes * max(1, _BATCH // lanes)
     terms, explained = np.zeros(batch), np.zeros(batch)
+    # Widened in a loop of their own, so that the arithmetic gets full float32 vectors.
+    new_terms, new_counts = np.empty(batch, np.float32), np.empty(batch, np.float32)
     for start in range(0, counts.size, batch):
-        for index in range(min(batch, counts.size - start)):
+        length = min(batch, counts.size - start)
+        for index in range(length):
             count, mean = item(counts, start + index), item(means, start + index)
             seen = mean > _ZERO
             ratio = count / (mean if seen else _ONE)
             ratio = ratio if ratio < _LARGEST_RATIO else _LARGEST_RATIO
-            term = (mean * (ratio - _ONE) if seen else count) - count * log(ratio)
+            put(new_terms, index, (mean * (ratio - _ONE) if seen else count) - count * log(ratio))
+            put(new_counts, index, count if seen else _ZERO)
             put(means, start + index, ratio if seen else _ZERO)
-            put(terms, index, item(terms, index) + term)
-            put(explained, index, item(explained, index) + (count if seen else _ZERO))
+        for index in range(length):
+            put(terms, index, item(terms, index) + item(new_terms, index))
+            put(explained, index, item(explained, index) + item(new_counts, index))
     _fold(terms, sums[0])
     _fold(explained, sums[1])
 

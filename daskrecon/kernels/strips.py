@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.kernels.jit import helper, kernel
 from daskrecon.kernels.runs import TILE, Block
-from daskrecon.kernels.vectors import barrier, item, load, put, store, width_of
+from daskrecon.kernels.vectors import item, load, put, store, width_of
 
 _ZERO, _HALF, _ONE, _TWO = np.float32(0), np.float32(0.5), np.float32(1), np.float32(2)
 # Below this a weight is rounding error, and would tie a whole bin's counts to one pixel's corner.
@@ -74,6 +74,13 @@ def _weigh_pair(
         put(slots, pixel, np.int32(edge + _ONE if first + second > _ZERO else _ZERO))
 
 
+@helper
+def _tally(places: Array, slot: int) -> int:
+    before = item(places, slot)
+    put(places, slot, before + 1)
+    return before
+
+
 @kernel
 def build_runs(
     block: Block, support: Array, views: Array, bins: int, pairs: int
@@ -121,15 +128,17 @@ def build_runs(
                 _weigh_pair(
                     begins[:count], skipped, limits, trapezoid, slots[done:], shares[2 * done :]
                 )
+            # A counting sort by slot makes the runs. Nearly all first pairs are live, and are
+            # taken as they come; the later ones are thinned out first.
             kept = 0
-            for candidate in range(pairs * count):
+            for candidate in range(count, pairs * count):
                 put(live, kept, candidate)
                 kept += item(slots, candidate) != 0
-            # A counting sort by slot makes the runs.
             places[:] = 0
+            for candidate in range(count):
+                _tally(places, item(slots, candidate))
             for index in range(kept):
-                slot = item(slots, item(live, index))
-                put(places, slot, item(places, slot) + 1)
+                _tally(places, item(slots, item(live, index)))
             for slot in range(1, reach):
                 length = places[slot]
                 if length:
@@ -137,13 +146,15 @@ def build_runs(
                     places[slot] = entries
                     runs += 1
                     entries += length
+            for candidate in range(count):
+                if item(slots, candidate) != 0:
+                    entry = _tally(places, item(slots, candidate))
+                    put(pixels, entry, item(owners, candidate))
+                    store(weights, 2 * entry, load(shares, 2 * candidate, _PAIR))
             for index in range(kept):
                 candidate = item(live, index)
-                slot = item(slots, candidate)
-                entry = item(places, slot)
-                put(places, slot, entry + 1)
+                entry = _tally(places, item(slots, candidate))
                 put(pixels, entry, item(owners, candidate))
                 store(weights, 2 * entry, load(shares, 2 * candidate, _PAIR))
-                barrier()
     segments[len(tiles) * len(views)], run_starts[runs] = runs, entries
     return runs, entries

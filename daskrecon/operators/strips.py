@@ -21,6 +21,10 @@ from daskrecon.operators.blocks import (
 from daskrecon.specs import digest
 
 
+# Few enough that a piece is still in the cache when it is used.
+_PIXEL_VIEWS_A_PIECE = 1 << 17
+
+
 def view_table(geometry: Rotating) -> Array:
     """(view, 3): where pixel (0, 0) falls, and the steps for a row and a column, in bins."""
     grid, (cos, sin) = geometry.grid, geometry.directions
@@ -70,10 +74,12 @@ class StripBlocks(BlockSource):
 
     def pieces(self, views: Array) -> Iterator[Piece]:
         """Blocks of just these views, so that a subset pays for no others."""
+        tiles = np.concatenate(self.partition.bands)
         for group in cut(0, len(views), len(self.partition.view_ranges[0])):
             rows = np.arange(group.start, group.stop)
-            for tiles in self.partition.bands:
-                yield Piece(self._build(views[rows], tiles), rows - group.start, rows)
+            for band in cut(0, len(tiles), max(1, _PIXEL_VIEWS_A_PIECE // (len(rows) * TILE**2))):
+                block = self._build(views[rows], tiles[band.start : band.stop])
+                yield Piece(block, rows - group.start, rows)
 
     def _build(self, views: Array, tiles: Array) -> Block:
         table = self._table[views]

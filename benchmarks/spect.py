@@ -5,15 +5,17 @@ small warm-up are not timed. Neither computes the likelihood, which PyTomography
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from memory import peak_memory
 
 ITERATIONS, SUBSETS = 2, 8
+# Beyond the last slice, we take the body to go on and PyTomography takes it to end.
+ENDS = 12
 RADIUS, SIGMA0, SLOPE = 220.0, 1.5, 0.016
 
 
@@ -68,14 +70,6 @@ def child(name, folder, blur):
     print(json.dumps([float(np.median(times)), peak_memory()]))
 
 
-def peak_memory():
-    """Of this process alone: `getrusage` would include the parent's before the fork."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-
-
 def measure(blur, target):
     from scipy.ndimage import gaussian_filter
     from timing import Row, camera, show
@@ -93,7 +87,7 @@ def measure(blur, target):
             command = [sys.executable, __file__, name, folder, str(int(blur))]
             printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
             found[name] = json.loads(printed.splitlines()[-1])
-            images[name] = gaussian_filter(np.load(Path(folder, f"{name}.npy")), 1)
+            images[name] = gaussian_filter(np.load(Path(folder, f"{name}.npy")), 1)[ENDS:-ENDS]
     (our_time, our_memory), (their_time, their_memory) = found.values()
     what = "attenuation and blur" if blur else "attenuation"
     label = f"OSEM {ITERATIONS} x {SUBSETS} with {what}, beside PyTomography"

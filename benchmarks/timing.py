@@ -24,7 +24,8 @@ class Row(NamedTuple):
         if self.target is not None:
             met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
             goal = f"{'≤' if self.at_most else '≥'} {self.target:g}{'' if met else ', missed'}"
-        return f"| {self.what} | {self.ours} | {self.peer} | {self.ratio:.3g} | {goal} |"
+        ratio = "" if np.isnan(self.ratio) else f"{self.ratio:.3g}"
+        return f"| {self.what} | {self.ours} | {self.peer} | {ratio} | {goal} |"
 
 
 HEADER = "| Measurement | Ours | Beside it | Ratio | Target |\n| --- | --- | --- | --- | --- |"

@@ -9,6 +9,7 @@ def printable(text: object) -> str:
 
 
 def as_text(facts: dict[str, Any], indent: str = "") -> str:
+    facts = {printable(label): value for label, value in facts.items()}
     width = max(map(len, facts), default=0)
     lines = [
         f"{indent}{label if index == 0 else '':<{width}}  {printable(item)}".replace("\n", " ")

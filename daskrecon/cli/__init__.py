@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from daskrecon import __version__
-from daskrecon.cli import computing, demo, files
+from daskrecon.cli import computing, demo, files, simulating, studying
 from daskrecon.cli.flags import with_flag_groups
 
 app = typer.Typer(
@@ -18,10 +18,13 @@ app = typer.Typer(
 for command in (
     demo.demo,
     files.info,
-    files.simulate,
+    simulating.simulate,
     files.convert,
     computing.reconstruct,
     computing.replicate,
+    studying.predict,
+    studying.intensity,
+    studying.reproduce,
 ):
     app.command()(with_flag_groups(command))
 

@@ -1,7 +1,7 @@
-"""The commands that make, change and look at files."""
+"""The commands that look at and convert files."""
 
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,10 +10,6 @@ from daskrecon.cli.flags import Flags, Input, Overwrite, Quiet, output
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError
 from daskrecon.text import as_text
-
-
-def _number(metavar: str, help_text: str) -> Any:
-    return typer.Option(metavar=metavar, help=help_text, show_default=False)
 
 
 def info(
@@ -51,38 +47,5 @@ def convert(
             for note in () if quiet else scan.notes:
                 tell("note", note)
             scan.save(out, overwrite=overwrite)
-        if not quiet:
-            say(f"wrote {out}")
-
-
-def simulate(
-    preset: Annotated[str, typer.Argument(metavar="PRESET", help="torso, spheres or spect.")],
-    out: Annotated[str, output("A .zarr store, which holds the true image too.")],
-    *,
-    size: Annotated[int | None, _number("N", "Bins, and pixels across; 128 by default.")] = None,
-    views: Annotated[int | None, _number("N", "120 by default.")] = None,
-    slices: Annotated[int | None, _number("N", "Half the size by default.")] = None,
-    counts: Annotated[float | None, _number("N", "Expected in the average slice.")] = None,
-    background: Annotated[
-        float, _number("SHARE", "A flat background, relative to the counts.")
-    ] = 0,
-    attenuation: Annotated[
-        bool | None, typer.Option(help="By default as the preset has it.")
-    ] = None,
-    noise: Annotated[bool, typer.Option(help="Without, the scan suits replicate.")] = True,
-    seed: Annotated[int, _number("S", "Of the noise.")] = 0,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Simulate a scan of a phantom, with projections by formula and Poisson noise."""
-    with reported():
-        sizes: Flags = {"size": size, "views": views, "slices": slices, "counts": counts}
-        physics: Flags = {
-            "background": background,
-            "attenuation": attenuation,
-            "noise": noise,
-            "seed": seed,
-        }
-        dr.simulate_scan(preset, **sizes, **physics).save(out, overwrite=overwrite)
         if not quiet:
             say(f"wrote {out}")

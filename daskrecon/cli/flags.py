@@ -3,96 +3,14 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import typer
 
+from daskrecon.cli.flag import Flag
+from daskrecon.cli.method_flags import METHOD
+from daskrecon.cli.scan_flags import GRID, MODEL, SCAN
 
-class Flag(NamedTuple):
-    name: str
-    kind: Any
-    help: str
-    metavar: str | None = None
-
-
-SCAN = (
-    Flag(
-        "angles",
-        str,
-        "Degrees: START:STOP (STOP left out; below START for clockwise), or a file.",
-        "RANGE|FILE",
-    ),
-    Flag("bin_size", float, "Without it, lengths are in bins.", "MM"),
-    Flag("slice_size", float, "The bin size by default.", "MM"),
-    Flag("center", str, "The bin that the rotation axis falls on.", "BIN"),
-    Flag("axes", str, "The order of a bare array's axes, such as bin,slice,view.", "ORDER"),
-    Flag("kind", str, "emission, transmission or line-integrals.", "KIND"),
-    Flag("modality", str, "spect or pet: how an attenuation map acts.", "NAME"),
-    Flag("geometry", str, "A JSON file with the whole geometry.", "FILE"),
-    Flag("origin", str, "Where the axis meets slice 0, in LPS mm.", "X,Y,Z"),
-)
-MODEL = (
-    Flag("background", str, "Expected scatter and randoms in each bin.", "FILE|NUMBER"),
-    Flag("efficiency", str, "Of each bin; zero leaves the bin out.", "FILE|NUMBER"),
-    Flag("mu_map", str, "Attenuation per cm.", "FILE"),
-    Flag("mu_units", str, "per-cm, per-mm, per-bin, or hu with --energy.", "UNITS"),
-    Flag("energy", float, "Of the photons, to convert CT numbers.", "KEV"),
-    Flag("mu_outline", float, "Fill the body's outline with this attenuation.", "PER_CM"),
-    Flag(
-        "outline_threshold",
-        float,
-        "Of the typical value, for the outline; 0.5 by default.",
-        "SHARE",
-    ),
-    Flag("radius", str, "From the axis to the collimator: mm, or a file of them.", "MM|FILE"),
-    Flag(
-        "psf",
-        str,
-        "Collimator blur: sigma at the face, and its growth with depth.",
-        "SIGMA0_MM,SLOPE",
-    ),
-    Flag("collimator", str, "Hole diameter, hole length and intrinsic FWHM in mm.", "D,L,FWHM"),
-    Flag("scatter", str, "Estimate scatter from two or three energy windows.", "dew|tew"),
-    Flag("lower_window", str, "The counts below the photopeak.", "FILE"),
-    Flag("upper_window", str, "The counts above the photopeak.", "FILE"),
-    Flag("window_widths", str, "In keV, if the files do not say.", "PEAK,LOWER,UPPER"),
-    Flag("scatter_factor", float, "For dew; 0.5 by default.", "K"),
-    Flag("scatter_fwhm", float, "Smoothing of the estimate; 20 by default.", "MM"),
-    Flag("calibration", float, "Bq for one count in one view; gives an image in Bq/mL.", "BQ"),
-    Flag("half_life", float, "With --duration, corrects for decay during the scan.", "SECONDS"),
-    Flag("duration", float, "Of the scan.", "SECONDS"),
-    Flag("anatomy", str, "The image that guides --bowsher.", "FILE"),
-    Flag("support", str, "A mask of where the image may be nonzero.", "FILE"),
-    Flag("rois", str, "An image of labels: regions to report the mean of.", "FILE"),
-    Flag("truth", str, "The true image, for bias and RMSE.", "FILE"),
-)
-GRID = (
-    Flag("size", str, "Pixels across, or NY,NX; by default enough to cover the detector.", "N"),
-    Flag("pixel_size", str, "Or DY,DX; the bin size by default.", "MM"),
-    Flag("circle", bool, "Keep the pixels outside the inscribed circle at zero (the default)."),
-    Flag("slices", str, "Only these; B is left out.", "A:B"),
-)
-METHOD = (
-    Flag(
-        "method", str, "fbp, mlem, osem, cgls or svrg; by default one that suits the scan.", "NAME"
-    ),
-    Flag("iterations", int, "Passes over the data, or the most of them.", "N"),
-    Flag("subsets", int, "Ordered subsets of the views.", "N"),
-    Flag("tolerance", float, "Stop early: at this likelihood gap (EM), or relative change.", "T"),
-    Flag("likelihood", bool, "osem: record the likelihood after each iteration (the default)."),
-    Flag("prior", str, "quadratic, huber, log-cosh, relative-difference or geman-mcclure.", "NAME"),
-    Flag("beta", str, "The prior's weight; by default chosen from the data.", "BETA"),
-    Flag("delta", float, "The prior's scale, in the image's units.", "DELTA"),
-    Flag("gamma", float, "How much relative-difference spares edges; 2 by default.", "GAMMA"),
-    Flag("dimensions", int, "Of the prior's neighborhood.", "2|3"),
-    Flag("diagonals", bool, "Count diagonal neighbors (the default)."),
-    Flag("bowsher", int, "Keep this many neighbors, by --anatomy.", "N"),
-    Flag("sieve", float, "EM: build slices from Gaussians this wide.", "FWHM"),
-    Flag("filter", str, "fbp: ramp, shepp-logan, cosine, hamming, hann or butterworth.", "NAME"),
-    Flag("cutoff", float, "fbp: as a fraction of the Nyquist frequency.", "F"),
-    Flag("post_filter", float, "Smooth the result with a Gaussian; mm.", "FWHM"),
-    Flag("axial_filter", float, "Another width across the slices; 0 for none.", "FWHM"),
-)
 RUNNING = (
     Flag("workers", int, "Start this many local processes; by default threads are used.", "N"),
     Flag("scheduler", str, "Run on this dask scheduler.", "ADDRESS"),

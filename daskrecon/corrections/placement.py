@@ -24,7 +24,7 @@ class PlacedImage:
     affine: Array
 
 
-def grid_affine(geometry: Geometry, origin: tuple[float, float, float]) -> Array:
+def grid_affine(geometry: Geometry, origin: tuple[float, ...]) -> Array:
     """From (slice, y, x) to LPS. The axis meets slice 0 at `origin`; slices run to the feet."""
     depth, height, width = geometry.voxel_size
     x, y = origin[0] + geometry.grid.x[0], origin[1] + geometry.grid.y[0]

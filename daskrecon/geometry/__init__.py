@@ -5,10 +5,16 @@ from typing import Any
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.custom import CustomGeometry
+from daskrecon.geometry.flight import TimeOfFlight
+from daskrecon.geometry.line_sources import LineSources
 from daskrecon.geometry.parallel import ParallelBeam
+from daskrecon.geometry.ring import DetectorRing
 
 GEOMETRIES: dict[str, type[Geometry]] = {
     "parallel": ParallelBeam,
+    "ring": DetectorRing,
+    "time-of-flight": TimeOfFlight,
+    "line-sources": LineSources,
     "custom": CustomGeometry,
 }
 

@@ -1,7 +1,7 @@
 """What all scanners have in common."""
 
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -12,6 +12,14 @@ LARGEST_AXIS = 1 << 20
 Length = Annotated[int, Field(ge=1, le=LARGEST_AXIS)]
 Bins = Annotated[int, Field(ge=2, le=LARGEST_AXIS)]
 Side = Annotated[int, Field(ge=1, le=1 << 15)]
+
+
+class Beam(NamedTuple):
+    """The bins that one source lights, and their rows within each view of the matrix."""
+
+    source: int
+    bins: range
+    rows: range
 
 
 class Geometry(Spec):
@@ -39,6 +47,16 @@ class Geometry(Spec):
     def in_mm(self) -> bool:
         """False where no physical size is known, and lengths count bins."""
         return True
+
+    @property
+    def sources(self) -> int:
+        return 1
+
+    @property
+    def beams(self) -> tuple[Beam, ...]:
+        bins = self.sinogram_shape[1]
+        rows = (range(source * bins, (source + 1) * bins) for source in range(self.sources))
+        return tuple(Beam(source, range(bins), each) for source, each in enumerate(rows))
 
     @property
     def couples_slices(self) -> bool:

@@ -1,6 +1,8 @@
 """A scanner known only through a matrix that the user supplies."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from daskrecon.geometry.base import Bins, Geometry, Length
 
@@ -12,6 +14,9 @@ class CustomGeometry(Geometry):
     ----------
     views, bins : int
         The matrix has ``views * bins`` rows. Ordered subsets are sets of views.
+    matrices : int
+        For a transmission scan with several sources: each has a matrix, and a blank along a last
+        axis. A matrix times the image is a line integral.
     size, pixel_size, slice_size, circle
         The grid, as for `ParallelBeam`, except that the corners are kept by default.
     """
@@ -19,7 +24,12 @@ class CustomGeometry(Geometry):
     name: Literal["custom"] = "custom"
     views: Length
     bins: Bins
+    matrices: Annotated[int, Field(ge=1, le=4096)] = 1
     circle: bool = False
+
+    @property
+    def sources(self) -> int:
+        return self.matrices
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ class Grid:
     shape: tuple[int, int]
     spacing: tuple[float, float]
     circle: bool = True
+    wedge: bool = False  # keep only an eighth: the pixels with y <= x <= 0
 
     @property
     def y(self) -> Array:
@@ -47,7 +48,9 @@ class Grid:
 
 @functools.lru_cache(maxsize=8)
 def _support(grid: Grid) -> Array:
-    if not grid.circle:
-        return np.ones(grid.shape, bool)
-    half_height, half_width = grid.half_sides
-    return (grid.x / half_width) ** 2 <= 1 - (grid.y[:, None] / half_height) ** 2
+    # In whole numbers, so that a pixel and its mirror image are never treated differently.
+    height, width = grid.shape
+    y, x = 2 * np.arange(height)[:, None] - (height - 1), 2 * np.arange(width) - (width - 1)
+    inside = (x * height) ** 2 <= (height * width) ** 2 - (y * width) ** 2
+    inside = inside if grid.circle else np.ones(grid.shape, bool)
+    return inside & (y <= x) & (x <= 0) if grid.wedge else inside

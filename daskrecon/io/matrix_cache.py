@@ -13,7 +13,7 @@ from daskrecon.io.location import Location
 from daskrecon.io.matrix_store import OVERHEAD, StoredBlocks, create_blocks
 from daskrecon.io.stores import read_root, write_root
 from daskrecon.kernels.runs import Block
-from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.blocks import BlockSource, Wrapped
 
 
 def cache_limit() -> int:
@@ -31,16 +31,9 @@ def disk_bytes(source: BlockSource) -> int:
     return view_ranges * bands * (source.largest_block + OVERHEAD) + 4096
 
 
-class CachedBlocks(BlockSource):
+class CachedBlocks(Wrapped):
     """Blocks go into the cache as they are first needed. They are pure functions of the key, and
     each is written whole, so any number of jobs may fill or empty the cache at once."""
-
-    def __init__(self, origin: BlockSource) -> None:
-        self._origin, self.partition, self.key = origin, origin.partition, origin.key
-
-    @property
-    def nbytes(self) -> int:
-        return self._origin.nbytes
 
     def block(self, view_range: int, band: int) -> Block:
         # Looked up here, because each worker's machine has its own cache.

@@ -93,7 +93,9 @@ class StoredBlocks(BlockSource):
 
     def read(self, view_range: int, band: int) -> Block | None:
         try:
-            block = _unpack(np.frombuffer(_CHECKSUM.decode(self._chunk(view_range, band).read()), np.uint8))
+            block = _unpack(
+                np.frombuffer(_CHECKSUM.decode(self._chunk(view_range, band).read()), np.uint8)
+            )
         except (OSError, ValueError, RuntimeError):
             return None
         return block if is_sound(block, self.partition, view_range, band) else None

@@ -21,12 +21,13 @@ class ScanOptions(Spec):
     # Reading
     axes: Annotated[tuple[str, ...], BeforeValidator(_split)] | None = None
     slices: Any = None
+    events: bool | None = None
     # The geometry, which checks these itself
     geometry: Any = None
     angles: Any = None
     bin_size: float | None = None
     slice_size: float | None = None
-    center: float | None = None
+    center: float | Literal["auto"] | None = None
     radius: Any = None
     psf: Any = None
     collimator: Numbers | None = None
@@ -53,6 +54,8 @@ class ScanOptions(Spec):
     duration: float | None = None
     origin: Numbers | None = None
     # Corrections
+    transmission: Any = None
+    transmission_fwhm: NonNegative | None = None
     mu_outline: Positive | None = None
     outline_threshold: Positive = 0.5
     scatter: Literal["dew", "tew"] | None = None

@@ -11,6 +11,7 @@ from daskrecon.arrays import Array, sinogram_to_lanes, volume_to_lanes
 from daskrecon.jobs.runner import ClusterRunner, Handle, Runner
 from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
+from daskrecon.models.transmission import TransmissionModel
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.scanners import scanner_of
 from daskrecon.operators.sieve import Sieve
@@ -65,6 +66,35 @@ def _product(*factors: Any) -> Array | None:
     return functools.reduce(np.multiply, present) if present else None
 
 
+def open_beam(layers: dict[str, Array]) -> Array:
+    """The counts with no object, less the dark counts; zero where a bin is dead."""
+    blank = layers["blank"]
+    dark, efficiency = (
+        layers.get(name, np.float32(value)) for name, value in (("dark", 0), ("efficiency", 1))
+    )
+    if blank.ndim == 4:  # by source, and measured without the dark counts
+        return blank * np.expand_dims(efficiency * np.ones((1, 1, 1), np.float32), 2)
+    return np.maximum(blank - dark, 0) * efficiency
+
+
+def _transmission(operator: SparseOperator, gain: Array, layers: dict[str, Array]) -> Model:
+    counts, background, blank = layers["counts"], layers.get("background"), open_beam(layers)
+    beams, bins = operator.geometry.beams, counts.shape[1]
+    blank = blank if blank.ndim == 4 else blank[:, :, None]
+    blank = np.broadcast_to(blank, (len(blank), bins, *blank.shape[2:]))
+    live = blank.any(axis=2)
+    if "dark" in layers:
+        counts = np.maximum(counts - layers["dark"], 0)
+    if not live.all():
+        counts, background = counts * live, None if background is None else background * live
+    if background is not None:
+        background = np.broadcast_to(background, (len(background), bins, background.shape[2]))
+    rows = np.concatenate(
+        [blank[:, beam.bins.start : beam.bins.stop, beam.source] for beam in beams], 1
+    )
+    return TransmissionModel(operator, counts, background, rows, gain, beams)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """What every task of a job needs beside its slab."""
@@ -77,10 +107,13 @@ class Recipe:
         geometry, scanner = slab.geometry, scanner_of(slab.geometry)
         counts, background = layers["counts"], layers.get("background")
         ones = np.ones((1,) * counts.ndim, np.float32)
-        if slab.kind == "line-integrals":
-            efficiency = _product(ones * scanner.path_gain, layers.get("efficiency"))
+        if slab.kind != "emission":
+            sparse = SparseOperator(geometry, self.source)
+            gain = scanner.path_gain(sparse.views)
+            if slab.kind == "transmission":
+                return _transmission(sparse, gain, layers)
             return EmissionModel(
-                SparseOperator(geometry, self.source), counts, background, efficiency
+                sparse, counts, background, _product(gain, layers.get("efficiency"))
             )
         operator, survival = scanner.emission(self.source, layers.get("mu_map"))
         if fwhm := getattr(self.method, "sieve", None):

@@ -28,7 +28,7 @@ def plan(
     request = Request.of(scan, method, matrix, options)
     with open_site(request.options) as site:
         if replicates is None:
-            return Planner(scan, request.method, request.matrix, site.resources).plan(
+            return Planner(request.scan, request.method, request.matrix, site.resources).plan(
                 request.options
             )
         return Replicating(replicates=replicates, sweep=sweep).plan(request, site.resources, None)[

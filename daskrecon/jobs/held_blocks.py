@@ -5,7 +5,7 @@ from collections import OrderedDict
 
 from daskrecon.jobs.memory import MATRIX_SHARE, process_limit
 from daskrecon.kernels.runs import Block
-from daskrecon.operators.blocks import BlockSource, block_bytes
+from daskrecon.operators.blocks import BlockSource, Wrapped, block_bytes
 
 # What the matrices that no job has just asked for may take together.
 _SPARE_BYTES = 200_000_000
@@ -27,17 +27,13 @@ def drop_held() -> None:
         _sizes.clear()
 
 
-class HeldBlocks(BlockSource):
+class HeldBlocks(Wrapped):
     """Once the budget is full, a matrix keeps what it has and reads the rest each time. Dropping
     its oldest block instead would drop each one just before the next sweep needs it."""
 
     def __init__(self, origin: BlockSource, budget: int | None = None) -> None:
-        self._origin, self._budget = origin, budget
-        self.partition, self.key = origin.partition, origin.key
-
-    @property
-    def nbytes(self) -> int:
-        return self._origin.nbytes
+        super().__init__(origin)
+        self._budget = budget
 
     def block(self, view_range: int, band: int) -> Block:
         place = view_range, band

@@ -17,6 +17,7 @@ from daskrecon.jobs.survey import Survey
 from daskrecon.jobs.target import Claim
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.scans.scan import Scan
+from daskrecon.scans.sources import without_overlap
 from daskrecon.solvers import method_from_json, usual_method
 from daskrecon.solvers.base import Method
 
@@ -49,6 +50,8 @@ class Request:
         if not isinstance(method, Method):
             raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
         method.check(scan.geometry, scan.kind, scan.layers)
+        if not getattr(method, "overlap", True):
+            scan = without_overlap(scan)
         if matrix is not None and not isinstance(matrix, SystemMatrix):
             raise InputError(
                 f"matrix should be a SystemMatrix, but is {type(matrix).__name__}; make one with "

@@ -64,6 +64,7 @@ class Needs:
             4 * values.size // values.shape[LAYERS[name].slice_axis]
             for name, values in scan.layers.items()
         )
+        by_rows = sinogram * geometry.beams[-1].rows.stop / geometry.sinogram_shape[1]
         footprint = method.footprint(method.subset_count(geometry.sinogram_shape[0]))
         images, shared = footprint.images, footprint.sensitivities
         if scan.layers.keys() & {"mu_map", "efficiency"}:
@@ -71,7 +72,7 @@ class Needs:
         if "mu_map" in scan.layers:
             # The camera keeps a view's attenuation; any other scanner keeps a sinogram of it.
             data += sinogram if uses_matrix else image
-        return cls(image, data, images, footprint.sinograms * sinogram, shared, uses_matrix)
+        return cls(image, data, images, footprint.sinograms * by_rows, shared, uses_matrix)
 
     def of_slab(self, lanes: int) -> int:
         """The peak of a task that holds a whole slab."""

@@ -22,6 +22,8 @@ from daskrecon.text import as_size
 
 Projector = Literal["stored", "streamed", "on the fly"]
 
+# Sorting a matrix by columns takes this many times its size.
+_COLUMNS = 6
 # A task shorter than this spends too much of its time being scheduled.
 _SHORTEST_TASK = {True: 0.05, False: 0.004}
 # Seconds for a pixel, a view and a lane, forward and back; rough, and used only to size tasks.
@@ -212,6 +214,8 @@ class Planner:
         disk = needs.image * (slices * len(self._method.output_names) + saved * needs.images / 2)
         if projector == "stored" and not self._given and self._origin.nbytes < cache_limit():
             disk += disk_bytes(self._origin)
+        if not self._method.splits_views:
+            arrays += _COLUMNS * self._origin.nbytes
         peak = IDLE_BYTES + arrays + (share if projector == "stored" else 0)
         return Plan(
             name, slab, blocks, batch, projector, tasks + slabs, peak, int(disk), slices, on

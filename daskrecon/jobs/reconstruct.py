@@ -69,7 +69,9 @@ def reconstruct(
     request = Request.of(scan, method, matrix, options)
     if start is not None:
         request.method.check(scan.geometry, scan.kind, {*scan.layers, "start"})
-        request = dataclasses.replace(request, scan=scan.with_layers(start=read_image(start)))
+        request = dataclasses.replace(
+            request, scan=request.scan.with_layers(start=read_image(start))
+        )
     record = request.record("result", request.method.output_names)
     target = (
         None if out is None else Target(out, "result", record.images, request.options.overwrite)
@@ -78,7 +80,7 @@ def reconstruct(
     result.identify(scan.identity)
     if target and target.store != target.location:
         result.move_to_file(target.location, request.options.overwrite)
-    request.method.review(result.history)
+    request.method.review(result.slice_history)
     return result
 
 

@@ -42,8 +42,10 @@ class Replicating(Spec):
         if not self.sweep:
             return [request.method]
         (name, values), *others = self.sweep.items()
-        if others or not values:
-            raise InputError(f"a sweep takes one option and its values, but got {self.sweep}")
+        if others or not values or name == "overlap":
+            raise InputError(
+                f"a sweep takes the values of one option (not overlap), but got {self.sweep}"
+            )
         methods = [request.method.replace(**{name: value}) for value in values]
         for method in methods:
             method.check(scan.geometry, scan.kind, scan.layers)
@@ -96,7 +98,7 @@ def replicate(
     """
     request = Request.of(scan, method, matrix, options)
     layers = {"truth": read_image(truth), "rois": read_image(rois)}
-    request = dataclasses.replace(request, scan=scan.with_layers(**layers))
+    request = dataclasses.replace(request, scan=request.scan.with_layers(**layers))
     asked = Replicating(replicates=replicates, seed=seed, sweep=sweep)
     methods = asked.variants(request)
     swept = {name: [getattr(each, name) for each in methods] for name in asked.sweep or ()}

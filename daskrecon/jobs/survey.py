@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError, warn
-from daskrecon.jobs.assemble import clips
+from daskrecon.jobs.assemble import clips, load_lanes, open_beam
 from daskrecon.jobs.runner import Handle, Runner
 from daskrecon.scans.layers import LAYERS, computed
 from daskrecon.scans.scan import Scan
@@ -23,6 +23,7 @@ class _Findings:
     hashes: list[str]
     totals: list[float] = field(default_factory=list)
     negatives: Counter[str] = field(default_factory=Counter)
+    dead: int = 0
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ def survey(runner: Runner, scan: Scan, slabs: Sequence[Handle]) -> Survey:
     for name, count in sum((part.negatives for part in found), Counter[str]()).items():
         what = "counts" if name == "counts" else f"values of {name}"
         warn(f"{count} negative {what} were clipped to zero")
+    if dead := sum(part.dead for part in found):
+        if dead == scan.layers["counts"].size:
+            raise InputError("the blank is nowhere above the dark counts; are the two swapped?")
+        warn(f"{dead} bins have no more blank than dark counts, and were left out")
     totals = np.concatenate([part.totals for part in found])
     return Survey(digest([line for part in found for line in part.hashes]), _typical(scan, totals))
 
@@ -65,8 +70,21 @@ def _look(slab: Scan) -> _Findings:
                 findings.negatives[name] += count
             if name == "counts":
                 findings.totals.append(float(values.sum(dtype=np.float64)))
+    if slab.kind == "transmission":
+        findings.dead = _dead_bins(slab)
     findings.hashes = [hashed.hexdigest() for hashed in hashes]
     return findings
+
+
+def _dead_bins(slab: Scan) -> int:
+    """Not counting those that the geometry leaves unlit."""
+    blank = open_beam(load_lanes(slab, [name for name in ("blank", "dark") if name in slab.layers]))
+    dead = ~(blank.any(axis=2) if blank.ndim == 4 else blank > 0)
+    lit = np.zeros((slab.geometry.sinogram_shape[1], 1), bool)
+    for beam in slab.geometry.beams:
+        lit[beam.bins] = True
+    dead = dead & lit
+    return int(np.count_nonzero(dead) * (slab.layers["counts"].size // dead.size))
 
 
 def _check(name: str, values: Array, slice_index: int) -> None:

@@ -63,3 +63,16 @@ def add_lanes_blurred(source: Array, lanes: int, taps: Array, target: Array) -> 
             for end in (index, half + lanes + index):
                 put(line, end, item(source, row * stride + item(mirrored, end)))
         _add_weighted(line, 0, 1, taps, range(len(taps)), target, row * stride, lanes)
+
+
+@kernel
+def add_mixed(source: Array, matrix: Array, target: Array) -> None:
+    """`target += matrix @ source`, skipping the zeros at both ends of each row of `matrix`."""
+    inner = source.shape[1]
+    for row in range(len(matrix)):
+        weights, first, stop = matrix[row], 0, matrix.shape[1]
+        while first < stop and weights[first] == 0:
+            first += 1
+        while first < stop and weights[stop - 1] == 0:
+            stop -= 1
+        _add_weighted(source, 0, inner, weights, range(first, stop), target, row * inner, inner)

@@ -104,3 +104,31 @@ def add_neighbor_sums(
             for index in range(count):
                 there = first + index + shift
                 put(sums, there, item(sums, there) + item(far, index))
+
+
+@helper
+def add_pixel_terms(
+    potential: Potential,
+    image: Array,
+    bonds: Array,
+    steps: Array,
+    weights: Array,
+    pixel: int,
+    rise: Array,
+    bend: Array,
+) -> None:
+    """For one pixel's lanes, take the prior's slope from `rise` and add its bound to `bend`."""
+    _, breadth, lanes = image.shape
+    for step in range(len(steps)):
+        shift = (steps[step, 0] * breadth + steps[step, 1]) * lanes + steps[step, 2]
+        # The lanes of a pixel move together, so a pair of them must allow for both moves.
+        caution = np.float32(2 if steps[step, 0] == 0 and steps[step, 1] == 0 else 1)
+        for sign in (1, -1):
+            start = pixel * lanes + sign * shift
+            for lane in range(max(0, -start), min(lanes, image.size - start)):
+                here, there = pixel * lanes + lane, start + lane
+                ends = (here, there) if sign > 0 else (there, here)
+                share = weights[step] * pair_weight(bonds, ends[0], ends[1], step, len(steps))
+                _, slope, _, _, bound = terms(potential, item(image, here), item(image, there))
+                put(rise, lane, item(rise, lane) - share * slope)
+                put(bend, lane, item(bend, lane) + share * caution * bound)

@@ -86,7 +86,7 @@ class GemanMcClure(NamedTuple):
 
 
 class RelativeDifference(NamedTuple):
-    """t² / (a + b + gamma |t| + delta). No parabola bounds it: it offers its second derivative."""
+    """t² / (a + b + gamma |t| + delta). No parabola bounds it: it offers a cautious guess."""
 
     delta: Real
     gamma: Real
@@ -102,5 +102,5 @@ class RelativeDifference(NamedTuple):
             relative * (_ONE + of_b),
             second,
             -_TWO * of_a * of_b * inverse,
-            second,
+            max(second, (_ONE + of_b) * inverse),
         )

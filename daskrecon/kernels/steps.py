@@ -40,3 +40,33 @@ def svrg_update(
             value = value if value < high else high
             value = value if value > low else low
             put(new, at, value if (step > _ZERO) & (old > _ZERO) else old)
+
+
+@kernel
+def momentum_update(
+    image: Array,
+    ahead: Array,
+    data: Array,
+    prior: Array,
+    sizes: Array,
+    momentum: Array,
+    running: Array,
+    scale: np.float32,
+    new: Array,
+    beyond: Array,
+    agreement: Array,
+) -> None:
+    """A projected gradient step from `ahead`, and a look `beyond` it along the move from `image`.
+
+    Adds to `agreement` the dot product of the step and the move.
+    """
+    lanes = len(momentum)
+    for pixel in range(image.size // lanes):
+        for lane in range(lanes):
+            at = pixel * lanes + lane
+            old, start = item(image, at), item(ahead, at)
+            value = max(start + item(sizes, at) * (scale * item(data, at) - item(prior, at)), _ZERO)
+            value = value if item(running, lane) > _ZERO else old
+            put(new, at, value)
+            put(beyond, at, max(value + item(momentum, lane) * (value - old), _ZERO))
+            put(agreement, lane, item(agreement, lane) + (value - start) * (value - old))

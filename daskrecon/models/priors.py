@@ -17,14 +17,15 @@ PriorName: TypeAlias = Literal[
 class Family(NamedTuple):
     potential: Any
     default_delta: float  # as a share of the image's typical value
+    strength: float  # of the default β: a potential that spares edges can afford more
 
 
 FAMILIES: dict[PriorName, Family] = {
-    "quadratic": Family(potentials.Quadratic, 1.0),
-    "huber": Family(potentials.Huber, 0.1),
-    "log-cosh": Family(potentials.LogCosh, 0.1),
-    "relative-difference": Family(potentials.RelativeDifference, 0.01),
-    "geman-mcclure": Family(potentials.GemanMcClure, 0.4),
+    "quadratic": Family(potentials.Quadratic, 1.0, 0.3),
+    "huber": Family(potentials.Huber, 0.1, 2.0),
+    "log-cosh": Family(potentials.LogCosh, 0.1, 2.0),
+    "relative-difference": Family(potentials.RelativeDifference, 0.01, 1.0),
+    "geman-mcclure": Family(potentials.GemanMcClure, 1.0, 0.7),
 }
 
 

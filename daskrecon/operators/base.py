@@ -8,7 +8,9 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.operators.columns import Columns
 
 # Gets some of the views and their projection, which it may overwrite; returns what goes back.
 Transform: TypeAlias = Callable[[slice, Array], Array]
@@ -37,6 +39,10 @@ class Operator(ABC):
         part.views = self.views[positions]
         return part
 
+    def columns(self) -> Columns:
+        """The operator by columns. Only some have them; `Method.check` knows which."""
+        raise InputError(f"the {self.geometry.name} projector is not available by columns")
+
     @property
     def lanes_needed(self) -> int:
         """1 if all lanes share the operator, else the number of lanes that it was made for."""
@@ -45,7 +51,3 @@ class Operator(ABC):
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
         return (len(self.views), *self.geometry.sinogram_shape[1:])
-
-    def visible(self, image: Array) -> Array:
-        """The image that the unknowns stand for."""
-        return image

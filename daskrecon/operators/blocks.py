@@ -1,16 +1,18 @@
 """How a sparse matrix is cut into blocks of views by image tiles, and where blocks come from."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskrecon.arrays import Array, cut, round_up
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.runs import TILE, Block
+from daskrecon.specs import digest
 
 LAYOUT_VERSION = 1
 ENTRY_BYTES, RUN_BYTES = 9, 8
@@ -89,6 +91,14 @@ class BlockSource(ABC):
         """No block has more bytes than this."""
         return max(block_bytes(self.block(*at)) for at in np.ndindex(self.partition.shape))
 
+    def wedge(self) -> "BlockSource | None":
+        """The columns of an eighth of the pixels, if the scanner has a square's symmetries."""
+        return None
+
+    def turned_rows(self, views: Array) -> Array | None:
+        """(row, symmetry): the row of `views` that each of theirs turns into, if all do."""
+        return None
+
     def pieces(self, views: Array) -> Iterator[Piece]:
         """The blocks that hold `views`, in a fixed order."""
         for index, held in enumerate(self.partition.view_ranges):
@@ -96,6 +106,31 @@ class BlockSource(ABC):
             if len(rows):
                 for band in range(self.partition.shape[1]):
                     yield Piece(self.block(index, band), views[rows] - held.start, rows)
+
+
+class Wrapped(BlockSource):
+    """The blocks of `origin`, by another route."""
+
+    def __init__(self, origin: BlockSource) -> None:
+        self._origin, self.partition, self.key = origin, origin.partition, origin.key
+
+    @property
+    def nbytes(self) -> int:
+        return self._origin.nbytes
+
+    def wedge(self) -> BlockSource | None:
+        if (origin := self._origin.wedge()) is None:
+            return None
+        wedge = copy.copy(self)
+        Wrapped.__init__(wedge, origin)
+        return wedge
+
+    def turned_rows(self, views: Array) -> Array | None:
+        return self._origin.turned_rows(views)
+
+
+def matrix_key(kind: str, grid: Grid, *scanner: Any) -> str:
+    return digest([kind, LAYOUT_VERSION, astuple(grid), scanner])
 
 
 def block_bytes(block: Block) -> int:

@@ -11,11 +11,10 @@ from daskrecon.errors import InputError
 from daskrecon.kernels.runs import TILE, Block
 from daskrecon.operators.blocks import (
     ENTRY_BYTES,
-    LAYOUT_VERSION,
     BlockSource,
     Partition,
+    matrix_key,
 )
-from daskrecon.specs import digest
 
 
 def pack_block(partition: Partition, view_range: int, band: int, columns: Any) -> Block:
@@ -79,10 +78,24 @@ def to_csr(source: BlockSource, views: Array | None = None) -> Any:
     return scipy.sparse.csr_array((np.concatenate(values), indices), shape)
 
 
+def _interleaved(matrices: Any, partition: Partition) -> Any:
+    """One matrix for each source, as one with the rows (view, source, bin)."""
+    shapes = {matrix.shape for matrix in matrices}
+    if len(shapes) != 1 or len(matrices) * matrices[0].shape[0] != partition.views * partition.bins:
+        raise InputError(
+            f"{len(matrices)} matrices of shapes {shapes} do not fit the geometry, which has "
+            f"{partition.views * partition.bins} rows in all; set its `matrices`"
+        )
+    rows = np.arange(partition.views * partition.bins).reshape(len(matrices), partition.views, -1)
+    return scipy.sparse.vstack(matrices, format="csr")[rows.swapaxes(0, 1).ravel()]
+
+
 class UserBlocks(BlockSource):
     """The blocks of a SciPy matrix. Columns outside the grid's support are left out."""
 
     def __init__(self, matrix: Any, partition: Partition) -> None:
+        if isinstance(matrix, list | tuple) and all(map(scipy.sparse.issparse, matrix)):
+            matrix = _interleaved(matrix, partition)
         if not scipy.sparse.issparse(matrix) or matrix.dtype.kind not in "biuf":
             raise InputError(
                 f"the matrix should be a real SciPy sparse one, but is {type(matrix).__name__}; "
@@ -112,8 +125,9 @@ class UserBlocks(BlockSource):
         content = hashlib.sha256(self._matrix.data)
         for indices in self._matrix.indices, self._matrix.indptr:
             content.update(indices.astype(np.int64))
-        layout = [partition.grid.shape, partition.grid.circle, partition.bins]
-        self.key = digest(["user", LAYOUT_VERSION, content.hexdigest(), layout])
+        self.key = matrix_key(
+            "user", partition.grid, content.hexdigest(), partition.views, partition.bins
+        )
 
     @property
     def nbytes(self) -> int:

@@ -1,6 +1,9 @@
 """Projection with a matrix that all lanes share."""
 
+import functools
+import math
 from collections.abc import Callable
+from typing import Self
 
 from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, plain, round_up
 from daskrecon.geometry.base import Geometry
@@ -8,8 +11,13 @@ from daskrecon.kernels import runs
 from daskrecon.kernels.vectors import width_of
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.columns import Columns, remembered
+from daskrecon.operators.entries import to_csr
+from daskrecon.operators.symmetry import Folding
 
 WIDE, NARROW = 32, 16
+# Folding copies the sinogram eight times over, which pays only for a few lanes and a modest size.
+MOST_FOLDED_LANES, _MOST_FOLDED_ROWS = 4, 1 << 19
 
 
 def padded_lanes(lanes: int) -> int:
@@ -27,15 +35,43 @@ class SparseOperator(Operator):
 
     def forward(self, image: Array) -> Array:
         lanes = image.shape[-1]
+        if folded := self._folded(lanes):
+            wedge, folding = folded
+            return folding.unfold_sinogram(wedge.forward(folding.fold_image(image)), lanes)
         sinogram = aligned_zeros((*self.sinogram_shape, padded_lanes(lanes)))
         self._apply(runs.forward_lanes, runs.forward_single, _padded(image), sinogram)
         return crop_lanes(sinogram, lanes)
 
     def back(self, sinogram: Array) -> Array:
         lanes = sinogram.shape[-1]
+        if folded := self._folded(lanes):
+            wedge, folding = folded
+            return folding.unfold_image(wedge.back(folding.fold_sinogram(sinogram)), lanes)
         image = aligned_zeros((*self.source.partition.grid.shape, padded_lanes(lanes)))
         self._apply(runs.back_lanes, runs.back_single, image, _padded(sinogram))
         return crop_lanes(image, lanes)
+
+    def columns(self) -> Columns:
+        key = self.source.key, self.views.tobytes()
+        return remembered(key, lambda: Columns.of(to_csr(self.source, self.views)))
+
+    def restrict(self, positions: Array) -> Self:
+        part = super().restrict(positions)
+        vars(part).pop("_symmetry", None)
+        return part
+
+    def _folded(self, lanes: int) -> "tuple[SparseOperator, Folding] | None":
+        return self._symmetry if lanes <= MOST_FOLDED_LANES else None
+
+    @functools.cached_property
+    def _symmetry(self) -> "tuple[SparseOperator, Folding] | None":
+        grid = self.source.partition.grid
+        small = math.prod(self.sinogram_shape) <= _MOST_FOLDED_ROWS
+        if not small or (wedge := self.source.wedge()) is None:
+            return None
+        if (rows := self.source.turned_rows(self.views)) is None:
+            return None
+        return SparseOperator(self.geometry, wedge).restrict(self.views), Folding.of(grid, rows)
 
     def _apply(
         self, many: Callable[..., None], single: Callable[..., None], image: Array, sinogram: Array

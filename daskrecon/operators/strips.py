@@ -7,19 +7,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskrecon.arrays import Array, cut
+from daskrecon.geometry.grid import Grid
 from daskrecon.geometry.parallel import Rotating
 from daskrecon.kernels.runs import TILE, Block
 from daskrecon.kernels.strips import build_runs
 from daskrecon.operators.blocks import (
     ENTRY_BYTES,
-    LAYOUT_VERSION,
     RUN_BYTES,
     BlockSource,
     Partition,
     Piece,
+    matrix_key,
 )
-from daskrecon.specs import digest
-
+from daskrecon.operators.symmetry import SYMMETRIES, wedge_of
 
 # Few enough that a piece is still in the cache when it is used.
 _PIXEL_VIEWS_A_PIECE = 1 << 17
@@ -42,14 +42,32 @@ def shadow_widths(table: Array) -> Array:
 class StripBlocks(BlockSource):
     """Computes each block when it is asked for, and keeps nothing."""
 
-    def __init__(self, geometry: Rotating) -> None:
-        grid = geometry.grid
-        self.partition = Partition(grid, len(geometry.angles), geometry.bins)
-        self._table = view_table(geometry)
-        scanner = [geometry.angles, geometry.bins, geometry.sampling, geometry.axis_bin]
-        self.key = digest(
-            ["strips", LAYOUT_VERSION, scanner, grid.shape, grid.spacing, grid.circle]
-        )
+    def __init__(self, geometry: Rotating, grid: Grid | None = None) -> None:
+        self._geometry, self._table = geometry, view_table(geometry)
+        self.partition = Partition(grid or geometry.grid, len(geometry.angles), geometry.bins)
+        scanner = geometry.angles, geometry.bins, geometry.sampling, geometry.axis_bin
+        self.key = matrix_key("strips", self.partition.grid, *scanner)
+
+    def wedge(self) -> BlockSource | None:
+        grid = wedge_of(self.partition.grid)
+        return StripBlocks(self._geometry, grid) if grid else None
+
+    def turned_rows(self, views: Array) -> Array | None:
+        geometry, bins = self._geometry, np.arange(self._geometry.bins)
+        cos, sin = (values[views] for values in geometry.directions)
+        # With the axis in the middle, the opposite direction will do, with the bins reversed.
+        signs = (-1, 1) if geometry.axis_bin == (geometry.bins - 1) / 2 else (1,)
+        known = {
+            tuple(normal): position * len(bins) + bins[::sign]
+            for sign in signs
+            for position, normal in enumerate(np.round(sign * np.stack([cos, -sin], 1), 9).tolist())
+        }
+        try:
+            turned = (np.round(turn @ (cos, -sin), 9).T.tolist() for turn in SYMMETRIES)
+            rows = np.stack([np.concatenate([known[tuple(n)] for n in each]) for each in turned], 1)
+        except KeyError:
+            return None
+        return rows if (np.sort(rows, axis=0) == np.arange(len(rows))[:, None]).all() else None
 
     @property
     def nbytes(self) -> int:

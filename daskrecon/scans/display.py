@@ -18,7 +18,7 @@ class Described:
     def _repr_html_(self) -> str:
         cell = "style='text-align:left'"
         rows = "".join(
-            f"<tr><th {cell}>{html.escape(label)}</th>"
+            f"<tr><th {cell}>{html.escape(printable(label))}</th>"
             f"<td {cell}>{html.escape(printable(value))}</td></tr>"
             for label, value in self.describe().items()
         )

@@ -14,8 +14,17 @@ from daskrecon.corrections.attenuation import MuUnits, to_per_cm
 from daskrecon.corrections.placement import PlacedImage, as_placed, grid_affine, resample
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.scans.blanks import fit_blanks, has_sources
 from daskrecon.scans.display import Described
-from daskrecon.scans.layers import LAYERS, as_array, computed, fit_counts, fit_image, fit_sinogram
+from daskrecon.scans.layers import (
+    LAYERS,
+    as_array,
+    computed,
+    fit_counts,
+    fit_image,
+    fit_sinogram,
+    holds_futures,
+)
 from daskrecon.solvers.base import Kind
 from daskrecon.specs import FromArray, Positive, Spec
 
@@ -180,7 +189,8 @@ class Scan(Described):
             if values.shape[axis] == self.slices > stop - start:
                 values = values[(slice(None),) * axis + (slice(start, stop),)]
                 # Culled, or every slab would carry the graph of the whole scan.
-                values = dask.optimize(values)[0] if isinstance(values, da.Array) else values
+                if isinstance(values, da.Array) and not holds_futures(values):
+                    values = dask.optimize(values)[0]
             layers[name] = values
         x, y, z = self.facts.origin
         facts = self.facts.replace(
@@ -234,7 +244,9 @@ class Scan(Described):
 
     def _add(self, layers: Mapping[str, Any]) -> None:
         for name, values in layers.items():
-            if values is not None and LAYERS[name].space == "sinogram":
+            if name == "blank" and values is not None and has_sources(self.geometry):
+                self.layers[name] = fit_blanks(as_array(values, name), self.geometry, self.slices)
+            elif values is not None and LAYERS[name].space == "sinogram":
                 full = self.layers["counts"].shape
                 self.layers[name] = fit_sinogram(
                     as_array(values, name), name, full, self.facts.flat
@@ -281,6 +293,8 @@ class Scan(Described):
             )
         if self.kind == "transmission" and "blank" not in self.layers:
             raise InputError("a transmission scan needs the counts without an object; pass --blank")
+        if "dark" in self.layers and has_sources(self.geometry):
+            raise InputError("with several sources, give the dark counts as background instead")
         if (facts.half_life is None) != (facts.duration is None):
             raise InputError("decay needs both --half-life and --duration, in seconds")
         if facts.calibration and not self.geometry.in_mm:

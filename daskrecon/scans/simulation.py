@@ -1,53 +1,50 @@
 """Simulated scans: of your own phantom, or of a preset."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
 
 import numpy as np
 
 from daskrecon.arrays import Array, plain, sinogram_from_lanes, volume_to_lanes
+from daskrecon.corrections.coincidence import histogram_events
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Bins, Geometry, Length
+from daskrecon.geometry.flight import TimeOfFlight
+from daskrecon.geometry.line_sources import LineSources
 from daskrecon.geometry.parallel import ParallelBeam
+from daskrecon.geometry.ring import DetectorRing
 from daskrecon.operators.camera import CameraOperator
+from daskrecon.scans.presets import PRESETS, Preset
 from daskrecon.scans.scan import Scan
-from daskrecon.simulate import anatomy
+from daskrecon.simulate import projections
+from daskrecon.simulate.events import detected_pairs, emission_points
 from daskrecon.simulate.noise import poisson_sinogram
-from daskrecon.simulate.phantoms import Phantom
-from daskrecon.simulate.projections import attenuated_strip_integrals, strip_integrals
+from daskrecon.simulate.phantoms import Phantom, slice_centers
 from daskrecon.specs import NonNegative, Positive, Seed, Spec
 
 
-class Preset(NamedTuple):
-    phantom: Phantom
-    geometry: Callable[[int, int], Geometry]  # of a size and a number of views
-    attenuation: bool = False
-    counts: float = 5e5
-
-
-def _camera(size: int, views: int, **more: Any) -> Geometry:
-    angles = np.linspace(0, 360, views, endpoint=False)
-    return ParallelBeam(angles=angles, bins=size, bin_size=384 / size, **more)
-
-
-PRESETS = {
-    "torso": Preset(anatomy.torso(), _camera),
-    "spheres": Preset(anatomy.spheres(), _camera),
-    "spect": Preset(
-        anatomy.torso(), lambda *sizes: _camera(*sizes, radius=200, psf=(1.5, 0.016)), True, 2e5
-    ),
-}
-
-
 class Simulation(Spec):
+    kind: Literal["emission", "transmission"] | None = None
     slices: Length | None = None
     size: Bins | None = None
     views: Length | None = None
     counts: Positive | None = None
-    background: NonNegative = 0.0
+    blank: Positive | None = None
+    background: NonNegative | None = None
     attenuation: bool | None = None
     noise: bool = True
     seed: Seed = 0
+
+
+def _preset(phantom: Phantom | str) -> Preset:
+    if isinstance(phantom, Phantom):
+        return Preset(phantom)
+    if not isinstance(phantom, str) or phantom not in PRESETS:
+        raise InputError(
+            f"expected a Phantom or one of {', '.join(PRESETS)}, but got {phantom!r:.60}"
+        )
+    return PRESETS[phantom]
 
 
 def simulate_scan(
@@ -56,74 +53,134 @@ def simulate_scan(
     """A scan whose `truth` is the phantom, in the units of a reconstruction.
 
     Projections come from formulas and not from the system matrix, except with collimator blur:
-    that uses the projector, on a grid twice as fine.
+    that uses the projector, on a grid twice as fine. A ring's noisy counts come event by event.
 
     Parameters
     ----------
     phantom : Phantom or str
-        Or a preset: "torso", "spheres", or "spect", the torso with attenuation and blur.
+        Or a preset: "torso" and "spheres" on an ideal camera; "spect", with attenuation and blur;
+        "head" in a PET ring; "time-of-flight"; "transmission"; or "thorax" with line sources.
     geometry : Geometry, optional
-        By default the preset's, with `size` (128) bins and pixels and `views` (120) views.
+        By default the preset's, with `size` (128) bins and pixels and `views` views.
+    kind : {"emission", "transmission"}, optional
     slices : int, optional
-        By default half the size for a preset, and otherwise one 2-D sinogram.
+        By default the preset's, and for a phantom of your own one 2-D sinogram.
     counts : float, optional
         The expected counts in the average slice, without the background.
-    background : float
-        A flat background, as a share of `counts`.
+    blank : float, optional
+        For transmission, in place of `counts`: the counts in a bin with no object.
+    background : float, optional
+        A flat background, as a share of the other counts.
     attenuation : bool, optional
-        Attenuate by the phantom's mu, and give the scan that map.
+        Attenuate the emission by the phantom's mu, and give the scan that map.
     noise : bool
         False gives the expected counts, for `replicate`.
     seed : int
     """
-    asked = Simulation(**options)
-    if isinstance(phantom, Phantom):
-        preset, slices = Preset(phantom, _camera), asked.slices
-    elif isinstance(phantom, str) and phantom in PRESETS:
-        preset, slices = PRESETS[phantom], asked.slices or max(1, (asked.size or 128) // 2)
-    else:
-        raise InputError(
-            f"expected a Phantom or one of {', '.join(PRESETS)}, but got {phantom!r:.60}"
-        )
+    asked, preset = Simulation(**options), _preset(phantom)
     if geometry is not None and (asked.size or asked.views):
         raise InputError(
             "size and views shape a preset's geometry; leave them out, or the geometry"
         )
-    geometry = geometry or preset.geometry(asked.size or 128, asked.views or 120)
-    attenuated = preset.attenuation if asked.attenuation is None else asked.attenuation
-    mean, truth = _emission(preset.phantom, geometry, slices or 1, attenuated)
+    geometry = geometry or preset.geometry(asked.size or 128, *filter(None, [asked.views]))
+    usual = (
+        1 if isinstance(phantom, Phantom) else preset.slices or max(1, geometry.grid.shape[0] // 2)
+    )
+    slices, shape = asked.slices or usual, preset.phantom
+    kind = asked.kind or (
+        "transmission" if asked.blank or isinstance(geometry, LineSources) else preset.kind
+    )
+    attenuated = kind == "emission" and (
+        preset.attenuation if asked.attenuation is None else asked.attenuation
+    )
+    mean = _expected(shape, geometry, slices, kind, attenuated)
     if not mean.any():
         raise InputError("the phantom has no activity in view; its sizes are in mm")
-    total = (asked.counts or preset.counts) * (slices or 1)
-    scale, level = total / mean.sum(dtype=np.float64), asked.background * total / mean.size
-    mean = plain(mean * np.float32(scale) + np.float32(level))
-    counts = poisson_sinogram(mean, asked.seed) if asked.noise else mean
+    total = float(mean.sum(dtype=np.float64))
+    scale = asked.blank or (asked.counts or preset.counts) * slices / total
+    level = (
+        (preset.background if asked.background is None else asked.background)
+        * scale
+        * total
+        / mean.size
+    )
+    mu = shape.volume(geometry, slices, "mu") if attenuated or kind == "transmission" else None
+    truth = (
+        mu
+        if kind == "transmission"
+        else shape.volume(geometry, slices) * np.float32(scale * geometry.grid.pixel_area)
+    )
+    if asked.noise and isinstance(geometry, DetectorRing):
+        events = _events(shape, geometry, slices, scale, attenuated, asked.seed)
+        counts = histogram_events(events, geometry, slices=slices)
+        counts += poisson_sinogram(np.full(counts.shape, level), asked.seed)
+    else:
+        counts = plain(mean * np.float32(scale) + np.float32(level))
+        counts = poisson_sinogram(counts, asked.seed) if asked.noise else counts
     return Scan(
-        counts if slices else counts[:, 0],
+        counts[:, 0] if asked.slices is None and usual == 1 else counts,
         geometry,
-        truth=plain(truth * np.float32(scale)),
+        truth=truth,
+        blank=scale if kind == "transmission" else None,
         background=level or None,
-        mu_map=preset.phantom.volume(geometry, slices or 1, "mu") if attenuated else None,
+        mu_map=mu if attenuated else None,
         mu_units="per-cm" if geometry.in_mm else "per-bin",
     )
 
 
-def _emission(
-    phantom: Phantom, geometry: Geometry, slices: int, attenuated: bool
-) -> tuple[Array, Array]:
-    """The expected counts and the true image, both up to one factor."""
-    truth = phantom.volume(geometry, slices) * geometry.grid.pixel_area
+def simulate_events(
+    phantom: Phantom | str,
+    ring: DetectorRing,
+    emissions: int,
+    *,
+    attenuation: bool = False,
+    seed: int = 0,
+) -> Iterator[Array]:
+    """Chunks of (detector, detector) for `emissions` in the phantom's middle slice.
+
+    Each is a random point and a random line, and owes nothing to the system matrix.
+    """
+    shape, rng = _preset(phantom).phantom, np.random.default_rng(seed)
+    for points in emission_points(shape, 0.0, int(emissions), rng):
+        yield detected_pairs(shape, ring, points, 0.0, attenuation, rng)
+
+
+def _events(
+    phantom: Phantom, ring: DetectorRing, slices: int, scale: float, attenuated: bool, seed: int
+) -> Iterator[Array]:
+    for index, z in enumerate(slice_centers(ring, slices)):
+        rng = np.random.default_rng([seed, index])
+        activity = sum(
+            s.activity * math.pi * s.radii[0] * s.radii[1] * max(s.section(z), 0)
+            for s in phantom.ellipsoids
+        )
+        for points in emission_points(phantom, z, rng.poisson(scale * max(activity, 0)), rng):
+            pairs = detected_pairs(phantom, ring, points, z, attenuated, rng)
+            pairs = pairs[ring.tubes.rows[*pairs.T] >= 0]
+            yield np.column_stack([pairs, np.full(len(pairs), index)])
+
+
+def _expected(
+    phantom: Phantom, geometry: Geometry, slices: int, kind: str, attenuated: bool
+) -> Array:
+    """The counts for unit activity in a square millimeter, or for a blank of one."""
+    if kind == "transmission" and isinstance(geometry, ParallelBeam | LineSources):
+        return projections.transmitted(phantom, geometry, slices)
+    if kind == "emission" and isinstance(geometry, DetectorRing):
+        return projections.tube_integrals(phantom, geometry, slices, attenuated)
+    if kind == "emission" and isinstance(geometry, TimeOfFlight):
+        survival = (
+            projections.transmitted(phantom, geometry, slices)[..., None] if attenuated else 1
+        )
+        return projections.timed_integrals(phantom, geometry, slices) * survival
     if not isinstance(geometry, ParallelBeam):
-        raise InputError(f"there is no formula to project a phantom in a {geometry.name} geometry")
+        raise InputError(f"there is no formula for {kind} scans in a {geometry.name} geometry")
     if geometry.psf is not None:
-        return _blurred(phantom, geometry, slices, attenuated), truth
+        return _blurred(phantom, geometry, slices, attenuated)
     if attenuated and geometry.modality == "spect":
-        return attenuated_strip_integrals(phantom, geometry, slices), truth
-    mean = strip_integrals(phantom, geometry, slices, "activity")
-    if attenuated:
-        lengths = geometry.sampling * geometry.attenuation_length
-        mean *= np.exp(-strip_integrals(phantom, geometry, slices, "mu") / lengths)
-    return mean, truth
+        return projections.attenuated_strip_integrals(phantom, geometry, slices)
+    survival = projections.transmitted(phantom, geometry, slices) if attenuated else 1
+    return projections.strip_integrals(phantom, geometry, slices, "activity") * survival
 
 
 def _blurred(phantom: Phantom, geometry: ParallelBeam, slices: int, attenuated: bool) -> Array:

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.operators.scanners import scanner_of
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import NonNegative, Spec
 
@@ -73,6 +74,8 @@ class Method(Spec):
     # Pixel-by-pixel methods need all views in one place.
     splits_views: ClassVar[bool] = True
     reuses_matrix: ClassVar[bool] = True
+    # Whether its result is the maximum of a penalized likelihood.
+    maximizes: ClassVar[bool] = False
     # Whether a longer run passes through the result of a shorter one.
     extends: ClassVar[bool] = True
 
@@ -105,7 +108,7 @@ class Method(Spec):
         return self
 
     def review(self, history: Mapping[str, Array]) -> None:
-        """Warn if the history of the whole volume shows that the result is not to be trusted."""
+        """Warn if the history (iteration, slice) shows that the result is not to be trusted."""
 
     def usual_subsets(self, views: int) -> int:
         return 1
@@ -125,6 +128,13 @@ class Method(Spec):
             raise InputError(
                 f"{self.name} reconstructs {' and '.join(self.kinds)} scans, but this one holds "
                 f"{kind} data; use --method {USUAL_METHODS[kind]}, or correct --kind"
+            )
+        if kind not in (possible := scanner_of(geometry).kinds) or (
+            geometry.sources > 1 and kind != "transmission"
+        ):
+            held = " or ".join(possible) if geometry.sources == 1 else "transmission"
+            raise InputError(
+                f"this {geometry.name} geometry takes {held} scans, not {kind}; correct --kind"
             )
         for name in {"start", "support"}.intersection(layers).difference(self.uses):
             raise InputError(f"{self.name} has no use for a {name} image; leave it out")

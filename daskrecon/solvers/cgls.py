@@ -1,11 +1,13 @@
 """Least squares by conjugate gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
 from daskrecon.kernels.lanes import lane_dots
 from daskrecon.models.base import Model
 from daskrecon.solvers.base import Footprint, Kind, Method, Solver, State
@@ -34,6 +36,11 @@ class CGLS(Method):
 
     kinds: ClassVar[tuple[Kind, ...]] = ("emission", "transmission", "line-integrals")
     uses: ClassVar[tuple[str, ...]] = ()
+
+    def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
+        super().check(geometry, kind, layers)
+        if geometry.sources > 1 or geometry.name == "line-sources":
+            raise InputError("the logarithm of overlapping beams is not linear; use --method ossps")
 
     def solver(self, problem: Problem) -> Solver:
         return _Solver(problem)

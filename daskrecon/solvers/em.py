@@ -1,25 +1,71 @@
 """Expectation maximization for emission scans, with or without ordered subsets."""
 
+from collections.abc import Collection, Mapping
 from typing import Literal
 
 import numpy as np
 
 from daskrecon.arrays import Array, divide, lane_sums, plain
+from daskrecon.errors import InputError, warn
+from daskrecon.geometry.base import Geometry
 from daskrecon.kernels.poisson import em_summary, em_update
 from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
 from daskrecon.operators.gaussian import blur_in_plane
-from daskrecon.solvers.base import Footprint, Method, Solver, State
+from daskrecon.operators.scanners import scanner_of
+from daskrecon.solvers.base import Footprint, Kind, Method, Solver, State
+from daskrecon.solvers.fbp import filtered_back
 from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.shrinkage import Shrinkage, shrink
 from daskrecon.specs import Count, Positive
 
 # Relative to a slice's mean. It lets a pixel come back, and keeps it clear of slow subnormals.
 FLOOR = 1e-12
 # A starting image is raised to this share of the mean, since EM scales and never adds.
-_LEAST_START = 1e-4
+_LEAST_START, _LEAST_OF_FBP = 1e-4, 0.02
 
 
-class MLEM(Method):
+class EMMethod(Method):
+    """The base of MLEM and OSEM.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        Stop a slice once `gap`, the most that its log likelihood could still rise, is below this.
+    initial : {"flat", "fbp"}
+        The first image, unless `reconstruct` is given one.
+    sieve : float, optional
+        Build each slice from Gaussians of this FWHM in mm (Snyder and Miller, 1985).
+    shrinkage : {"peng", "clevenson-zidek", "tsui-press"}, optional
+        Apply `shrink` to the counts that each pixel of a slice is estimated to have given.
+    """
+
+    tolerance: Positive | None = None
+    initial: Literal["flat", "fbp"] = "flat"
+    sieve: Positive | None = None
+    shrinkage: Shrinkage | None = None
+
+    def solver(self, problem: Problem) -> Solver:
+        return EMSolver(problem, self)
+
+    def review(self, history: Mapping[str, Array]) -> None:
+        if self.tolerance and (gap := history["gap"][-1].max()) > self.tolerance:
+            warn(
+                f"after {self.steps} iterations a slice's likelihood could still rise by "
+                f"{gap:.3g}, "
+                f"above the tolerance of {self.tolerance:g}; raise --iterations, or use fewer "
+                "subsets"
+            )
+
+    def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
+        super().check(geometry, kind, layers)
+        if self.initial == "fbp" and (
+            reason := scanner_of(geometry).why_no_fbp("mu_map" in layers)
+        ):
+            raise InputError(f"the first image cannot come from FBP: {reason}")
+
+
+class MLEM(EMMethod):
     """Maximum likelihood by EM: ``x ← x Aᵀ(y / (Ax + r)) / Aᵀ1``.
 
     Vardi, Shepp and Kaufman (1985), equation 2.13. The history has the log likelihood after each
@@ -28,27 +74,20 @@ class MLEM(Method):
     Parameters
     ----------
     iterations : int
-    tolerance : float, optional
-        Stop a slice as soon as its `gap` is below this.
-    sieve : float, optional
-        Build each slice from Gaussians of this FWHM in mm (Snyder and Miller, 1985).
+    tolerance, initial, sieve, shrinkage
+        See `EMMethod`.
     post_filter, axial_filter
         See `Method`.
     """
 
     name: Literal["mlem"] = "mlem"
     iterations: Count = 32
-    tolerance: Positive | None = None
-    sieve: Positive | None = None
-
-    def solver(self, problem: Problem) -> Solver:
-        return EMSolver(problem, self.tolerance, self.sieve)
 
     def footprint(self, subsets: int) -> Footprint:
         return Footprint(images=4, sensitivities=1)
 
 
-class OSEM(Method):
+class OSEM(EMMethod):
     """EM on interleaved subsets of the views in turn, each with its own sensitivity.
 
     Parameters
@@ -59,37 +98,29 @@ class OSEM(Method):
         Any number up to that of the views; 8 by default.
     likelihood : bool
         Record the log likelihood after each iteration, at the cost of one more forward projection.
-    tolerance, sieve, post_filter, axial_filter
-        See `MLEM`. A tolerance costs one more pass in each iteration.
+    tolerance, initial, sieve, shrinkage
+        See `EMMethod`. A tolerance costs one more pass in each iteration.
+    post_filter, axial_filter
+        See `Method`.
     """
 
     name: Literal["osem"] = "osem"
     iterations: Count = 4
     subsets: Count | None = None
     likelihood: bool = True
-    tolerance: Positive | None = None
-    sieve: Positive | None = None
 
     def usual_subsets(self, views: int) -> int:
         return 8
-
-    def solver(self, problem: Problem) -> Solver:
-        return EMSolver(problem, self.tolerance, self.sieve, self.likelihood)
 
     def footprint(self, subsets: int) -> Footprint:
         return Footprint(images=4, sinograms=1 / subsets, sensitivities=subsets + 1)
 
 
 class EMSolver(Solver):
-    def __init__(
-        self,
-        problem: Problem,
-        tolerance: float | None = None,
-        sieve: float | None = None,
-        likelihood: bool = True,
-    ) -> None:
-        self._problem, self._tolerance, self._sieve = problem, tolerance, sieve
-        self._bounds = tolerance is not None or (likelihood and problem.subsets == 1)
+    def __init__(self, problem: Problem, method: EMMethod) -> None:
+        self._problem, self._method, self._tolerance = problem, method, method.tolerance
+        likelihood = getattr(method, "likelihood", True)
+        self._bounds = method.tolerance is not None or (likelihood and problem.subsets == 1)
         if self._bounds:
             self.recorded = ("log_likelihood", "gap")
         elif likelihood:
@@ -107,9 +138,10 @@ class EMSolver(Solver):
         self.level, self._informative = levels[0], levels[1]
 
     def start(self) -> State:
-        problem = self._problem
-        image = problem.each(_first_image, self.level, self.sensitivity, problem.given("start"))
-        return {"image": image}
+        problem, given, least = self._problem, self._problem.given("start"), _LEAST_START
+        if given is None and self._method.initial == "fbp":
+            given, least = problem.over_all_views(filtered_back, "hann", 1.0), _LEAST_OF_FBP
+        return {"image": problem.each(_first_image, self.level, self.sensitivity, given, least)}
 
     def step(self, state: State, iteration: int) -> State:
         problem, image = self._problem, state["image"]
@@ -129,8 +161,10 @@ class EMSolver(Solver):
 
     def outputs(self, state: State) -> dict[str, Field]:
         image, problem = state["image"], self._problem
-        if self._sieve:
-            image = problem.each(blur_in_plane, image, problem.geometry.grid, self._sieve)
+        if self._method.shrinkage:
+            image = problem.each(_shrunk, image, self.sensitivity, self._method.shrinkage)
+        if self._method.sieve:
+            image = problem.each(blur_in_plane, image, problem.geometry.grid, self._method.sieve)
         return {"image": image}
 
     def _with_bound(self, image: Field) -> State:
@@ -168,8 +202,8 @@ def _levels(totals: Array) -> tuple[Array, Array]:
     return plain(divide(counts, totals[0])), plain((totals[1:] > 0) | (counts == 0))
 
 
-def _first_image(level: Array, sensitivity: Array, given: Array | None) -> Array:
-    values = level if given is None else np.maximum(given, np.float32(_LEAST_START) * level)
+def _first_image(level: Array, sensitivity: Array, given: Array | None, least: float) -> Array:
+    values = level if given is None else np.maximum(given, np.float32(least) * level)
     return plain(values * (sensitivity > 0))
 
 
@@ -187,6 +221,14 @@ def _update(
     arrays = map(_flat, (image, correction, sensitivity))
     em_update(*arrays, plain(FLOOR * level), plain(moving), _flat(new))
     return new
+
+
+def _shrunk(image: Array, sensitivity: Array, estimator: Shrinkage) -> Array:
+    shrunk = np.zeros_like(image)
+    for lane, seen in enumerate(np.moveaxis(np.broadcast_to(sensitivity, image.shape), -1, 0)):
+        if (where := seen > 0).any():
+            shrunk[where, lane] = shrink(image[where, lane] * seen[where], estimator) / seen[where]
+    return shrunk
 
 
 def _summarize(image: Array, correction: Array, sensitivity: Array) -> Array:

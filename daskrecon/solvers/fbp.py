@@ -11,7 +11,6 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.models.base import Model
 from daskrecon.operators.filtered import Window
 from daskrecon.operators.scanners import scanner_of
-from daskrecon.operators.scanners.base import NO_ANGLES, Scanner
 from daskrecon.solvers.base import Footprint, Kind, Method, Solver, State
 from daskrecon.solvers.problem import Problem
 
@@ -49,14 +48,8 @@ class FBP(Method):
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
-        scanner = scanner_of(geometry)
-        if not scanner.uses_blocks("mu_map" in layers):
-            raise InputError(
-                "fbp cannot model SPECT attenuation or collimator blur; use --method osem, or "
-                "leave out --mu-map and --psf"
-            )
-        if type(scanner) is Scanner:
-            raise InputError(NO_ANGLES)
+        if reason := scanner_of(geometry).why_no_fbp("mu_map" in layers):
+            raise InputError(reason)
 
 
 def filtered_back(model: Model, window: Window, cutoff: float) -> Array:

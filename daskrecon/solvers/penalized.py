@@ -1,20 +1,24 @@
-"""What the methods with a prior share: its options, their defaults, and its terms as fields."""
+"""What the methods with a prior share: its options, and their choice from the data."""
 
+import dataclasses
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
-from daskrecon.arrays import Array, divide, lane_sums, plain, typical_value
+from daskrecon.arrays import Array, divide, lane_sums, typical_value
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.grid import Grid
+from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.models.base import Model
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
-from daskrecon.operators.gaussian import blur_in_plane
+from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
 from daskrecon.solvers.base import Kind, Method
-from daskrecon.solvers.problem import Field, Function, LocalProblem, Problem
+from daskrecon.solvers.loop import Run, iterate
+from daskrecon.solvers.problem import LocalProblem
+from daskrecon.solvers.resolution import beta_for, resolution, stand_in
 from daskrecon.specs import Count, NonNegative, Positive
 
 _PROBES = 9
@@ -31,6 +35,9 @@ class PenalizedMethod(Method):
         The potential ψ.
     beta : float, optional
         By default chosen from the noise of a typical slice; `result.method.beta` reports it.
+    resolution : float, optional
+        In place of `beta`: the in-plane FWHM in mm to reach, as `measure_resolution` defines it.
+        It is met on noise-free data of a typical slice: the scan's truth, or a segmented image.
     delta : float, optional
         The potential's scale, in the image's units; by default a share of its typical value.
     gamma : float
@@ -45,14 +52,23 @@ class PenalizedMethod(Method):
 
     prior: PriorName
     beta: NonNegative | None = None
+    resolution: Positive | None = None
     delta: Positive | None = None
     gamma: NonNegative = 2.0
     dimensions: Literal[2, 3] = 3
     diagonals: bool = True
     bowsher: Count | None = None
 
-    # The default β puts the prior's curvature at this many times √(Fisher information) / value.
+    # The default β makes the prior's curvature this many times √(Fisher information) / value, and
+    # the square root of the object's width in pixels. That is near the least error on phantoms.
     smoothing: ClassVar[float]
+    maximizes: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _one_weight(self) -> Self:
+        if self.beta is not None and self.resolution is not None:
+            raise ValueError("beta and resolution each set the prior's weight; give one of them")
+        return self
 
     @abstractmethod
     def rough_image(self, pilot: LocalProblem) -> Array:
@@ -73,6 +89,19 @@ class PenalizedMethod(Method):
         if "anatomy" in layers and self.bowsher is None:
             warn("the anatomical image is not used; pass --bowsher N to keep N neighbors by it")
 
+    def review(self, history: Mapping[str, Array]) -> None:
+        tolerance = getattr(self, "tolerance", 0)
+        if (
+            tolerance
+            and "change" in history
+            and (change := history["change"][-1].max()) > tolerance
+        ):
+            warn(
+                f"{self.name} stopped after {self.steps} iterations while the image still "
+                "changed by "
+                f"{change:.2g}, above the tolerance of {tolerance:g}; raise --iterations"
+            )
+
     def make_prior(self, geometry: Geometry) -> Prior:
         dimensions = 3 if self.couples_slices else 2
         potential = make_potential(self.prior, delta=self.delta or 1.0, gamma=self.gamma)
@@ -83,15 +112,49 @@ class PenalizedMethod(Method):
         grid = pilot.geometry.grid
         image = blur_in_plane(np.maximum(self.rough_image(pilot), 0), grid, 3 * max(grid.spacing))
         if not image.any():
-            return self.replace(beta=self.beta or 0.0, delta=self.delta or 1.0)
+            return self.replace(beta=self.beta or 0.0, resolution=None, delta=self.delta or 1.0)
         typical = typical_value(image)
         delta = self.delta or rounded(FAMILIES[self.prior].default_delta * typical)
         if self.beta is not None:
             return self.replace(delta=delta)
-        unit = self.replace(beta=1.0, delta=delta).make_prior(pilot.geometry)
-        _, _, second, _, _ = unit.potential.terms(np.float64(typical), np.float64(typical))
-        wanted = self.smoothing * np.sqrt(_information(pilot, image, typical)) / typical
-        return self.replace(beta=rounded(wanted / (2 * unit.weights.sum() * second)), delta=delta)
+        # A lone slice has no neighbors across slices, whatever was asked.
+        dimensions = self.dimensions if pilot.coupled else 2
+        unit = self.replace(beta=1.0, resolution=None, delta=delta, dimensions=dimensions)
+        prior = unit.make_prior(pilot.geometry)
+        flat = np.full((3, 3, 3), typical, np.float32)
+        curvature = float(prior.hessian_diagonal(flat, prior.bonds(flat))[1, 1, 1])
+        pixels = np.count_nonzero(image >= typical / 4)
+        wanted = np.sqrt(_information(pilot, image, typical)) / typical * pixels**0.25
+        wanted *= self.smoothing * FAMILIES[self.prior].strength
+        beta = wanted / curvature
+        if self.resolution is not None:
+            beta = _beta_for_resolution(unit, self.resolution, pilot, image, beta)
+        return self.replace(beta=rounded(beta), resolution=None, delta=delta)
+
+
+def _beta_for_resolution(
+    method: PenalizedMethod, wanted: float, pilot: LocalProblem, rough: Array, guess: float
+) -> float:
+    geometry, flat = pilot.geometry, method.replace(dimensions=2, bowsher=None, tolerance=2e-4)
+    truth = pilot.given("truth")
+    truth = stand_in(rough) if truth is None else truth
+    noise_free = pilot.with_models(
+        [dataclasses.replace(model, counts=model.mean(truth)) for model in pilot.models]
+    )
+    # On an object that is the same in every slice, diagonal neighbors there act in the plane too.
+    full, own = (
+        prior.weights @ (prior.steps[:, :2] ** 2).sum(axis=1)
+        for prior in (method.make_prior(geometry), flat.make_prior(geometry))
+    )
+
+    def resolution_at(beta: float) -> float:
+        solver = flat.replace(beta=beta * full / own).solver(noise_free)
+        run = Run(solver.start())
+        for _ in iterate(noise_free, solver, run, method.steps):
+            pass
+        return resolution(run.state["image"], truth, geometry.grid, geometry.grid.support)
+
+    return beta_for(wanted, resolution_at, guess)
 
 
 def rounded(value: float) -> float:
@@ -108,45 +171,14 @@ def _information(pilot: LocalProblem, image: Array, typical: float) -> float:
         impulse = np.zeros_like(image)
         impulse.flat[probe] = 1
         values.append(pilot.over_all_views(_impulse_information, image, impulse))
-    return float(np.median(values))
+    # Axial blur spreads a voxel's counts over several rows, which one slice cannot show.
+    geometry, spread = pilot.geometry, 1.0
+    if isinstance(geometry, ParallelBeam) and geometry.psf and pilot.coupled and geometry.psf.axial:
+        variance = geometry.psf.variance(geometry.radii.mean()) / geometry.voxel_size[0] ** 2
+        spread = float(np.square(gaussian_taps(float(variance))).sum())
+    return float(np.median(values)) * spread
 
 
 def _impulse_information(model: Model, image: Array, impulse: Array) -> Array:
     change = model.mean_change(image, impulse).astype(np.float64)
     return lane_sums(divide(change**2, model.mean(image)))
-
-
-class Penalty:
-    """A prior on the fields of a problem."""
-
-    def __init__(self, problem: Problem, method: PenalizedMethod) -> None:
-        self._problem = problem
-        self.prior = prior = method.make_prior(problem.geometry)
-        inside = problem.each(
-            _inside, problem.geometry.grid, problem.given("lanes"), problem.given("support")
-        )
-        anatomy = problem.given("anatomy") if method.bowsher else None
-        self.bonds = problem.near(prior.bonds, prior.halo, inside, anatomy, method.bowsher)
-
-    def cost(self, image: Field) -> Field:
-        return self._near(self.prior.cost, image)
-
-    def gradient(self, image: Field) -> Field:
-        return self._near(self.prior.gradient, image)
-
-    def hessian_diagonal(self, image: Field) -> Field:
-        return self._near(self.prior.hessian_diagonal, image)
-
-    def bounding_curvature(self, image: Field) -> Field:
-        return self._near(self.prior.bounding_curvature, image)
-
-    def hessian_times(self, image: Field, direction: Field) -> Field:
-        return self._near(self.prior.hessian_times, image, direction)
-
-    def _near(self, function: Function, *images: Field) -> Field:
-        return self._problem.near(function, self.prior.halo, *images, self.bonds)
-
-
-def _inside(grid: Grid, lanes: Array, support: Array | None) -> Array:
-    inside = plain(np.broadcast_to(grid.support[..., None], (*grid.shape, lanes.shape[-1])))
-    return inside if support is None else inside * (support > 0)

@@ -5,6 +5,7 @@ and gets back *fields*: values with the lanes last, here a NumPy array and on th
 a reference to one array for each slab. The functions must not change their arguments.
 """
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -96,6 +97,11 @@ class LocalProblem(Problem):
         lanes = np.arange(model.counts.shape[-1])
         self._images = {"lanes": np.stack([lanes, np.zeros_like(lanes)]), **(images or {})}
         self._check = check
+
+    def with_models(self, models: list[Model]) -> "LocalProblem":
+        other = copy.copy(self)
+        other.models = models
+        return other
 
     def given(self, name: str) -> Field | None:
         return self._images.get(name)

@@ -6,19 +6,20 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.grid import Grid
-from daskrecon.kernels.lanes import lane_dots
 from daskrecon.kernels.steps import svrg_update
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import PriorName
 from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.base import Footprint, Solver, State
-from daskrecon.solvers.em import FLOOR, EMSolver
-from daskrecon.solvers.penalized import PenalizedMethod, Penalty
+from daskrecon.solvers.em import FLOOR, OSEM, EMSolver
+from daskrecon.solvers.penalized import PenalizedMethod
+from daskrecon.solvers.penalty import Penalty, all_running, progress
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import Count, NonNegative, Seed
 
 _EPOCHS_A_SNAPSHOT = 2
 _ADAPTING_EPOCHS = 5
+_SOFT, _LIFT = 2.5, 0.01
 _OFFSET = 0.02
 _CURVATURE = 1.5
 _STEP = (1.5, 0.05)
@@ -41,7 +42,7 @@ class SVRG(PenalizedMethod):
         About 25 by default, with at least four views in each.
     seed : int
         For the order of the subsets.
-    prior, beta, delta, gamma, dimensions, diagonals, bowsher
+    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher
         See `PenalizedMethod`.
     """
 
@@ -64,7 +65,7 @@ class SVRG(PenalizedMethod):
         return Footprint(images=subsets + 11, sinograms=1 / subsets, sensitivities=subsets + 1)
 
     def rough_image(self, pilot: LocalProblem) -> Array:
-        solver = EMSolver(pilot, likelihood=False)
+        solver = EMSolver(pilot, OSEM(likelihood=False))
         return np.asarray(solver.step(solver.start(), 0)["image"])
 
 
@@ -72,17 +73,21 @@ class _Solver(Solver):
     def __init__(self, problem: Problem, method: SVRG) -> None:
         self.recorded = ("objective", "change", "passes")
         self._problem, self._method = problem, method
-        self._em = EMSolver(problem, likelihood=False)
+        self._em = EMSolver(problem, OSEM(likelihood=False))
         self._penalty = Penalty(problem, method)
 
     def start(self) -> State:
         state = self._em.start()
         if self._problem.given("start") is None:
-            state = self._em.step(state, 0)
-        running = self._problem.each(np.ones_like, self._em.level, bool)
+            rough = self._em.step(state, 0)["image"]
+            state = {
+                "image": self._problem.each(
+                    _soften, rough, state["image"], self._problem.geometry.grid
+                )
+            }
         # The sensitivities and the start from OSEM take a pass each, and the snapshot another.
         passes = self._problem.each(np.full_like, self._em.level, 3.0)
-        return self._snapshot(state["image"]) | {"running": running, "passes": passes}
+        return self._snapshot(state["image"]) | all_running(self._problem) | {"passes": passes}
 
     def step(self, state: State, iteration: int) -> State:
         problem, image = self._problem, state["image"]
@@ -100,12 +105,10 @@ class _Solver(Solver):
             )
             lanes = self._em.level, state["running"], size, problem.subsets
             image = problem.each(_update, image, *gradients, state["scaling"], *lanes)
-        lengths = problem.pool(problem.each(_lengths, image, state["image"]))
         refresh = (iteration + 1) % _EPOCHS_A_SNAPSHOT == 0
-        lanes = state["running"], state["passes"], 1 + refresh, self._method.tolerance
-        progress = problem.each(_progress, lengths, *lanes)
-        state = state | (self._snapshot(image) if refresh else {"image": image})
-        return state | {"change": progress[0], "running": progress[1], "passes": progress[2]}
+        passes = problem.each(_count, state["passes"], state["running"], 1 + refresh)
+        moved = progress(problem, state, image, self._method.tolerance) | {"passes": passes}
+        return state | (self._snapshot(image) if refresh else {"image": image}) | moved
 
     def _snapshot(self, image: Field) -> State:
         problem = self._problem
@@ -126,6 +129,13 @@ class _Solver(Solver):
 
 def _whole(total: tuple[Array, Array], sensitivity: Array, cost: Array) -> tuple[Array, Array]:
     return total[0] - sensitivity, total[1][0] - cost
+
+
+def _soften(rough: Array, flat: Array, grid: Grid) -> Array:
+    """OSEM can leave a bin with counts and next to no mean, and so a gradient without bound."""
+    return (blur_in_plane(rough, grid, _SOFT * min(grid.spacing)) + np.float32(_LIFT) * flat) * (
+        flat > 0
+    )
 
 
 def _smooth(image: Array, level: Array, grid: Grid) -> Array:
@@ -156,13 +166,5 @@ def _update(
     return new
 
 
-def _lengths(new: Array, old: Array) -> Array:
-    change = new - old
-    return np.stack([lane_dots(change, change), lane_dots(new, new)])
-
-
-def _progress(
-    lengths: Array, running: Array, passes: Array, more: int, tolerance: float
-) -> tuple[Array, Array, Array]:
-    change = np.sqrt(divide(*lengths))
-    return change, running & (change > tolerance), passes + more * running
+def _count(passes: Array, running: Array, more: int) -> Array:
+    return passes + more * running

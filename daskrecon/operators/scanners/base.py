@@ -1,6 +1,6 @@
 """What the solvers need to know of a kind of scanner."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from daskrecon.operators.blocks import BlockSource, Partition
 from daskrecon.operators.filtered import Window
 from daskrecon.operators.sparse import SparseOperator
 
-NO_ANGLES = (
-    "filtered back projection needs angles, and a custom geometry has none; describe the scanner "
-    "as a ParallelBeam, or choose an iterative method"
-)
-
 
 class Scanner:
     """The physics of a geometry. As it stands, that of one known only by the user's matrix."""
+
+    kinds: ClassVar[tuple[str, ...]] = ("emission", "transmission", "line-integrals")
 
     def __init__(self, geometry: Any) -> None:
         self.geometry = geometry
@@ -31,7 +28,8 @@ class Scanner:
         )
 
     def partition(self) -> Partition:
-        return Partition(self.geometry.grid, *self.geometry.sinogram_shape[:2])
+        geometry = self.geometry
+        return Partition(geometry.grid, geometry.sinogram_shape[0], geometry.beams[-1].rows.stop)
 
     def uses_blocks(self, attenuated: bool) -> bool:
         """False if `emission` projects without the matrix."""
@@ -43,20 +41,29 @@ class Scanner:
         """The operator, and each bin's chance to survive attenuation if the operator omits it."""
         operator = self.emission_operator(source, mu)
         operator = operator if views is None else operator.restrict(views)
-        return operator, None if mu is None else self.survival(operator, mu)
+        return operator, None if mu is None else self.survival(source, operator.views, mu)
 
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
         return SparseOperator(self.geometry, source)
 
-    def survival(self, operator: Operator, mu: Array) -> Array | None:
-        """That of a pair of photons, which is the same all along their line."""
-        return np.asarray(np.exp(-self.path_gain * operator.forward(mu)))
+    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
+        return self.pair_survival(source, views, mu)
 
-    @property
-    def path_gain(self) -> Any:
-        """Turns the matrix's projection of attenuation coefficients into line integrals."""
-        return np.float32(1)
+    def pair_survival(self, source: BlockSource, views: Array, mu: Array) -> Array:
+        """That of two photons in opposite directions, which is the same all along their line."""
+        projection = SparseOperator(self.geometry, source).restrict(views).forward(mu)
+        return np.exp(-self.path_gain(views) * projection)
+
+    def path_gain(self, views: Array) -> Array:
+        """(view or 1, bin or 1, 1): turns the projection of attenuation into line integrals."""
+        return np.ones((1, 1, 1), np.float32)
+
+    def why_no_fbp(self, attenuated: bool) -> str | None:
+        return (
+            "filtered back projection needs angles, and a custom geometry has none; describe the "
+            "scanner as a ParallelBeam, or choose an iterative method"
+        )
 
     def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
         """What `views` add to the image that projects to `sinogram`."""
-        raise InputError(NO_ANGLES)
+        raise InputError(self.why_no_fbp(attenuated=False))

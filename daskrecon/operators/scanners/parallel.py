@@ -1,11 +1,9 @@
 """The parallel beam: the strip matrix, or the camera's projector where slices differ."""
 
-from typing import Any
-
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.geometry.parallel import ParallelBeam
+from daskrecon.geometry.parallel import ParallelBeam, Rotating
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.camera import CameraOperator
@@ -14,11 +12,26 @@ from daskrecon.operators.scanners.base import Scanner
 from daskrecon.operators.strips import StripBlocks
 
 
-class ParallelScanner(Scanner):
-    geometry: ParallelBeam
+class StripScanner(Scanner):
+    geometry: Rotating
 
     def blocks(self) -> BlockSource:
         return StripBlocks(self.geometry)
+
+    def path_gain(self, views: Array) -> Array:
+        geometry = self.geometry
+        gain = geometry.grid.pixel_area / geometry.sampling / geometry.attenuation_length
+        return np.full((1, 1, 1), gain, np.float32)
+
+    def why_no_fbp(self, attenuated: bool) -> str | None:
+        return None
+
+    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+        return filtered_back(self.geometry, views, sinogram, window, cutoff)
+
+
+class ParallelScanner(StripScanner):
+    geometry: ParallelBeam
 
     def uses_blocks(self, attenuated: bool) -> bool:
         return self.geometry.psf is None and not (attenuated and self.geometry.modality == "spect")
@@ -28,15 +41,13 @@ class ParallelScanner(Scanner):
             return super().emission_operator(source, mu)
         return CameraOperator(self.geometry, mu)
 
-    def survival(self, operator: Operator, mu: Array) -> Array | None:
-        return super().survival(operator, mu) if self.geometry.modality == "pet" else None
+    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
+        return self.pair_survival(source, views, mu) if self.geometry.modality == "pet" else None
 
-    @property
-    def path_gain(self) -> Any:
-        geometry = self.geometry
-        return np.float32(
-            geometry.grid.pixel_area / geometry.sampling / geometry.attenuation_length
+    def why_no_fbp(self, attenuated: bool) -> str | None:
+        if self.uses_blocks(attenuated):
+            return None
+        return (
+            "fbp cannot model SPECT attenuation or collimator blur; use --method osem, or leave "
+            "out --mu-map and --psf"
         )
-
-    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
-        return filtered_back(self.geometry, views, sinogram, window, cutoff)

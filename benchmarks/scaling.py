@@ -1,0 +1,173 @@
+"""Jobs on a `distributed` cluster of local processes, from a store to a store."""
+
+import contextlib
+import sys
+import tempfile
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+from distributed import Client
+from memory import peak_memory
+from timing import Row, bare_solver, camera, race, report, seconds, show
+
+import daskrecon as dr
+from daskrecon.jobs.cluster import local_cluster
+from daskrecon.jobs.runner import ClusterRunner
+
+QUIET = {"progress": False, "overwrite": True}
+
+
+@contextlib.contextmanager
+def workers(count, memory=6_000_000_000):
+    with local_cluster(count, memory) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def worker_peak(client):
+    return max(client.run(peak_memory).values())
+
+
+def stored(folder, slices, size=128, views=120, preset="torso", geometry=None):
+    """A few simulated slices, repeated."""
+    scan = dr.simulate_scan(preset, geometry or camera(size, views), slices=min(slices, 16))
+    repeats = slices // scan.slices
+    counts = da.concatenate([da.from_array(scan.counts, -1)] * repeats, axis=1)
+    mu = None if scan.mu_map is None else np.tile(scan.mu_map, (repeats, 1, 1))
+    path = Path(tempfile.mkdtemp(dir=folder), "scan.zarr")
+    dr.Scan(counts, scan.geometry, mu_map=mu, blank=scan.layers.get("blank")).save(path)
+    return dr.open_scan(path)
+
+
+def speedups(folder):
+    volume, lone = stored(folder, 256), stored(folder, 1)
+    blurring = camera(128, 120).replace(radius=200, psf=(1.5, 0.016))
+    spect, out = stored(folder, 128, preset="spect", geometry=blurring), Path(folder, "out.zarr")
+    method, study = dr.MLEM(iterations=50), Path(folder, "study.zarr")
+    jobs = {
+        "slabs": (1.8, lambda on: dr.reconstruct(volume, method, out=out, client=on, **QUIET)),
+        "replicates": (
+            1.8,
+            lambda on: dr.replicate(lone, dr.MLEM(), replicates=512, out=study, client=on, **QUIET),
+        ),
+        "blockwise": (
+            1.5,
+            lambda on: dr.reconstruct(
+                spect, dr.OSEM(subsets=4), out=out, client=on, plan="blockwise", **QUIET
+            ),
+        ),
+    }
+    slabs = [dr.Scan(volume.counts[:, :32].compute(), volume.geometry)] * 8
+
+    def bare():
+        for slab in slabs:
+            solver = bare_solver(slab, method)
+            state = solver.start()
+            for iteration in range(method.iterations):
+                state = solver.step(state, iteration)
+
+    with workers(1) as one, workers(2) as two:
+        for name, (target, job) in jobs.items():
+            runs = {1: lambda job=job: job(one), 2: lambda job=job: job(two)}
+            times = race(runs | ({"bare": bare} if name == "slabs" else {}), 2)
+            label = f"{name}: two workers, beside one"
+            yield Row(label, show(times[2]), show(times[1]), times[1] / times[2], target)
+            if "bare" in times:
+                label = "slabs: one worker, beside the bare solver loop"
+                yield Row(
+                    label, show(times[1]), show(times["bare"]), times[1] / times["bare"], 1.15, True
+                )
+        runner = ClusterRunner(two)
+        took = race(
+            {"": lambda: runner.fetch([runner.call("nothing", int) for _ in range(1000)])}, 2
+        )
+        yield Row("scheduling 1,000 empty tasks", show(took[""]), "", float("nan"))
+
+
+def growth(folder):
+    out, lone = Path(folder, "growth.zarr"), stored(folder, 1)
+    scans = {count: stored(folder, count) for count in (128, 1280)}
+    jobs = {
+        "slices": lambda count, on: dr.reconstruct(scans[count], out=out, client=on, **QUIET),
+        "replicates": lambda count, on: dr.replicate(
+            lone, replicates=count, out=Path(folder, "more.zarr"), client=on, **QUIET
+        ),
+    }
+    for name, job in jobs.items():
+        times, peaks = [], []
+        for count in 128, 1280:
+            with workers(2) as client:
+                job(128, client)
+                times.append(seconds(lambda job=job, count=count: job(count, client)))
+                peaks.append(worker_peak(client))
+        label = f"1,280 {name}, beside 128"
+        yield Row(f"{label}: time", show(times[1]), show(times[0]), times[1] / times[0], 11, True)
+        yield Row(
+            f"{label}: a worker's peak", *megabytes(*peaks[::-1]), peaks[1] / peaks[0], 1.2, True
+        )
+
+
+def megabytes(*sizes):
+    return [f"{size / 1e6:,.0f} MB" for size in sizes]
+
+
+def predictions(folder):
+    blurring = camera(128, 120).replace(radius=200, psf=(1.5, 0.016))
+    few = {"iterations": 2, "tolerance": 0}
+    cases = {
+        "OSEM, 128²": lambda: (stored(folder, 64), dr.OSEM()),
+        "MLEM, 512²": lambda: (stored(folder, 64, 512, 360), dr.MLEM(iterations=2)),
+        "FBP, 1024²": lambda: (stored(folder, 64, 1024, 360), dr.FBP()),
+        "SVRG, SPECT 128³": lambda: (
+            stored(folder, 128, preset="spect", geometry=blurring),
+            dr.SVRG(**few),
+        ),
+        "OS-SPS, 512²": lambda: (stored(folder, 32, 512, 360, "transmission"), dr.OSSPS(**few)),
+    }
+    for name, make in cases.items():
+        scan, method = make()
+        with workers(2) as client:
+            predicted = dr.plan(scan, method, client=client).peak_memory
+            dr.reconstruct(scan, method, out=Path(folder, "plan.zarr"), client=client, **QUIET)
+            peak = worker_peak(client)
+        yield Row(
+            f"predicted peak, beside the true one: {name}",
+            *megabytes(predicted, peak),
+            predicted / peak,
+        )
+
+
+def beyond_memory(folder):
+    limit, out = 500_000_000, Path(folder, "large.zarr")
+    method = dr.MLEM(iterations=2)
+    for name, scan in (
+        ("volume", stored(folder, 15360, 256, 16)),
+        ("matrix", stored(folder, 2, 640, 1100)),
+    ):
+        with workers(2, limit) as client:
+            store = Path(folder, "matrix.zarr") if name == "matrix" else None
+            matrix = store and dr.system_matrix(scan.geometry, store=store, client=client)
+            result = dr.reconstruct(scan, method, out=out, matrix=matrix, client=client, **QUIET)
+            peak = worker_peak(client)
+        size = matrix._source.nbytes if matrix else result.lazy().nbytes
+        last = dr.reconstruct(
+            scan.select(scan.slices - 1, scan.slices), method, progress=False
+        ).image
+        np.testing.assert_allclose(result.lazy()[-1:].compute(), last, atol=1e-5 * last.max())
+        label = (
+            f"a {name} that reconstructs (peak {peak / 1e6:.0f} MB a worker), beside both limits"
+        )
+        yield Row(label, *megabytes(size, 2 * limit), size / (2 * limit), 4)
+
+
+PARTS = {part.__name__: part for part in (speedups, growth, predictions, beyond_memory)}
+
+
+def rows(names=PARTS):
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder:
+            yield from PARTS[name](folder)
+
+
+if __name__ == "__main__":
+    report(rows(sys.argv[1:] or PARTS))

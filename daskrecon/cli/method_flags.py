@@ -1,0 +1,34 @@
+"""The flags that choose a method and its options."""
+
+from daskrecon.cli.flag import Flag
+
+METHOD = (
+    Flag(
+        "method",
+        str,
+        "fbp, mlem, osem, cgls, svrg, map, mmse, psca or ossps; by default osem for "
+        "emission, ossps for transmission and fbp for line integrals.",
+        "NAME",
+    ),
+    Flag("iterations", int, "Passes over the data, or the most of them.", "N"),
+    Flag("subsets", int, "Ordered subsets of the views.", "N"),
+    Flag("tolerance", float, "Stop early: at this likelihood gap (EM), or relative change.", "T"),
+    Flag("likelihood", bool, "osem: record the likelihood after each iteration (the default)."),
+    Flag("prior", str, "quadratic, huber, log-cosh, relative-difference or geman-mcclure.", "NAME"),
+    Flag("beta", str, "The prior's weight; by default chosen from the data.", "BETA"),
+    Flag("resolution", float, "In place of --beta: the FWHM to reach, in mm.", "FWHM"),
+    Flag("delta", float, "The prior's scale, in the image's units.", "DELTA"),
+    Flag("gamma", float, "How much relative-difference spares edges; 2 by default.", "GAMMA"),
+    Flag("dimensions", int, "Of the prior's neighborhood.", "2|3"),
+    Flag("diagonals", bool, "Count diagonal neighbors (the default)."),
+    Flag("bowsher", int, "Keep this many neighbors, by --anatomy.", "N"),
+    Flag("overlap", bool, "Model the overlap of line sources (the default)."),
+    Flag("curvature", str, "psca: optimal or precomputed.", "NAME"),
+    Flag("initial", str, "EM: start from a flat image or from FBP.", "flat|fbp"),
+    Flag("shrinkage", str, "EM: peng, clevenson-zidek or tsui-press.", "NAME"),
+    Flag("sieve", float, "EM: build slices from Gaussians this wide.", "FWHM"),
+    Flag("filter", str, "fbp: ramp, shepp-logan, cosine, hamming, hann or butterworth.", "NAME"),
+    Flag("cutoff", float, "fbp: as a fraction of the Nyquist frequency.", "F"),
+    Flag("post_filter", float, "Smooth the result with a Gaussian; mm.", "FWHM"),
+    Flag("axial_filter", float, "Another width across the slices; 0 for none.", "FWHM"),
+)

@@ -1,0 +1,82 @@
+"""The commands that measure and compare: the papers' experiments, and small estimators."""
+
+import importlib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import daskrecon as dr
+from daskrecon.cli.flags import Flags, Input, Overwrite, Quiet, output
+from daskrecon.cli.terminal import reported, say
+from daskrecon.errors import InputError
+from daskrecon.text import as_text
+
+_PAPERS = ("vardi", "snyder", "geman", "yu")
+
+
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="|".join(_PAPERS))],
+    out: Annotated[Path, output("A folder for the figures and results.json.")],
+    *,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Small sizes, to see that it runs.")
+    ] = False,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+    running_flags: Flags,
+) -> None:
+    """Repeat a paper's experiments, and check each of its claims."""
+    with reported():
+        from daskrecon.studies.bench import open_bench
+
+        if paper not in _PAPERS:
+            raise InputError(f"the paper should be one of {', '.join(_PAPERS)}, but is {paper!r}")
+        study = importlib.import_module(f"daskrecon.studies.{paper}")
+        with open_bench(out, quick, overwrite, running_flags, None if quiet else say) as bench:
+            study.run(bench)
+
+
+def predict(source: Input, *, scan_flags: Flags, method_flags: Flags, running_flags: Flags) -> None:
+    """Predict the standard deviation of each region's mean, from a noise-free scan and --rois."""
+    with reported():
+        from daskrecon.solvers import method_from_json
+
+        scan = dr.open_scan(source, **scan_flags)
+        name = method_flags.pop("method", "svrg" if scan.kind == "emission" else "ossps")
+        method = method_from_json({"name": name, **method_flags})
+        found = dr.predict_roi_std(scan, method, **running_flags)
+        say(as_text({f"region {region}": f"{std:.4g}" for region, std in found.items()}))
+
+
+def intensity(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="INPUT", help="Histograms in the rows of a .npy file, or a list."),
+    ],
+    out: Annotated[Path, output("A .npy file.")],
+    *,
+    estimator: Annotated[
+        str, typer.Option(metavar="NAME", help="histogram, spline or sieve.")
+    ] = "sieve",
+    bandwidth: Annotated[float, typer.Option(metavar="F", help="Of the Nyquist frequency.")] = 0.1,
+    weight: Annotated[
+        float | None, typer.Option(metavar="W", help="The spline's; by default the total is kept.")
+    ] = None,
+    iterations: Annotated[int, typer.Option(metavar="N", help="For the sieve.")] = 50,
+    overwrite: Overwrite = False,
+) -> None:
+    """Estimate a smooth Poisson intensity from a one-dimensional histogram."""
+    with reported():
+        import numpy as np
+
+        from daskrecon.io.exporting import check_file
+        from daskrecon.io.inputs import read_numbers
+
+        if out.suffix != ".npy":
+            raise InputError(f"the output should end in .npy, but is {out}")
+        check_file(out, overwrite)
+        options = {"bandwidth": bandwidth, "weight": weight, "iterations": iterations}
+        estimate = dr.estimate_intensity(read_numbers(source), estimator, **options)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        np.save(out, estimate.astype(np.float32))

@@ -1,0 +1,124 @@
+"""Separable paraboloidal surrogates with ordered subsets and momentum, for transmission scans."""
+
+from typing import Literal
+
+import numpy as np
+
+from daskrecon.arrays import Array, divide, plain
+from daskrecon.kernels.steps import momentum_update
+from daskrecon.models.transmission import TransmissionModel
+from daskrecon.solvers.attenuation import TransmissionMethod, first_image
+from daskrecon.solvers.base import Footprint, Solver, State
+from daskrecon.solvers.penalty import Penalty, all_running, progress
+from daskrecon.solvers.problem import Field, Problem
+from daskrecon.specs import Count
+
+_ITERATIONS_A_STAGE = 3
+
+
+class OSSPS(TransmissionMethod):
+    """All pixels move at once, on subsets of the views, with Nesterov's momentum.
+
+    Ordered subsets alone would circle the maximum, so every third iteration they are merged in
+    pairs. With one subset left, this is an accelerated gradient method with restarts, which
+    converges. The history's objective takes each subset's term at the image that it saw.
+
+    Parameters
+    ----------
+    iterations : int
+        The most passes over the data.
+    subsets : int, optional
+        To begin with: up to 8 by default, with at least 15 views in each.
+    overlap, tolerance
+        See `TransmissionMethod`.
+    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher
+        See `PenalizedMethod`.
+    """
+
+    name: Literal["ossps"] = "ossps"
+    iterations: Count = 200
+    subsets: Count | None = None
+
+    def usual_subsets(self, views: int) -> int:
+        return min(8, views // 15)
+
+    def solver(self, problem: Problem) -> Solver:
+        return _Solver(problem, self)
+
+    def footprint(self, subsets: int) -> Footprint:
+        return Footprint(images=11, sinograms=5 / subsets)
+
+
+def _groups(subsets: int, iteration: int) -> list[range]:
+    """The subsets of each update, in an order that keeps consecutive ones far apart."""
+    count = max(1, subsets >> iteration // _ITERATIONS_A_STAGE)
+    bits = max(1, (count - 1).bit_length())
+    order = sorted(range(count), key=lambda first: f"{first:0{bits}b}"[::-1])
+    return [range(first, subsets, count) for first in order]
+
+
+class _Solver(Solver):
+    def __init__(self, problem: Problem, method: OSSPS) -> None:
+        self.recorded = ("objective", "change")
+        self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
+        self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
+        # Every potential but one is most curved where neighbors are equal, whatever their value.
+        self._varies = method.prior == "relative-difference"
+        self._sizes = self._step_sizes(self._penalty.inside)
+
+    def _step_sizes(self, image: Field) -> Field:
+        penalty = self._penalty
+        return self._problem.each(
+            _inverse, self._of_data, penalty.bounding_curvature(image), penalty.inside
+        )
+
+    def start(self) -> State:
+        problem, image = self._problem, first_image(self._problem, self._penalty)
+        running = all_running(problem)
+        age = problem.each(np.zeros_like, running["running"], np.float64)
+        return {"image": image, "ahead": image, "age": age} | running
+
+    def step(self, state: State, iteration: int) -> State:
+        problem, penalty = self._problem, self._penalty
+        image, ahead, age = state["image"], state["ahead"], state["age"]
+        values = []
+        for group in _groups(problem.subsets, iteration):
+            seen = ahead
+            data = problem.total(
+                [problem.over_views(TransmissionModel.gradient, at, ahead) for at in group]
+            )
+            sizes = self._step_sizes(ahead) if self._varies else self._sizes
+            slopes = data[0], problem.subsets / len(group), penalty.gradient(ahead), sizes
+            moved = problem.each(_update, image, ahead, *slopes, age, state["running"])
+            image, ahead, age = moved[0], moved[1], problem.each(_age, age, problem.pool(moved[2]))
+            values.append(data[1])
+        objective = problem.each(np.subtract, problem.total(values), penalty.cost(seen))
+        moving = {"image": image, "ahead": ahead, "age": age, "objective": objective}
+        return moving | progress(problem, state, image, self._method.tolerance)
+
+
+def _inverse(of_data: Array, of_prior: Array, inside: Array) -> Array:
+    return divide(inside, of_data + 2 * of_prior)
+
+
+def _update(
+    image: Array,
+    ahead: Array,
+    data: Array,
+    scale: float,
+    prior: Array,
+    sizes: Array,
+    age: Array,
+    running: Array,
+) -> tuple[Array, Array, Array]:
+    """The new image, the point to look at next, and whether the step went with the gradient."""
+    new, beyond = np.empty((2, *image.shape), np.float32)
+    agreement = np.zeros(image.shape[-1])
+    arrays = map(plain, (image, ahead, data, prior, sizes, age / (age + 3), running))
+    momentum_update(*arrays, np.float32(scale), new, beyond, agreement)
+    return new, beyond, agreement
+
+
+def _age(age: Array, agreement: Array) -> Array:
+    """Momentum builds up with the updates since it last carried the image downhill."""
+    return np.where(agreement < 0, 0, age + 1)

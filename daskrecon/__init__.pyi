@@ -1,4 +1,5 @@
 from .analysis.intensity import estimate_intensity as estimate_intensity
+from .analysis.posterior import summarize_posterior as summarize_posterior
 from .analysis.sharpness import measure_resolution as measure_resolution
 from .corrections.coincidence import histogram_events as histogram_events
 from .corrections.scatter import estimate_scatter as estimate_scatter
@@ -15,7 +16,9 @@ from .io.opening import open_scan as open_scan
 from .io.result import Result as Result
 from .io.result import Study as Study
 from .io.result import open_result as open_result
+from .jobs.calibration import sample_prior as sample_prior
 from .jobs.dry_run import plan as plan
+from .jobs.estimation import estimate_beta as estimate_beta
 from .jobs.matrix import SystemMatrix as SystemMatrix
 from .jobs.matrix import system_matrix as system_matrix
 from .jobs.planner import Plan as Plan
@@ -31,6 +34,8 @@ from .solvers.cgls import CGLS as CGLS
 from .solvers.em import MLEM as MLEM
 from .solvers.em import OSEM as OSEM
 from .solvers.fbp import FBP as FBP
+from .solvers.mmse import MMSE as MMSE
+from .solvers.modes import MAP as MAP
 from .solvers.ossps import OSSPS as OSSPS
 from .solvers.psca import PSCA as PSCA
 from .solvers.shrinkage import shrink as shrink

@@ -125,11 +125,13 @@ class Rounds:
     ) -> None:
         runner, ledger = self._runner, self._ledger
         sums: dict[range, Handle | None] = {}
-        for span, replicates in work:
+        for at, (span, replicates) in enumerate(work):
             if span not in sums:
                 sums[span] = self._earlier(span, replicates.start)
             if replicates:
-                part = runner.call(self._name, Batches.run, self._batches, slabs[span], replicates)
+                part = runner.call(
+                    self._name, Batches.run, self._batches, slabs[span], replicates, place=at
+                )
                 sums[span] = runner.call("merge-replicates", merge, sums[span], part)
                 del part  # a handle would keep its value in memory
         ended = [span for span, replicates in work if replicates.stop == total]

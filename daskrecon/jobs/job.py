@@ -7,13 +7,11 @@ from typing import Any
 
 from daskrecon.errors import InputError
 from daskrecon.io.result_store import Record, ResultStore
-from daskrecon.jobs.assemble import Recipe, load_lanes, share_slab
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.options import Running
 from daskrecon.jobs.progress import progress_bar
 from daskrecon.jobs.pulse import Pulse, listen
 from daskrecon.jobs.runner import Runner
-from daskrecon.jobs.survey import Survey
 from daskrecon.jobs.target import Claim
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.scans.scan import Scan
@@ -77,20 +75,6 @@ class Request:
 
 def noted(record: Record, **notes: Any) -> Record:
     return dataclasses.replace(record, notes=record.notes | notes)
-
-
-def tuned(runner: Runner, scan: Scan, recipe: Recipe, found: Survey) -> Method:
-    """The method with what was left open chosen, once for the whole volume."""
-    if not recipe.method.needs_tuning:
-        return recipe.method
-    pilot = share_slab(runner, scan, range(found.typical_slice, found.typical_slice + 1))
-    shared = runner.share("method", recipe)
-    method: Method = runner.fetch([runner.call("choose-options", _tune, shared, pilot)])[0]
-    return method
-
-
-def _tune(recipe: Recipe, pilot: Scan) -> Method:
-    return recipe.method.tuned(recipe.problem(pilot, load_lanes(pilot)))
 
 
 def verify(runner: Runner, store: ResultStore, spans: Sequence[range]) -> None:

@@ -1,7 +1,10 @@
 """How much memory there is, and how much a task will take."""
 
 import contextlib
+import ctypes
+import functools
 import math
+import platform
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +32,19 @@ def current_worker() -> Any:
         with contextlib.suppress(ValueError):
             return distributed.get_worker()
     return None
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Give a worker's allocator the thresholds that glibc would settle on if left alone.
+
+    dask starts workers with a setting that returns every array to the system once it is freed.
+    Each iteration then faults all its arrays in again, which takes as long as the projections.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+        ctypes.CDLL(None).mallopt(trim_threshold, 64 << 20)
 
 
 def process_limit() -> int:

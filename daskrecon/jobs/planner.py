@@ -149,7 +149,11 @@ class Planner:
         """(plan, slab, view blocks), best first."""
         scan, method, slices = self._scan, self._method, self._scan.slices
         coupled, asked = is_coupled(scan, method), options.slab and min(options.slab, slices)
-        if options.plan == "blockwise" and not method.splits_views:
+        if (
+            options.plan == "blockwise"
+            and not method.splits_views
+            and method.independent_parts == 1
+        ):
             raise InputError(
                 f"{method.name} updates one pixel at a time, so its projections cannot be split "
                 "among tasks; use --plan slabs"
@@ -170,7 +174,10 @@ class Planner:
         for slab in thicknesses:
             slabs = math.ceil(slices / slab)
             blocks = 1 if by_slabs else self._view_blocks(slab, slabs, options.plan == "blockwise")
-            split = blocks > 1 or (coupled and slabs > 1) or options.plan == "blockwise"
+            spread = (
+                options.plan == "auto" and method.independent_parts > 1 and slabs < self._on.cores
+            )
+            split = spread or blocks > 1 or (coupled and slabs > 1) or options.plan == "blockwise"
             shapes.append(("blockwise" if split else "slabs", slab, blocks))
             if blocks > 1 and options.plan == "auto" and not (coupled and slabs > 1):
                 shapes.append(("slabs", slab, 1))
@@ -179,6 +186,7 @@ class Planner:
     def _thicknesses(self, lanes: int) -> list[int]:
         # Narrow slabs cost more for each slice, and are worth it only to keep all cores busy.
         widest = WIDE if lanes > WIDE * (self._on.cores - 0.5) or self._on.cores == 1 else NARROW
+        widest = min(widest, self._method.widest_slab)
         return [min(lanes, widest >> halvings) for halvings in range(widest.bit_length())]
 
     def _view_blocks(self, slab: int, slabs: int, forced: bool) -> int:

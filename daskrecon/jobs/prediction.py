@@ -23,6 +23,7 @@ def predict_roi_std(
     method: Method | str | None = None,
     *,
     rois: Any = None,
+    start: Any = None,
     matrix: SystemMatrix | None = None,
     **options: Any,
 ) -> dict[str, float]:
@@ -38,7 +39,7 @@ def predict_roi_std(
     method : SVRG, PSCA or OSSPS
     rois : optional
         As for `Scan`, in place of the scan's own.
-    matrix, **options
+    start, matrix, **options
         As for `reconstruct`.
     """
     request = Request.of(scan, method, matrix, options)
@@ -56,7 +57,7 @@ def predict_roi_std(
         chosen = planner.plan(request.options.replace(plan="slabs"))
         runner = site.start()
         here = options | {"client": site.client, "workers": None, "scheduler": None}
-        result = reconstruct(scan, request.method, matrix=matrix, **here)
+        result = reconstruct(scan, request.method, start=start, matrix=matrix, **here)
         scan = scan.with_layers(start=result.image)
         recipe = runner.share(
             "method", Recipe(result.method, planner.source(chosen), is_coupled(scan, result.method))

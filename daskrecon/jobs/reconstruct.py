@@ -13,7 +13,7 @@ from daskrecon.io.result_store import Record, Table
 from daskrecon.jobs.assemble import Recipe, share_slab
 from daskrecon.jobs.blockwise import run_blockwise
 from daskrecon.jobs.cluster import open_site
-from daskrecon.jobs.job import Request, noted, tuned, verify, watched
+from daskrecon.jobs.job import Request, noted, verify, watched
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.outputs import UNFILTERED, Finished, Output
 from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
@@ -22,6 +22,7 @@ from daskrecon.jobs.slabs import run_slabs
 from daskrecon.jobs.smoothing import axial_taps, smooth_stored_slab, smooth_volume
 from daskrecon.jobs.survey import survey
 from daskrecon.jobs.target import Claim, Target
+from daskrecon.jobs.tuning import tuned
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 
@@ -104,7 +105,7 @@ def _run(request: Request, record: Record, target: Target | None) -> Result:
             target.check_same(record, "fingerprint")
             method = target.earlier.method
         else:
-            method = tuned(runner, scan, recipe, found)
+            method = tuned(runner, scan, recipe, found, list(slabs.values()))
         record = dataclasses.replace(record, method=method)
         recipe = dataclasses.replace(recipe, method=method)
         claim = stack.enter_context(target.claim(runner, record)) if target else None
@@ -162,6 +163,7 @@ def _compute(
 
 def _history(record: Record, parts: list[Finished]) -> dict[str, Table]:
     tables = {}
+    iterations = max((len(rows) for part in parts for rows in part.history.values()), default=0)
     for name, first in parts[0].history.items():
         longest = max(len(part.history[name]) for part in parts)
         values = np.empty((longest, *first.shape[1:-1], record.slices))
@@ -169,7 +171,9 @@ def _history(record: Record, parts: list[Finished]) -> dict[str, Table]:
             rows = part.history[name]
             values[..., part.span] = rows[np.minimum(np.arange(longest), len(rows) - 1)]
         inner = tuple(f"{name}_{axis}" for axis in range(1, first.ndim - 1))
-        tables[HISTORY + name] = Table(values, ("iteration", *inner, "slice"))
+        # What is not recorded at every iteration needs an axis of its own.
+        rows_axis = "iteration" if longest == iterations else f"{name}_0"
+        tables[HISTORY + name] = Table(values, (rows_axis, *inner, "slice"))
     return tables
 
 

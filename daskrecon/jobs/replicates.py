@@ -18,12 +18,13 @@ from daskrecon.io.stores import write_group
 from daskrecon.jobs.assemble import Recipe, share_slab
 from daskrecon.jobs.batches import Batches, Rounds
 from daskrecon.jobs.cluster import Resources, open_site
-from daskrecon.jobs.job import Request, noted, tuned, verify, watched
+from daskrecon.jobs.job import Request, noted, verify, watched
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.moments import MOMENTS, Ledger, Summary
 from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
 from daskrecon.jobs.survey import survey
 from daskrecon.jobs.target import Target
+from daskrecon.jobs.tuning import tuned
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 from daskrecon.specs import FromArray, Seed, Spec
@@ -137,7 +138,11 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
         recipes = []
         for method in asked.variants(request):
             recipe = Recipe(method, planner.source(chosen), is_coupled(scan, method))
-            recipes.append(dataclasses.replace(recipe, method=tuned(runner, scan, recipe, found)))
+            recipes.append(
+                dataclasses.replace(
+                    recipe, method=tuned(runner, scan, recipe, found, list(slabs.values()))
+                )
+            )
         record = noted(record, fingerprint=found.fingerprint, plan=chosen.to_json())
         record = dataclasses.replace(record, method=recipes[0].method)
         claim = stack.enter_context(target.claim(runner, record)) if target else None

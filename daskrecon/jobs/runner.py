@@ -13,6 +13,7 @@ import dask.threaded
 from dask.task_spec import DataNode, Task, TaskRef
 
 from daskrecon.errors import JobError
+from daskrecon.jobs.memory import current_worker, reuse_freed_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,8 @@ class _Call:
         self._args = [_Slot(arg.path) if isinstance(arg, Handle) else arg for arg in args]
 
     def __call__(self, *inputs: Any) -> Any:
+        if current_worker():
+            reuse_freed_memory()
         values, args = iter(inputs), []
         for arg in self._args:
             value = next(values) if isinstance(arg, _Slot) else arg

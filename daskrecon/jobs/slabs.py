@@ -14,7 +14,11 @@ def run_slabs(
     runner: Runner, recipe: Recipe, slabs: Mapping[range, Handle], output: Output
 ) -> list[Finished]:
     shared, name = runner.share("method", recipe), f"{recipe.method.name}-slab"
-    tasks = [runner.call(name, _solve, shared, slab, span, output) for span, slab in slabs.items()]
+    # Dealt out in turn, or they would queue up behind the one worker that has the method.
+    tasks = [
+        runner.call(name, _solve, shared, slab, span, output, place=at)
+        for at, (span, slab) in enumerate(slabs.items())
+    ]
     return runner.fetch(tasks)
 
 

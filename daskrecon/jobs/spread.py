@@ -111,11 +111,14 @@ class SpreadProblem(Problem):
         return self._images[name] if name in self._given else None
 
     def each(self, function: Function, *args: Any) -> Field:
-        name = self._label(function)
+        return self.aside(0, function, *args)
+
+    def aside(self, part: int, function: Function, *args: Any) -> Field:
+        name, away = self._label(function), part * self._slabs * self._blocks
         return Sharded(
             [
-                self._runner.call(name, function, *_of_slab(args, slab), place=self.home(slab))
-                for slab in range(self._slabs)
+                self._runner.call(name, function, *_of_slab(args, at), place=self.home(at) + away)
+                for at in range(self._slabs)
             ]
         )
 

@@ -34,7 +34,9 @@ class Survey:
 
 def survey(runner: Runner, scan: Scan, slabs: Sequence[Handle]) -> Survey:
     """Refuse what cannot be used, and warn of what will be changed."""
-    found = runner.fetch([runner.call("check-input", _look, slab) for slab in slabs])
+    found = runner.fetch(
+        [runner.call("check-input", _look, slab, place=at) for at, slab in enumerate(slabs)]
+    )
     for name, count in sum((part.negatives for part in found), Counter[str]()).items():
         what = "counts" if name == "counts" else f"values of {name}"
         warn(f"{count} negative {what} were clipped to zero")

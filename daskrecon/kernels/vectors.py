@@ -1,7 +1,7 @@
 """A numba type for an LLVM vector of floats, which stays in registers.
 
 LLVM does not vectorize a short loop over lanes by itself. Given whole vectors, it lowers them to
-whatever the processor has (SSE, AVX2, AVX-512, NEON). Vectors take `+`, `-` and `*` with each
+whatever the processor has (SSE, AVX2, AVX-512, NEON). Vectors take `+`, `-`, `*` and `/` with each
 other and with float32 scalars. Offsets count elements of a contiguous array of any shape.
 """
 
@@ -125,6 +125,19 @@ def lane(_: Any, vector: Any, index: Any) -> Any:
     return types.float32(vector, index), lambda _, builder, __, args: builder.extract_element(*args)
 
 
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then if left < right else otherwise`, lane by lane; any but one may be scalars."""
+    operands = left, right, then, otherwise
+    vector = next((each for each in operands if isinstance(each, Vector)), None)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide = [_splat(builder, arg, context.get_value_type(vector)) for arg in args]
+        return builder.select(builder.fcmp_ordered("<", *wide[:2]), *wide[2:])
+
+    return (vector(*operands), emit) if vector and {*operands} <= {vector, types.float32} else None
+
+
 def _register_arithmetic(instruction: str, *functions: Callable[..., Any]) -> None:
     def result_type(left: Any, right: Any) -> Any:
         vector = left if isinstance(left, Vector) else right
@@ -145,6 +158,7 @@ def _register_arithmetic(instruction: str, *functions: Callable[..., Any]) -> No
 _register_arithmetic("fadd", operator.add, operator.iadd)
 _register_arithmetic("fsub", operator.sub, operator.isub)
 _register_arithmetic("fmul", operator.mul, operator.imul)
+_register_arithmetic("fdiv", operator.truediv)
 
 
 @intrinsic

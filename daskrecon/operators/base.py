@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Self, TypeAlias
 
 import numpy as np
+import scipy
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.operators.columns import Columns
+from daskrecon.operators.columns import Columns, remembered
+
+_PROBES = 64
 
 # Gets some of the views and their projection, which it may overwrite; returns what goes back.
 Transform: TypeAlias = Callable[[slice, Array], Array]
@@ -40,8 +42,19 @@ class Operator(ABC):
         return part
 
     def columns(self) -> Columns:
-        """The operator by columns. Only some have them; `Method.check` knows which."""
-        raise InputError(f"the {self.geometry.name} projector is not available by columns")
+        """By default found by projecting each pixel, which needs lanes that are independent."""
+        return remembered((self.geometry, self.views.tobytes()), self._probed)
+
+    def _probed(self) -> Columns:
+        grid, found = self.geometry.grid, []
+        for pixels in np.array_split(
+            np.arange(grid.support.size), grid.support.size // _PROBES + 1
+        ):
+            units = np.zeros((grid.support.size, len(pixels)), np.float32)
+            units[pixels, np.arange(len(pixels))] = grid.support.ravel()[pixels]
+            projected = self.forward(units.reshape(*grid.shape, -1)).reshape(-1, len(pixels))
+            found.append(scipy.sparse.csc_array(projected))
+        return Columns.of(scipy.sparse.hstack(found))
 
     @property
     def lanes_needed(self) -> int:

@@ -8,8 +8,11 @@ from daskrecon.arrays import Array, aligned_zeros, plain
 from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.kernels import camera
 from daskrecon.kernels.blur import add_blurred, add_lanes_blurred
+from daskrecon.operators.columns import Columns
 from daskrecon.operators.gaussian import gaussian_taps
 from daskrecon.operators.layered import LayeredOperator
+from daskrecon.operators.sparse import SparseOperator
+from daskrecon.operators.strips import StripBlocks
 
 
 class CameraOperator(LayeredOperator):
@@ -23,6 +26,23 @@ class CameraOperator(LayeredOperator):
         aspect = (geometry.sampling / geometry.voxel_size[0]) ** 2
         self._axial_blurs = [gaussian_taps(float(variance * aspect)) for variance in self._ladder]
         super().__init__(geometry, len(self._ladder), len(self._blurs[-1]) // 2, mu)
+
+    def columns(self) -> Columns:
+        """Those without attenuation, and each pixel's chance to reach the camera in each view."""
+        geometry = self.geometry
+        if self._mu is None:
+            return super().columns()
+        bare = (
+            CameraOperator(geometry, None)
+            if geometry.psf
+            else SparseOperator(geometry, StripBlocks(geometry))
+        )
+        chances, _ = self.buffers(self._mu.shape[-1])
+        factors = np.empty((geometry.grid.support.size, len(self.views), self._lanes), np.float32)
+        for row, view in enumerate(self.views.tolist()):
+            self.footprints(view, chances)
+            factors[:, row] = chances[..., : self._lanes].reshape(len(factors), -1)
+        return bare.restrict(self.views).columns()._replace(factors=factors)
 
     def _place(self, view: int, towards: Array) -> tuple[Array, Array]:
         layers, upper = np.zeros(len(towards), np.int32), np.zeros(len(towards), np.float32)

@@ -1,11 +1,13 @@
 """An operator by columns, for the solvers that change one pixel at a time."""
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from daskrecon.arrays import Array
 
@@ -34,6 +36,14 @@ class Columns(NamedTuple):
             columns.indices.astype(np.int32),
             columns.data.astype(np.float32),
         )
+
+    def of_lane(self, shape: tuple[int, ...], lane: int = 0) -> Any:
+        """One lane's SciPy matrix, for a sinogram of this shape."""
+        entries, pixels = self.entries, len(self.starts) - 1
+        if self.factors.size:
+            owners = np.repeat(np.arange(pixels), np.diff(self.starts))
+            entries = entries * self.factors[owners, self.rows // math.prod(shape[1:]), lane]
+        return scipy.sparse.csc_array((entries, self.rows, self.starts), (math.prod(shape), pixels))
 
 
 def remembered(key: Hashable, make: Callable[[], Columns]) -> Columns:

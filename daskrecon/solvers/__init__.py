@@ -7,13 +7,15 @@ from daskrecon.solvers.base import USUAL_METHODS, Kind, Method
 from daskrecon.solvers.cgls import CGLS
 from daskrecon.solvers.em import MLEM, OSEM
 from daskrecon.solvers.fbp import FBP
+from daskrecon.solvers.mmse import MMSE
+from daskrecon.solvers.modes import MAP
 from daskrecon.solvers.ossps import OSSPS
 from daskrecon.solvers.psca import PSCA
 from daskrecon.solvers.svrg import SVRG
 
 METHODS: dict[str, type[Method]] = {
     method.model_fields["name"].default: method
-    for method in (FBP, MLEM, OSEM, CGLS, SVRG, PSCA, OSSPS)
+    for method in (FBP, MLEM, OSEM, CGLS, SVRG, MAP, MMSE, PSCA, OSSPS)
 }
 
 

@@ -8,6 +8,7 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.operators.scanners import scanner_of
+from daskrecon.operators.sparse import WIDE
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import NonNegative, Spec
 
@@ -15,7 +16,7 @@ Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
 State: TypeAlias = dict[str, Field]
 
 # In the history of a volume these are the largest of any slice; all others are sums.
-HISTORY_MAXIMA = ("change", "passes")
+HISTORY_MAXIMA = ("change", "passes", "rhat", "autocorrelation")
 USUAL_METHODS: dict[Kind, str] = {
     "emission": "osem",
     "transmission": "ossps",
@@ -30,7 +31,7 @@ class Solver(ABC):
     has stopped must no longer change, so that its result does not depend on its slab.
     """
 
-    # The entries of the state that go into the history.
+    # The entries of the state that go into the history, whenever it has them.
     recorded: tuple[str, ...] = ()
 
     @abstractmethod
@@ -93,6 +94,16 @@ class Method(Spec):
     @property
     def couples_slices(self) -> bool:
         return False
+
+    @property
+    def widest_slab(self) -> int:
+        """The most slices that gain from sharing a task."""
+        return WIDE
+
+    @property
+    def independent_parts(self) -> int:
+        """Into how many tasks `Problem.aside` can split the work on one slice."""
+        return 1
 
     @property
     def axial_fwhm(self) -> float:

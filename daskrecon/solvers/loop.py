@@ -27,7 +27,7 @@ def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iter
         run.state = solver.step(run.state, run.iteration)
         run.iteration += 1
         values = problem.read(_pick(run.state, "running", *solver.recorded))
-        for name in solver.recorded:
+        for name in filter(values.__contains__, solver.recorded):
             rows = run.history.setdefault(name, [])
             rows.append(np.where(running, values[name], rows[-1]) if rows else values[name])
         running = values.get("running", running)

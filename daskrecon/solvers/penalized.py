@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from daskrecon.arrays import Array, divide, lane_sums, typical_value
 from daskrecon.errors import InputError, warn
@@ -63,6 +63,11 @@ class PenalizedMethod(Method):
     # the square root of the object's width in pixels. That is near the least error on phantoms.
     smoothing: ClassVar[float]
     maximizes: ClassVar[bool] = True
+
+    @field_validator("beta", mode="before")
+    @classmethod
+    def _auto_is_open(cls, value: object) -> object:
+        return None if isinstance(value, str) and value == "auto" else value
 
     @model_validator(mode="after")
     def _one_weight(self) -> Self:

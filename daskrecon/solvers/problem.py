@@ -73,6 +73,10 @@ class Problem(ABC):
     def read(self, fields: Mapping[str, Field]) -> dict[str, Array]:
         """Small fields as arrays in this process, once all work so far is done."""
 
+    def aside(self, part: int, function: Function, *args: Any) -> Field:
+        """`each`, for one of several independent parts of the work, which may run side by side."""
+        return self.each(function, *args)
+
     def over_all_views(self, function: Function, *args: Any) -> Field:
         return self.total([self.over_views(function, at, *args) for at in range(self.subsets)])
 

@@ -1,0 +1,57 @@
+"""β alone, for those who want to see how it was found."""
+
+from typing import Any
+
+from daskrecon.errors import InputError
+from daskrecon.jobs.assemble import Recipe, share_slab
+from daskrecon.jobs.cluster import open_site
+from daskrecon.jobs.job import Request
+from daskrecon.jobs.matrix import SystemMatrix
+from daskrecon.jobs.planner import Planner, spans_of
+from daskrecon.jobs.survey import survey
+from daskrecon.jobs.tuning import BetaEstimate, estimated
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers.gibbs import GibbsMethod
+
+
+def estimate_beta(
+    scan: Scan,
+    method: GibbsMethod | str = "mmse",
+    *,
+    start: float = 1.0,
+    matrix: SystemMatrix | None = None,
+    **options: Any,
+) -> BetaEstimate:
+    """The weight of the Gibbs prior that the data suggest, as `beta="auto"` finds it.
+
+    Parameters
+    ----------
+    scan : Scan
+    method : MMSE or MAP
+        Its `beta_estimator` picks EM or moments.
+    start : float
+        EM's first β.
+    matrix, **options
+        As for `reconstruct`.
+
+    Returns
+    -------
+    named tuple
+        `beta`; `method`, with it filled in; `path`, EM's iterates; and the calibration curve,
+        `expected` against `betas`. The curve is cached by support, levels and δ over the range.
+    """
+    request = Request.of(scan, method, matrix, options)
+    if not isinstance(request.method, GibbsMethod) or not start >= 0:
+        raise InputError(
+            f"expected mmse or map and a start of 0 or more, but got {request.method.name} and "
+            f"{start}"
+        )
+    with open_site(request.options) as site:
+        planner = Planner(scan, request.method, request.matrix, site.resources)
+        chosen, runner = planner.plan(request.options), site.start()
+        slabs = [share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)]
+        typical = survey(runner, scan, slabs).typical_slice
+        pilot = share_slab(runner, scan, range(typical, typical + 1))
+        return estimated(
+            runner, scan, Recipe(request.method, planner.source(chosen), False), pilot, slabs, start
+        )

@@ -1,0 +1,138 @@
+"""Choosing from the data what a method leaves open, once for the whole volume."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.arrays import Array, plain, typical_value
+from daskrecon.corrections.outline import outline_of
+from daskrecon.errors import InputError, warn
+from daskrecon.jobs.assemble import Recipe, load_lanes, share_slab
+from daskrecon.jobs.calibration import calibration
+from daskrecon.jobs.runner import Handle, Runner
+from daskrecon.jobs.survey import Survey
+from daskrecon.models.emission import EmissionModel
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers.base import Method
+from daskrecon.solvers.gibbs import GibbsMethod, first_image
+from daskrecon.solvers.penalized import rounded
+from daskrecon.solvers.smoothness import BETAS, Curve, Roughness, by_em
+
+_HEADROOM, _DELTA_SHARE, _OUTLINE = 1.5, 0.4, 0.25
+
+
+class BetaEstimate(NamedTuple):
+    """`method` has β and all else filled in. `path` is EM's iterates. `expected` is the statistic
+    (V, or the roughness M) under the prior at each of `betas`."""
+
+    beta: float
+    method: GibbsMethod
+    path: list[float]
+    betas: Array
+    expected: Array
+
+
+def tuned(
+    runner: Runner, scan: Scan, recipe: Recipe, found: Survey, slabs: Sequence[Handle]
+) -> Method:
+    method = recipe.method
+    if not method.needs_tuning:
+        return method
+    pilot = share_slab(runner, scan, range(found.typical_slice, found.typical_slice + 1))
+    if not isinstance(method, GibbsMethod):
+        return runner.fetch(
+            [runner.call("choose-options", _tune, runner.share("method", recipe), pilot)]
+        )[0]
+    if method.beta is None:
+        return estimated(runner, scan, recipe, pilot, slabs).method
+    return _scaled(runner, recipe, pilot, slabs)[0]
+
+
+def _tune(recipe: Recipe, pilot: Scan) -> Method:
+    return recipe.method.tuned(recipe.problem(pilot, load_lanes(pilot)))
+
+
+def _first_look(recipe: Recipe, slab: Scan) -> tuple[float, float, Array]:
+    """The highest value of an EM image; and of its first slice, the typical one and the support."""
+    layers, grid = (
+        load_lanes(slab, [name for name in slab.layers if name != "start"]),
+        slab.geometry.grid,
+    )
+    method, given = recipe.method, layers.get("support")
+    assert isinstance(method, GibbsMethod)
+    if method.maximum and method.delta and given is not None:
+        return method.maximum, method.delta / _DELTA_SHARE, (given[..., 0] > 0) & grid.support
+    image = first_image(recipe.problem(slab, layers))
+    if not image[..., 0].any():
+        return float(image.max()), 0.0, grid.support
+    inside = outline_of(image[None, ..., 0], _OUTLINE)[0] if given is None else given[..., 0] > 0
+    return float(image.max()), typical_value(image[..., 0]), inside & grid.support
+
+
+def _scaled(
+    runner: Runner, recipe: Recipe, pilot: Handle, slabs: Sequence[Handle]
+) -> tuple[GibbsMethod, Array]:
+    method, shared = recipe.method, runner.share("method", recipe)
+    assert isinstance(method, GibbsMethod)
+    # The range must hold the hottest spot of any slice, so all are looked at.
+    everywhere = [] if method.maximum else slabs
+    looks = runner.fetch(
+        [
+            runner.call("first-image", _first_look, shared, slab, place=at)
+            for at, slab in enumerate([pilot, *everywhere])
+        ]
+    )
+    _, typical, inside = looks[0]
+    if typical == 0:
+        raise InputError(f"the scan has no counts to take {method.name}'s options from")
+    maximum = method.maximum or rounded(_HEADROOM * max(look[0] for look in looks))
+    return method.replace(
+        maximum=maximum, delta=method.delta or rounded(_DELTA_SHARE * typical)
+    ), inside
+
+
+def estimated(
+    runner: Runner,
+    scan: Scan,
+    recipe: Recipe,
+    pilot: Handle,
+    slabs: Sequence[Handle],
+    start: float = 1.0,
+) -> BetaEstimate:
+    asked = recipe.method
+    if getattr(asked, "prior", None) != "geman-mcclure" or getattr(asked, "bowsher", None):
+        raise InputError(
+            "β can be estimated for the geman-mcclure prior without Bowsher weights; pass --beta"
+        )
+    method, inside = _scaled(runner, recipe, pilot, slabs)
+    energies, images = calibration(runner, method, scan.geometry, inside)
+    drawn = runner.share("prior-draws", images if method.beta_estimator == "moments" else energies)
+    recipe = dataclasses.replace(recipe, method=method)
+    task = runner.call(
+        "estimate-beta", _estimate, runner.share("method", recipe), pilot, inside, drawn, start
+    )
+    path, expected = runner.fetch([task])[0]
+    if path[-1] >= BETAS[-1]:
+        warn(f"the image is smoother than the prior at any β tried, so β is held at {BETAS[-1]}")
+    beta = rounded(path[-1])
+    return BetaEstimate(beta, method.replace(beta=beta), path[:-1], np.array(BETAS), expected)
+
+
+def _estimate(
+    recipe: Recipe, pilot: Scan, inside: Array, drawn: Array, start: float
+) -> tuple[list[float], Array]:
+    method, layers = recipe.method, load_lanes(pilot)
+    assert isinstance(method, GibbsMethod)
+    support = plain(inside[..., None])
+    problem = recipe.problem(pilot, layers | {"support": support})
+    if method.beta_estimator == "em":
+        return by_em(problem, method, Curve(np.array(BETAS), drawn), start), drawn
+    model = problem.models[0]
+    assert isinstance(model, EmissionModel)
+    roughness = Roughness(model, support)
+    expected = np.array(
+        [roughness.expected(plain(images) * (method.maximum or 0)) for images in drawn]
+    )
+    return [Curve(np.array(BETAS), expected).root(roughness.observed())], expected

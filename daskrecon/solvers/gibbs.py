@@ -1,0 +1,123 @@
+"""What the Bayesian methods of Geman and McClure (1987) share."""
+
+from collections.abc import Collection
+from typing import Annotated, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field as Limits
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.grid import Grid
+from daskrecon.kernels.relaxation import Evidence
+from daskrecon.kernels.relaxation import Field as Lattice
+from daskrecon.models.emission import EmissionModel
+from daskrecon.models.priors import PriorName
+from daskrecon.operators.gaussian import blur_in_plane
+from daskrecon.solvers.base import Kind
+from daskrecon.solvers.chains import Gibbs, evidence_of
+from daskrecon.solvers.em import MLEM, EMSolver
+from daskrecon.solvers.penalized import PenalizedMethod
+from daskrecon.solvers.penalty import Penalty
+from daskrecon.solvers.problem import Field, LocalProblem, Problem
+from daskrecon.specs import Positive, Seed
+
+_EM_ITERATIONS = 30
+
+
+class GibbsMethod(PenalizedMethod):
+    """The base of the methods on the posterior ``exp(log likelihood - β V)``, slice by slice.
+
+    Parameters
+    ----------
+    beta : float or "auto"
+        By default estimated from a typical slice, within its support or its body's outline.
+    beta_estimator : {"em", "moments"}
+        By maximum likelihood (equation 6.3), or from the roughness of the counts (6.4 to 6.6).
+    maximum : float, optional
+        Values run from 0 to this; by default half as much again as a first EM image's highest.
+    levels : int, optional
+        Allow only this many evenly spaced values. By default the range is continuous.
+    delta : float, optional
+        By default 0.4 of the typical value of a first EM image, as in the paper's experiments.
+    seed : int
+    """
+
+    prior: PriorName = "geman-mcclure"
+    dimensions: Literal[2] = 2
+    resolution: None = None
+    beta_estimator: Literal["em", "moments"] = "em"
+    maximum: Positive | None = None
+    levels: Annotated[int, Limits(ge=2, le=65536)] | None = None
+    seed: Seed = 0
+
+    splits_views: ClassVar[bool] = False
+    maximizes: ClassVar[bool] = False
+    extends: ClassVar[bool] = False
+
+    @property
+    def needs_tuning(self) -> bool:
+        return None in (self.beta, self.delta, self.maximum)
+
+    @property
+    def widest_slab(self) -> int:
+        """The lanes are chains here, so more slices in a slab gain nothing."""
+        return 1
+
+    def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
+        super().check(geometry, kind, layers)
+        if geometry.couples_slices:
+            raise InputError(
+                f"{self.name} needs slices that are independent, but axial collimator blur couples "
+                "them; pass --no-axial-blur to keep the blur within each slice, or use svrg"
+            )
+
+    def gibbs(self, geometry: Geometry) -> Gibbs:
+        if self.maximum is None or self.beta is None or self.delta is None:
+            raise InputError(
+                "the Gibbs prior needs beta, delta and maximum, or a scan to take them from"
+            )
+        return Gibbs(self.make_prior(geometry), self.maximum, self.levels)
+
+    def rough_image(self, pilot: LocalProblem) -> Array:
+        return first_image(pilot)
+
+
+def first_image(problem: Problem) -> Field:
+    """The user's, or that of EM, slightly smoothed."""
+    if (given := problem.given("start")) is not None:
+        return given
+    solver = EMSolver(problem, MLEM())
+    state = solver.start()
+    for iteration in range(_EM_ITERATIONS):
+        state = solver.step(state, iteration)
+    return problem.each(_smoothed, state["image"], problem.geometry.grid)
+
+
+def _smoothed(image: Array, grid: Grid) -> Array:
+    return blur_in_plane(image, grid, 1.5 * min(grid.spacing))
+
+
+class Posterior(NamedTuple):
+    """Of one slice."""
+
+    lattice: Lattice
+    evidence: Evidence
+    key: list[int]
+
+
+def posteriors(problem: Problem, method: GibbsMethod, penalty: Penalty) -> Field:
+    """A list with one for each lane."""
+    gibbs, lanes = method.gibbs(problem.geometry), problem.given("lanes")
+    return problem.over_views(
+        _prepare_slices, 0, gibbs, penalty.bonds, penalty.inside, lanes, method.seed
+    )
+
+
+def _prepare_slices(
+    model: EmissionModel, gibbs: Gibbs, bonds: Array, inside: Array, lanes: Array, seed: int
+) -> list[Posterior]:
+    lattices = [gibbs.field(bonds[..., lane], inside[..., lane]) for lane in range(lanes.shape[-1])]
+    keys = [[seed, *key] for key in np.transpose(lanes).tolist()]
+    return list(map(Posterior, lattices, evidence_of(model, lattices), keys))

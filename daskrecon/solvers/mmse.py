@@ -1,0 +1,204 @@
+"""The posterior mean and standard deviation, by stochastic relaxation."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field as Limits
+
+from daskrecon.arrays import Array, divide, plain
+from daskrecon.errors import warn
+from daskrecon.kernels.relaxation import CHAINS
+from daskrecon.solvers.base import Footprint, Solver, State
+from daskrecon.solvers.chains import Chains, Gibbs
+from daskrecon.solvers.gibbs import GibbsMethod, Posterior, first_image, posteriors
+from daskrecon.solvers.penalty import Penalty
+from daskrecon.solvers.problem import Problem
+from daskrecon.specs import Count
+
+SWEEPS_A_STEP = 10
+MIXED = 1.1
+_SCATTER = 0.3
+
+
+class MMSE(GibbsMethod):
+    """The posterior mean, with `result.std` as its error map (Geman and McClure, equation 5.2).
+
+    `summarize_posterior` gives credible intervals for the scan's `rois`, and the diagnostics. The
+    method warns if over 1% of a slice's pixels have a split R-hat above 1.1.
+
+    Parameters
+    ----------
+    iterations : int
+        The sweeps of each chain that are kept, rounded up to a multiple of 20.
+    burn_in : int
+        The sweeps before those.
+    chains : int
+        A multiple of 8, since eight run as the lanes of one task. They start scattered about EM.
+    beta, beta_estimator, maximum, levels, delta, seed
+        See `GibbsMethod`.
+    prior, gamma, diagonals, bowsher
+        See `PenalizedMethod`.
+    """
+
+    name: Literal["mmse"] = "mmse"
+    iterations: Count = 300
+    burn_in: Annotated[int, Limits(ge=0)] = 100
+    chains: Annotated[int, Limits(ge=CHAINS, multiple_of=CHAINS)] = CHAINS
+    # Smoothing the mean would leave it without its error map.
+    post_filter: Annotated[float, Limits(ge=0, le=0)] = 0.0
+    axial_filter: None = None
+
+    output_names = ("image", "std")
+
+    @property
+    def half(self) -> int:
+        """The steps in each half of a chain."""
+        return math.ceil(self.iterations / 2 / SWEEPS_A_STEP)
+
+    @property
+    def kept_sweeps(self) -> int:
+        return 2 * self.half * SWEEPS_A_STEP
+
+    @property
+    def steps(self) -> int:
+        return math.ceil(self.burn_in / SWEEPS_A_STEP) + 2 * self.half
+
+    @property
+    def independent_parts(self) -> int:
+        return self.chains // CHAINS
+
+    def solver(self, problem: Problem) -> Solver:
+        return _Solver(problem, self)
+
+    def footprint(self, subsets: int) -> Footprint:
+        return Footprint(images=20 * self.chains, sinograms=CHAINS + 2)
+
+    def review(self, history: Mapping[str, Array]) -> None:
+        if unmixed := int(np.count_nonzero(history["rhat"][-1] > MIXED)):
+            warn(
+                f"the chains have not mixed in {unmixed} of {history['rhat'].shape[-1]} slices "
+                "(split "
+                f"R-hat reaches {history['rhat'].max():.2f}), so the mean and the error map are "
+                "uncertain there; raise --iterations and --burn-in, or lower --beta"
+            )
+
+
+class _Solver(Solver):
+    """Each group of eight chains has a state (y, x, chain, lane), and moments for each half."""
+
+    def __init__(self, problem: Problem, method: MMSE) -> None:
+        self.recorded = ("energy", "roi_sums", "rhat", "autocorrelation")
+        self._problem, self._method, self._gibbs = problem, method, method.gibbs(problem.geometry)
+        self._penalty, self._groups = Penalty(problem, method), range(method.independent_parts)
+        self._posteriors = posteriors(problem, method, self._penalty)
+
+    def start(self) -> State:
+        problem, state = self._problem, {}
+        image = first_image(problem)
+        for group in self._groups:
+            begun = problem.aside(
+                group, _scatter, self._posteriors, self._gibbs, image, self._penalty.inside, group
+            )
+            state |= {f"chains{group}": begun[0], f"moments{group}": begun[1]}
+        return state
+
+    def step(self, state: State, iteration: int) -> State:
+        problem, method = self._problem, self._method
+        half = (iteration - method.steps) // method.half + 2
+        new, traces = {}, []
+        for group in self._groups:
+            own = state[f"chains{group}"], state[f"moments{group}"], problem.given("rois")
+            moved = problem.aside(
+                group, _sweep_chains, self._posteriors, self._gibbs, *own, group, iteration, half
+            )
+            new |= {f"chains{group}": moved[0], f"moments{group}": moved[1]}
+            traces.append(problem.aside(group, _traces, moved[2]))
+        joined = problem.each(_join, *traces)
+        new["energy"] = joined[0]
+        if half >= 0 and problem.given("rois") is not None:
+            new["roi_sums"] = joined[1]
+        if iteration == method.steps - 1:
+            moments = [new[f"moments{group}"] for group in self._groups]
+            found = problem.each(_summarize, method.half * SWEEPS_A_STEP, *moments)
+            new |= dict(
+                zip(
+                    ("image", "std", "rhat", "autocorrelation"),
+                    (found[at] for at in range(4)),
+                    strict=True,
+                )
+            )
+        return new
+
+    def outputs(self, state: State) -> State:
+        return {name: state[name] for name in self._method.output_names}
+
+
+def _scatter(
+    posteriors: list[Posterior], gibbs: Gibbs, image: Array, inside: Array, group: int
+) -> tuple[Array, Array]:
+    shape = (*image.shape[:2], CHAINS)
+    noise = [
+        np.random.default_rng([*each.key, group]).normal(0, _SCATTER, shape) for each in posteriors
+    ]
+    chains = gibbs.allowed((image * inside)[:, :, None] * np.exp(np.stack(noise, axis=-1)))
+    return chains, np.zeros((2, 2, *chains.shape))
+
+
+def _sweep_chains(
+    posteriors: list[Posterior],
+    gibbs: Gibbs,
+    images: Array,
+    moments: Array,
+    rois: Array | None,
+    group: int,
+    step: int,
+    half: int,
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """The chains; the sums and sums of squares of each half; and the traces of this step."""
+    images, moments = images.copy(), moments.copy()
+    rois = np.zeros((*images.shape[:2], 0, len(posteriors))) if rois is None else rois
+    energies = np.empty((CHAINS, len(posteriors)))
+    # The last row holds the regions' sizes, which add up over the slices as their sums do.
+    sums = np.zeros((SWEEPS_A_STEP + 1, CHAINS, *rois.shape[2:]))
+    sums[-1] = rois.sum(axis=(0, 1))
+    for lane, (lattice, evidence, key) in enumerate(posteriors):
+        chains = Chains(gibbs, lattice, evidence, images[..., lane], [*key, group])
+        for sweep in range(SWEEPS_A_STEP):
+            chains.sweep(step * SWEEPS_A_STEP + sweep)
+            if half >= 0:
+                image = chains.image.astype(np.float64)
+                moments[half, 0, ..., lane] += image
+                moments[half, 1, ..., lane] += image * image
+                sums[sweep, ..., lane] = np.einsum("yxc,yxr->cr", image, rois[..., lane])
+        images[..., lane], energies[:, lane] = chains.image, chains.energy()
+    return images, moments, (energies, sums)
+
+
+def _traces(traces: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A task of their own, so that they travel without the chains."""
+    return traces
+
+
+def _join(*traces: tuple[Array, Array]) -> tuple[Array, Array]:
+    energies, sums = zip(*traces, strict=True)
+    return np.concatenate(energies), np.concatenate(sums, axis=1)
+
+
+def _summarize(length: int, *moments: Array) -> tuple[Array, Array, Array, Array]:
+    """The mean and the deviation; and for each lane, the split R-hat that 99% of the pixels are
+    within, and the median number of sweeps that one independent sample is worth."""
+    means, squares = np.concatenate(np.concatenate(moments, axis=4), axis=3) / length
+    within = np.maximum(squares - means**2, 0).mean(axis=2) * length / (length - 1)
+    between = means.var(axis=2, ddof=1)
+    variance = within * (length - 1) / length + between
+    rhat, worth = np.ones((2, means.shape[-1]))
+    for lane in range(len(rhat)):
+        if (moves := variance[..., lane] > 1e-12 * means[..., lane].max() ** 2).any():
+            spread = variance[moves, lane]
+            rhat[lane] = np.quantile(
+                np.sqrt(spread / np.maximum(within[moves, lane], 1e-4 * spread)), 0.99
+            )
+            worth[lane] = np.median(length * divide(between[moves, lane], spread))
+    return plain(means.mean(axis=2)), plain(np.sqrt(variance)), rhat, worth

@@ -28,9 +28,11 @@ def worker_peak(client):
     return max(client.run(peak_memory).values())
 
 
-def stored(folder, slices, size=128, views=120, preset="torso", geometry=None):
+def stored(folder, slices, size=128, views=120, preset="torso", geometry=None, **options):
     """A few simulated slices, repeated."""
-    scan = dr.simulate_scan(preset, geometry or camera(size, views), slices=min(slices, 16))
+    scan = dr.simulate_scan(
+        preset, geometry or camera(size, views), slices=min(slices, 16), **options
+    )
     repeats = slices // scan.slices
     counts = da.concatenate([da.from_array(scan.counts, -1)] * repeats, axis=1)
     mu = None if scan.mu_map is None else np.tile(scan.mu_map, (repeats, 1, 1))
@@ -40,24 +42,24 @@ def stored(folder, slices, size=128, views=120, preset="torso", geometry=None):
 
 
 def speedups(folder):
-    volume, lone = stored(folder, 256), stored(folder, 1)
+    volume, lone = stored(folder, 128), stored(folder, 1)
     blurring = camera(128, 120).replace(radius=200, psf=(1.5, 0.016))
     spect, out = stored(folder, 128, preset="spect", geometry=blurring), Path(folder, "out.zarr")
-    method, study = dr.MLEM(iterations=50), Path(folder, "study.zarr")
+    method, study = dr.MLEM(iterations=100), Path(folder, "study.zarr")
     jobs = {
         "slabs": (1.8, lambda on: dr.reconstruct(volume, method, out=out, client=on, **QUIET)),
         "replicates": (
             1.8,
-            lambda on: dr.replicate(lone, dr.MLEM(), replicates=512, out=study, client=on, **QUIET),
+            lambda on: dr.replicate(lone, dr.MLEM(), replicates=384, out=study, client=on, **QUIET),
         ),
         "blockwise": (
             1.5,
             lambda on: dr.reconstruct(
-                spect, dr.OSEM(subsets=4), out=out, client=on, plan="blockwise", **QUIET
+                spect, dr.MLEM(iterations=6), out=out, client=on, plan="blockwise", **QUIET
             ),
         ),
     }
-    slabs = [dr.Scan(volume.counts[:, :32].compute(), volume.geometry)] * 8
+    slabs = [dr.Scan(volume.counts[:, :32].compute(), volume.geometry)] * 4
 
     def bare():
         for slab in slabs:

@@ -47,6 +47,19 @@ def test_attenuation_correction_removes_the_cupping(path):
         assert 1 < _center_over_rim(_middle(path, dr.OSEM(), **correction)) < 1.15
 
 
+def test_the_posterior_mean_needs_no_tuning(path, run, tmp_path):
+    flags = "--slices", "28:30", "--method", "mmse", "--beta", "auto"
+    assert run("reconstruct", path, "-o", tmp_path / "volume.zarr", *flags)[0] == 0
+    result = dr.open_result(tmp_path / "volume.zarr")
+    converged = dr.reconstruct(dr.open_scan(path, slices="28:30"), dr.MLEM(iterations=500)).image
+    center, (rows, columns) = RADII < 7, np.indices(RADII.shape)
+    assert result.image[:, center].std() < converged[:, center].std() / 4
+    for row, column in (46, 74), (46, 53), (64, 43), (82, 53):
+        insert = np.hypot(rows - row, columns - column) < 2.1
+        assert result.image[:, insert].mean() < 0.7 * result.image[:, center].mean()
+    assert 0 < result.std[:, RADII > 40].mean() < result.std[:, center].mean() / 5
+
+
 def test_the_outline_is_the_cylinders(path):
     areas = (dr.open_scan(path, mu_outline=0.15).mu_map[12:36] > 0).sum(axis=(1, 2))
     np.testing.assert_allclose(np.sqrt(areas / np.pi), 31, atol=1)

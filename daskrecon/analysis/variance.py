@@ -35,7 +35,13 @@ def region_variances(
     for _ in range(_MOST_ITERATIONS):
         if (state["length"] <= _SOLVED * state["first_length"]).all():
             return problem.over_all_views(_spread, image, state["image"])
-        state = solver.step(state)
+        before, state = state["length"], solver.step(state)
+        # A step is refused where the curvature is negative, and wild where it is near zero.
+        unsolved = state["length"] > _SOLVED * state["first_length"]
+        if (
+            unsolved & (state["length"] == before) | (state["length"] > 1e4 * state["first_length"])
+        ).any():
+            break
     raise JobError(
         "the predicted variance did not converge: the objective is nearly flat, or not concave, at "
         "this image. Raise beta, or measure it with replicate"

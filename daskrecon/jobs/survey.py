@@ -79,9 +79,12 @@ def _look(slab: Scan) -> _Findings:
 
 
 def _dead_bins(slab: Scan) -> int:
-    """Not counting those that the geometry leaves unlit."""
-    blank = open_beam(load_lanes(slab, [name for name in ("blank", "dark") if name in slab.layers]))
-    dead = ~(blank.any(axis=2) if blank.ndim == 4 else blank > 0)
+    """Not counting those that the geometry leaves unlit, or that have no efficiency anyway."""
+    layers = load_lanes(
+        slab, [name for name in ("blank", "dark", "efficiency") if name in slab.layers]
+    )
+    wanted, blank = layers.pop("efficiency", np.ones(1)) > 0, open_beam(layers)
+    dead = wanted & ~(blank.any(axis=2) if blank.ndim == 4 else blank > 0)
     lit = np.zeros((slab.geometry.sinogram_shape[1], 1), bool)
     for beam in slab.geometry.beams:
         lit[beam.bins] = True

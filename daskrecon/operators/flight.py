@@ -16,7 +16,7 @@ from daskrecon.kernels.blur import add_mixed
 from daskrecon.operators.gaussian import blur_axis, taps_of_fwhm
 from daskrecon.operators.layered import LayeredOperator
 
-_KNOTS_A_SIGMA = 2.5
+_KNOTS_A_SIGMA = 3
 _NEGLIGIBLE = 1e-6
 
 

@@ -105,7 +105,7 @@ def fit_sinogram(values: Any, name: str, full: tuple[int, ...], flat: bool) -> A
     """`values` with the axes of the counts, some of length one."""
     views, slices, bins, *rest = full
     given, tail = values.shape, (1,) * len(rest)
-    forms = {(): (1, 1, 1, *tail), (bins,): (1, 1, bins, *tail)}
+    forms = {(): (1, 1, 1, *tail), (1, 1): (1, 1, 1, *tail), (bins,): (1, 1, bins, *tail)}
     frame, sinogram = (1, slices, bins, *tail), (views, 1, bins, *tail)
     if given == (views, bins) == (slices, bins) and views > 1:
         raise InputError(

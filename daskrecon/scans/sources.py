@@ -1,5 +1,7 @@
 """A scan with overlapping beams, as a model that ignores the overlap sees it."""
 
+import numpy as np
+
 from daskrecon.errors import InputError
 from daskrecon.geometry.line_sources import LineSources
 from daskrecon.scans.scan import Scan
@@ -7,7 +9,9 @@ from daskrecon.scans.scan import Scan
 
 def without_overlap(scan: Scan) -> Scan:
     if isinstance(scan.geometry, LineSources):
+        lit = scan.geometry.profile.any(axis=1).astype(np.float32)[None, None]
         layers = scan.layers | {"blank": scan.layers["blank"].sum(axis=-1)}
+        layers["efficiency"] = lit * layers.get("efficiency", 1)
         return scan.changed(geometry=scan.geometry.as_parallel(), layers=layers)
     if scan.geometry.sources > 1:
         raise InputError(

@@ -11,15 +11,15 @@ from daskrecon.solvers.attenuation import TransmissionMethod, first_image
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.penalty import Penalty, all_running, progress
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.specs import Count
+from daskrecon.specs import Count, NonNegative
 
-_ITERATIONS_A_STAGE = 3
+_ITERATIONS_A_STAGE = 5
 
 
 class OSSPS(TransmissionMethod):
     """All pixels move at once, on subsets of the views, with Nesterov's momentum.
 
-    Ordered subsets alone would circle the maximum, so every third iteration they are merged in
+    Ordered subsets alone would circle the maximum, so every fifth iteration they are merged in
     pairs. With one subset left, this is an accelerated gradient method with restarts, which
     converges. The history's objective takes each subset's term at the image that it saw.
 
@@ -28,7 +28,7 @@ class OSSPS(TransmissionMethod):
     iterations : int
         The most passes over the data.
     subsets : int, optional
-        To begin with: up to 8 by default, with at least 15 views in each.
+        To begin with: up to 16 by default, with at least 6 views in each.
     overlap, tolerance
         See `TransmissionMethod`.
     prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher
@@ -38,9 +38,10 @@ class OSSPS(TransmissionMethod):
     name: Literal["ossps"] = "ossps"
     iterations: Count = 200
     subsets: Count | None = None
+    tolerance: NonNegative = 1e-3
 
     def usual_subsets(self, views: int) -> int:
-        return min(8, views // 15)
+        return min(16, views // 6)
 
     def solver(self, problem: Problem) -> Solver:
         return _Solver(problem, self)

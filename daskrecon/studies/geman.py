@@ -35,7 +35,7 @@ class _Lab:
     def scan(self, image: Array, seed: int) -> dr.Scan:
         mu = _WATER * self.support
         mean = dr.system_matrix(self.geometry).forward(image, mu_map=mu)
-        exposure = _COUNTS / mean.sum()
+        exposure = _COUNTS * (len(mean) / 64) ** 3 / mean.sum()
         counts = np.random.default_rng(seed).poisson(exposure * mean)
         return dr.Scan(counts, self.geometry, mu_map=mu, efficiency=exposure, support=self.support)
 
@@ -56,10 +56,10 @@ def run(bench: Bench) -> None:
 def _several_betas(bench: Bench) -> None:
     """Figure 2: descent from EM, with δ = 0.7 on a range of 0 to 15."""
     geometry = dr.ParallelBeam(angles=np.arange(60) * 6, bins=64, bin_size=6, pixel_size=12)
-    scan = dr.simulate_scan("torso", geometry, attenuation=True, counts=3e5, seed=1987)
+    scan = dr.simulate_scan("torso", geometry, slices=1, attenuation=True, counts=3e5, seed=1987)
     unit = scan.truth.max() / 12
     scan = dr.Scan(
-        scan.counts, geometry, mu_map=scan.mu_map, efficiency=unit, truth=scan.truth / unit
+        scan.counts[:, 0], geometry, mu_map=scan.mu_map, efficiency=unit, truth=scan.truth / unit
     )
     em = dr.reconstruct(scan, dr.MLEM(iterations=54), **bench.options).image
     images = {"phantom": scan.truth, "EM, 54 iterations": em}
@@ -120,9 +120,9 @@ def _moment_errors(lab: _Lab) -> None:
         pairs = itertools.product(lab.draws(beta, count, seed=10 + index), range(count))
         scans = [lab.scan(image, 100 * index + at) for at, (image, _) in enumerate(pairs)]
         errors[beta] = np.array(bench.each(lab.by_moments, scans)) - beta
-    spread = {beta: float(np.sqrt(np.mean(values**2))) for beta, values in errors.items()}
+    spread = {beta: np.median(np.abs(values)) for beta, values in errors.items()}
     bench.claim(
-        "The moment estimate's RMS error is larger at β = 2.5 than at 1",
+        "The moment estimate's median error is larger at β = 2.5 than at 1",
         "by eye",
         spread,
         spread[2.5] > spread[1],

@@ -1,4 +1,4 @@
-"""Snyder and Miller (1985), The use of sieves to stabilize images produced with the EM algorithm."""
+"""Snyder and Miller (1985), on sieves that stabilize the images of the EM algorithm."""
 
 import itertools
 
@@ -32,7 +32,9 @@ def _histograms(bench: Bench) -> None:
         for estimator in "spline", "sieve":
             panels[f"{name}: {estimator}"] = {"truth": (x, truth)}
             for bandwidth in 0.3, 0.1:
-                estimate = dr.estimate_intensity(counts, estimator, bandwidth=bandwidth)
+                # The paper's weight nearly doubles the total, which a figure's scale would hide.
+                estimate = dr.estimate_intensity(counts, estimator, bandwidth=bandwidth, weight=0.5)
+                estimate *= counts.sum() / estimate.sum()
                 panels[f"{name}: {estimator}"][f"BW {bandwidth}"] = x, estimate
                 errors[name][f"{estimator} {bandwidth}"] = relative_error(estimate, truth)
         fixed, solved = (
@@ -45,7 +47,10 @@ def _histograms(bench: Bench) -> None:
         for estimator in ("spline", "sieve")
     )
     bench.claim(
-        "In 1-D, both estimators beat the histogram, and more so at BW 0.1", "by eye", errors, holds
+        "In 1-D, scaled to the counts, both estimators beat the histogram, and more so at BW 0.1",
+        "by eye",
+        errors,
+        holds,
     )
     for key, words in (
         ("weight 0.5", "At the paper's weight"),

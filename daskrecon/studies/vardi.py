@@ -9,7 +9,7 @@ from daskrecon.studies.figures import line_panels
 
 
 def run(bench: Bench) -> None:
-    size, counts, longest = (32, 2e5, 512) if bench.quick else (128, 1e7, 8192)
+    size, counts, longest = (32, 2e5, 2048) if bench.quick else (128, 1e7, 8192)
     scan = dr.simulate_scan("head", size=size, counts=counts, seed=1985)
     lengths = [1 << power for power in range(longest.bit_length())]
     found = bench.each(
@@ -147,7 +147,7 @@ def _starts(bench: Bench, scan: dr.Scan, iterations: int) -> None:
         for name, image in list(images.items())[1:]
     }
     holds = all(gaps["image"] > 10 * gaps["projection"] for gaps in measured.values())
-    claim = f"After {iterations} iterations, other starts change the image over ten times more than its projection"
+    claim = "Other starts change the final image over ten times more than its projection"
     bench.claim(claim, "the maximum is not unique", measured, holds)
     bench.save(
         plot_images(

@@ -45,7 +45,7 @@ class Lab:
         self.truth, grid = usual.truth, usual.geometry.grid
         self._blank = float(usual.layer("blank").sum() / self.geometry.profile.sum())
         # 2 x 9 of the paper's pixels, from a lung through soft tissue into the heart.
-        reach = np.maximum((PIXEL, 4.5 * PIXEL), np.array(grid.spacing) / 2)
+        reach = np.maximum((PIXEL, 4.5 * PIXEL), 0.51 * np.array(grid.spacing))
         self.roi = (abs(grid.y[:, None] + 8 * PIXEL) <= reach[0]) & (
             abs(grid.x + 12.5 * PIXEL) <= reach[1]
         )
@@ -81,8 +81,8 @@ class Lab:
     def resolution(self, image: Array) -> float:
         return dr.measure_resolution(image, self.truth, self.geometry, region=self.region) / PIXEL
 
-    def curve(self, model: str, angle: float, strength: float = 1.0) -> Curve:
-        scan, quick, options = self.scan(angle, strength), self.bench.quick, self.bench.options
+    def curve(self, model: str, angle: float) -> Curve:
+        scan, quick, options = self.scan(angle), self.bench.quick, self.bench.options
         if model == "FBP":
             knobs = np.array([0.1, 4, 8, 12, 16, 20, 25, 30, 40])
             resolutions = [
@@ -97,19 +97,17 @@ class Lab:
             )
             deviations = list(study.roi_statistics["1"]["std"])
         else:
-            knobs = (
-                strength
-                * angle
-                / 2.6
-                * (np.geomspace(3e3, 30, 3) if quick else np.geomspace(6e3, 12, 7))
-            )
+            knobs = np.geomspace(3e4, 100, 3) if quick else np.geomspace(1.5e4, 100, 7)
             resolutions, deviations, image = [], [], None
             for knob in knobs:
-                # Each starts from the last. The precomputed curvature reaches the same image sooner.
+                # Each starts from the last; the precomputed curvature gets there sooner.
                 method = self.method(model, knob, curvature="precomputed")
                 image = self.image(scan, method, image)
                 resolutions.append(self.resolution(image))
-                deviations.append(dr.predict_roi_std(scan, method, start=image, **options)["1"])
+                try:
+                    deviations.append(dr.predict_roi_std(scan, method, start=image, **options)["1"])
+                except dr.JobError:  # the wrong model, hardly smoothed, has no clear maximum
+                    deviations.append(np.nan)
         order = np.argsort(knobs)
         relative = np.array(deviations) / self.truth[self.roi].mean()
         return Curve(knobs[order], np.array(resolutions)[order], relative[order])

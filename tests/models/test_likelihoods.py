@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import xlogy
 
 from daskrecon.jobs.assemble import Recipe, load_lanes
 from daskrecon.operators.scanners import scanner_of
@@ -10,6 +11,9 @@ from tests.twins import assert_close, small_scan
 
 SCANS = {
     "emission": lambda: small_scan(2, 12, 7, background=0.3),
+    "transmission": lambda: small_scan(2, 12, 7, "transmission", background=0.3),
+    "line sources": lambda: small_scan(2, 12, 7, "thorax"),
+    "time of flight": lambda: small_scan(2, 12, 7, "time-of-flight", background=0.3),
     "spect": lambda: small_scan(3, 12, 7, "spect", background=0.3),
 }
 
@@ -28,7 +32,7 @@ def test_derivatives(name):
 
     def value(x):
         mean = model.mean(x).astype(float)
-        return (model.counts * np.log(mean) - mean).sum()
+        return (xlogy(model.counts, mean) - mean).sum()
 
     gradient, values = model.gradient(image)
     assert values.sum() == pytest.approx(value(image), rel=1e-6)

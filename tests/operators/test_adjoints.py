@@ -27,6 +27,32 @@ OPERATORS = {
     "coarse attenuated": lambda size, lanes: _of(_beam(size, pixel_size=11), lanes),
     "blurred": lambda size, lanes: _of(_beam(size, **BLUR)),
     "attenuated and blurred": lambda size, lanes: _of(_beam(size, **BLUR), lanes),
+    "ring": lambda size, lanes: _of(dr.DetectorRing(detectors=2 * size + 8, radius=99, size=size)),
+    "positron range": lambda size, lanes: _of(
+        dr.DetectorRing(detectors=size + 9, radius=99, size=size, positron_range=30)
+    ),
+    "time of flight": lambda size, lanes: _of(
+        dr.TimeOfFlight(
+            angles=turn(7, 30),
+            bins=size,
+            bin_size=4,
+            time_bins=5,
+            time_bin_size=9,
+            along_fwhm=30,
+            across_fwhm=7,
+        )
+    ),
+    "line sources": lambda size, lanes: _of(
+        dr.LineSources(
+            angles=turn(7, 30),
+            bins=size,
+            bin_size=4,
+            positions=[-5, 3],
+            collimation=9,
+            source_distance=500,
+            detector_distance=99,
+        )
+    ),
     "sieve": lambda size, lanes: Sieve(_of(_beam(size, **BLUR), lanes), 9),
 }
 

@@ -1,0 +1,91 @@
+"""X-ray scans on all cores: beside svmbir, and at a synchrotron's size.
+
+Both have their default prior and weight, and their matrix cached. svmbir gets the line integrals
+and its "transmission" weights. We run the fewest iterations that reach its error.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scaling import QUIET, megabytes, stored, worker_peak, workers
+from timing import Row, race, report, seconds, show
+
+import daskrecon as dr
+
+PHOTONS = 1e4
+
+
+def beside_svmbir():
+    import svmbir
+
+    geometry = dr.ParallelBeam(angles=np.arange(180), bins=256, bin_size=416 / 256)
+    scan = dr.simulate_scan("transmission", geometry, slices=32, blank=PHOTONS)
+    integrals, images = -np.log(np.maximum(scan.counts, 0.5) / PHOTONS), {}
+
+    def error(image):
+        return np.linalg.norm(image - scan.truth) / np.linalg.norm(scan.truth)
+
+    with tempfile.TemporaryDirectory() as folder:
+
+        def theirs(slices=32):
+            options = {"weight_type": "transmission", "verbose": 0, "svmbir_lib_path": folder}
+            found = svmbir.recon(
+                integrals[:, :slices], -np.radians(geometry.angles) - np.pi / 2, **options
+            )
+            images["theirs"] = found * 10 / geometry.bin_size
+
+        theirs(1)
+        their_time = seconds(theirs)
+    target = error(images["theirs"])
+    assert target < 0.2, "the two do not agree on the orientation"
+    for iterations in range(1, 30):
+        method = dr.OSSPS(iterations=iterations, tolerance=0)
+        if (reached := error(dr.reconstruct(scan, method, progress=False).image)) <= target:
+            break
+    else:
+        raise SystemExit(f"svmbir's error of {target:.2%} was not reached")
+    took = race({"": lambda: dr.reconstruct(scan, method, progress=False)}, 3)[""]
+    label = f"32 x 256²: to {reached:.2%} in {iterations} iterations, beside svmbir's {target:.2%}"
+    yield Row(label, show(took), show(their_time), their_time / took, 5)
+    took = seconds(lambda: images.update(ours=dr.reconstruct(scan, progress=False).image))
+    yield Row(
+        f"the same with all defaults, to {error(images['ours']):.2%}",
+        show(took),
+        show(their_time),
+        their_time / took,
+    )
+
+
+def synchrotron():
+    limit, method = 4_000_000_000, dr.OSSPS(iterations=1, tolerance=0, dimensions=2)
+    geometry = dr.ParallelBeam(
+        angles=np.linspace(0, 180, 1500, endpoint=False), bins=2048, bin_size=0.2
+    )
+    with tempfile.TemporaryDirectory() as folder, workers(2, limit) as client:
+        scan = stored(folder, 16, preset="transmission", geometry=geometry, blank=PHOTONS)
+        plan, out = dr.plan(scan, method, client=client), Path(folder, "out.zarr")
+        took = seconds(lambda: dr.reconstruct(scan, method, out=out, client=client, **QUIET))
+        peak = worker_peak(client)
+        water = np.median(dr.open_result(out).lazy()[8, 1100:1200, 900:1000].compute())
+    assert abs(water / 0.15 - 1) < 0.05
+    label = f"2,048 bins, 1,500 views, slabs of {plan.slab} ({show(took)}): peak, beside the limit"
+    yield Row(label, *megabytes(peak, limit), peak / limit, 1, at_most=True)
+    yield Row(
+        "its predicted peak, beside the true one",
+        *megabytes(plan.peak_memory, peak),
+        plan.peak_memory / peak,
+    )
+
+
+PARTS = {"svmbir": beside_svmbir, "synchrotron": synchrotron}
+
+
+def rows(names=PARTS):
+    for name in names:
+        yield from PARTS[name]()
+
+
+if __name__ == "__main__":
+    report(rows(sys.argv[1:] or PARTS))

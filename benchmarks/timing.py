@@ -8,6 +8,7 @@ import numpy as np
 import daskrecon as dr
 from daskrecon.jobs.assemble import Recipe, load_lanes
 from daskrecon.jobs.held_blocks import HeldBlocks
+from daskrecon.jobs.planner import is_coupled
 from daskrecon.operators.scanners import scanner_of
 
 
@@ -61,7 +62,8 @@ def camera(size, views):
 def bare_solver(scan, method, source=None):
     """A solver on one slab, with no dask around it."""
     source = source or HeldBlocks(scanner_of(scan.geometry).blocks())
-    return method.solver(Recipe(method, source, False).problem(scan, load_lanes(scan)))
+    recipe = Recipe(method, source, is_coupled(scan, method))
+    return method.solver(recipe.problem(scan, load_lanes(scan)))
 
 
 def stepper(scan, method, source=None, slab=32):

@@ -63,12 +63,12 @@ def synchrotron():
     geometry = dr.ParallelBeam(
         angles=np.linspace(0, 180, 1500, endpoint=False), bins=2048, bin_size=0.2
     )
-    with tempfile.TemporaryDirectory() as folder, workers(2, limit) as client:
-        scan = stored(folder, 16, preset="transmission", geometry=geometry, blank=PHOTONS)
+    with tempfile.TemporaryDirectory() as folder, workers(1, limit) as client:
+        scan = stored(folder, 8, preset="transmission", geometry=geometry, blank=PHOTONS)
         plan, out = dr.plan(scan, method, client=client), Path(folder, "out.zarr")
         took = seconds(lambda: dr.reconstruct(scan, method, out=out, client=client, **QUIET))
         peak = worker_peak(client)
-        water = np.median(dr.open_result(out).lazy()[8, 1100:1200, 900:1000].compute())
+        water = np.median(dr.open_result(out).lazy()[4, 1100:1200, 900:1000].compute())
     assert abs(water / 0.15 - 1) < 0.05
     label = f"2,048 bins, 1,500 views, slabs of {plan.slab} ({show(took)}): peak, beside the limit"
     yield Row(label, *megabytes(peak, limit), peak / limit, 1, at_most=True)

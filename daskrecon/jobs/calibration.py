@@ -16,6 +16,7 @@ from daskrecon.jobs.options import Running
 from daskrecon.jobs.runner import Runner
 from daskrecon.kernels.relaxation import CHAINS
 from daskrecon.solvers.gibbs import GibbsMethod
+from daskrecon.solvers.mmse import MMSE
 from daskrecon.solvers.smoothness import BETAS, draw_from_prior
 from daskrecon.specs import digest
 
@@ -29,7 +30,7 @@ def calibration(
     assert method.delta is not None
     assert method.maximum is not None
     # Only the ratio of δ to the range matters, so scans on any scale share an entry.
-    scaled = type(method)(
+    scaled = MMSE(
         maximum=1.0,
         delta=float(f"{method.delta / method.maximum:.6g}"),
         levels=method.levels,

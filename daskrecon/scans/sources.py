@@ -1,7 +1,6 @@
 """A scan with overlapping beams, as a model that ignores the overlap sees it."""
 
-import numpy as np
-
+from daskrecon.arrays import plain
 from daskrecon.errors import InputError
 from daskrecon.geometry.line_sources import LineSources
 from daskrecon.scans.scan import Scan
@@ -9,7 +8,7 @@ from daskrecon.scans.scan import Scan
 
 def without_overlap(scan: Scan) -> Scan:
     if isinstance(scan.geometry, LineSources):
-        lit = scan.geometry.profile.any(axis=1).astype(np.float32)[None, None]
+        lit = plain(scan.geometry.profile.any(axis=1)).reshape(1, 1, -1)
         layers = scan.layers | {"blank": scan.layers["blank"].sum(axis=-1)}
         layers["efficiency"] = lit * layers.get("efficiency", 1)
         return scan.changed(geometry=scan.geometry.as_parallel(), layers=layers)

@@ -95,7 +95,8 @@ class _Solver(Solver):
         self._posteriors = posteriors(problem, method, self._penalty)
 
     def start(self) -> State:
-        problem, state = self._problem, {}
+        problem = self._problem
+        state: State = {}
         image = first_image(problem)
         for group in self._groups:
             begun = problem.aside(
@@ -107,7 +108,8 @@ class _Solver(Solver):
     def step(self, state: State, iteration: int) -> State:
         problem, method = self._problem, self._method
         half = (iteration - method.steps) // method.half + 2
-        new, traces = {}, []
+        new: State = {}
+        traces = []
         for group in self._groups:
             own = state[f"chains{group}"], state[f"moments{group}"], problem.given("rois")
             moved = problem.aside(

@@ -21,7 +21,7 @@ from daskrecon.solvers.problem import LocalProblem
 from daskrecon.solvers.resolution import beta_for, resolution, stand_in
 from daskrecon.specs import Count, NonNegative, Positive
 
-_PROBES = 9
+_PROBES, _PROBED_VIEWS = 9, 200
 
 
 class PenalizedMethod(Method):
@@ -168,22 +168,26 @@ def rounded(value: float) -> float:
 
 
 def _information(pilot: LocalProblem, image: Array, typical: float) -> float:
-    """The Fisher information of a pixel in the object, as the median over a few."""
+    """The Fisher information of a pixel in the object, as the mean over a few."""
     candidates = np.flatnonzero(image >= typical / 2)
-    probes = candidates[((np.arange(_PROBES) + 0.5) / _PROBES * len(candidates)).astype(int)]
-    values = []
-    for probe in probes:
-        impulse = np.zeros_like(image)
-        impulse.flat[probe] = 1
-        values.append(pilot.over_all_views(_impulse_information, image, impulse))
+    probes = np.unique(
+        candidates[((np.arange(_PROBES) + 0.5) / _PROBES * len(candidates)).astype(int)]
+    )
+    # With mixed signs, what the probes share along a ray cancels on average.
+    impulses = np.zeros_like(image)
+    impulses.flat[probes] = np.random.default_rng(0).choice([-1, 1], len(probes))
+    stride = max(1, pilot.geometry.sinogram_shape[0] // _PROBED_VIEWS)
+    total = float(pilot.over_all_views(_probed_information, image, impulses, stride)[0])
     # Axial blur spreads a voxel's counts over several rows, which one slice cannot show.
     geometry, spread = pilot.geometry, 1.0
     if isinstance(geometry, ParallelBeam) and geometry.psf and pilot.coupled and geometry.psf.axial:
         variance = geometry.psf.variance(geometry.radii.mean()) / geometry.voxel_size[0] ** 2
         spread = float(np.square(gaussian_taps(float(variance))).sum())
-    return float(np.median(values)) * spread
+    return total / len(probes) * spread
 
 
-def _impulse_information(model: Model, image: Array, impulse: Array) -> Array:
-    change = model.mean_change(image, impulse).astype(np.float64)
-    return lane_sums(divide(change**2, model.mean(image)))
+def _probed_information(model: Model, image: Array, impulses: Array, stride: int) -> Array:
+    views = len(model.counts)
+    some = model.restrict(np.arange(0, views, stride))
+    change = some.mean_change(image, impulses).astype(np.float64)
+    return lane_sums(divide(change**2, some.mean(image))) * views / len(some.counts)

@@ -15,6 +15,8 @@ class Penalty:
 
     def __init__(self, problem: Problem, method: PenalizedMethod) -> None:
         self._problem = problem
+        # The lanes of an uncoupled problem may be replicates, which are no neighbors.
+        method = method if problem.coupled else method.replace(dimensions=2)
         self.prior = prior = method.make_prior(problem.geometry)
         self.inside = problem.each(
             _inside, problem.geometry.grid, problem.given("lanes"), problem.given("support")

@@ -1,12 +1,13 @@
 """Line plots for the studies."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from daskrecon.plots import new_figure
 
+Panels: TypeAlias = dict[str, dict[str, Any]]
 
-def line_panels(panels: Mapping[str, Mapping[str, Any]], columns: int = 3, **axes: Any) -> Any:
+
+def line_panels(panels: Panels, columns: int = 3, **axes: Any) -> Any:
     """Each panel has lines {label: (x, y) or (x, y, format)}. A list in `axes` goes by panel."""
     columns = min(columns, len(panels))
     rows = -(-len(panels) // columns)

@@ -9,7 +9,7 @@ import daskrecon as dr
 from daskrecon.arrays import Array
 from daskrecon.plots import plot_images
 from daskrecon.studies.bench import Bench, relative_error
-from daskrecon.studies.figures import line_panels
+from daskrecon.studies.figures import Panels, line_panels
 
 _COUNTS, _WATER = 663_144, 0.1
 
@@ -104,7 +104,7 @@ def _recovery(lab: _Lab) -> None:
     bench.claim(
         "E[V] falls as β grows", {"β = 0": -1.4, "β = 6": -3.4}, ends, (np.diff(per_site) < 0).all()
     )
-    panels = {
+    panels: Panels = {
         "Expected V for each pixel": {"V": (low.betas, per_site, "o-")},
         "Expected roughness M": {"M": (moments.betas, moments.expected, "o-")},
         "EM for β": {f"from {each.path[0]:g}": (each.path, "o-") for each in (low, high)},
@@ -124,7 +124,7 @@ def _moment_errors(lab: _Lab) -> None:
     bench.claim(
         "The moment estimate's median error is larger at β = 2.5 than at 1",
         "by eye",
-        spread,
+        {"median": spread, "largest": {beta: abs(each).max() for beta, each in errors.items()}},
         spread[2.5] > spread[1],
     )
     dots = {

@@ -1,13 +1,14 @@
 """Snyder and Miller (1985), on sieves that stabilize the images of the EM algorithm."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 import daskrecon as dr
 from daskrecon.plots import plot_images
 from daskrecon.studies.bench import Bench, relative_error
-from daskrecon.studies.figures import line_panels
+from daskrecon.studies.figures import Panels, line_panels
 
 _SIEVE_FWHM = 15.0
 
@@ -65,7 +66,7 @@ def _histograms(bench: Bench) -> None:
 
 
 def _time_of_flight(bench: Bench) -> None:
-    sizes = {"size": 64, "views": 16} if bench.quick else {"size": 128, "views": 64}
+    sizes: dict[str, Any] = {"size": 64, "views": 16} if bench.quick else {"size": 128, "views": 64}
     scan = dr.simulate_scan("time-of-flight", counts=1e5, seed=1985, **sizes)
     lengths = (10, 25, 50, 100) if bench.quick else (10, 25, 50, 100, 200, 400, 800)
     jobs = list(itertools.product((None, _SIEVE_FWHM), lengths))
@@ -120,7 +121,7 @@ def _time_of_flight(bench: Bench) -> None:
         "images",
     )
     row = int(np.searchsorted(grid.y, -18))
-    panels = {
+    panels: Panels = {
         "Through the heart, at 50 iterations": {
             name: (grid.x, image[row]) for name, image in list(shown.items())[:3]
         },

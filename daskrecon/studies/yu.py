@@ -1,7 +1,7 @@
 """Yu, Fessler and Ficaro (2000), transmission reconstruction for overlapping beams."""
 
 import itertools
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
@@ -9,7 +9,7 @@ import scipy
 import daskrecon as dr
 from daskrecon.plots import plot_images
 from daskrecon.studies.bench import Bench
-from daskrecon.studies.figures import line_panels
+from daskrecon.studies.figures import Panels, line_panels
 from daskrecon.studies.yu_lab import MODELS, Curve, Lab
 
 Curves: TypeAlias = dict[tuple[str, float], Curve]
@@ -23,17 +23,21 @@ def run(bench: Bench) -> None:
     keys = [(model, angle) for angle in angles for model in MODELS]
     curves = dict(zip(keys, bench.each(lambda key: lab.curve(*key), keys), strict=True))
     _tradeoffs(lab, curves, angles)
-    _best_angles(lab, curves, angles)
-    _convergence(lab, curves, angles)
+    _collimation(lab, curves, angles)
+    # The paper's widths are larger than ours even for the same blur, so its claims are checked
+    # both at the resolutions that it states and at those that the same blur has for us.
+    scales = {"as stated": 1.0, "rescaled": round(_artifacts(lab, curves), 2)}
+    for name, scale in ({"as stated": 1.0} if bench.quick else scales).items():
+        _best_angles(lab, curves, angles, name, scale)
+        _convergence(lab, curves, angles, name, scale)
     _against_replicates(lab, curves)
-    _artifacts(lab, curves)
     for name, strength in ({"new": 1.0} if bench.quick else {"new": 1.0, "old": 0.5}).items():
         _matched_images(lab, curves, name, strength)
 
 
 def _blanks(lab: Lab, angles: tuple[float, ...]) -> None:
     positions = lab.geometry.bin_positions
-    panels = {}
+    panels: Panels = {}
     for angle in 2.6, 5.6:
         blank = lab.scan(angle).layer("blank")[0]
         panels[f"{angle}°"] = {"all sources": (positions, blank.sum(axis=1))}
@@ -92,13 +96,13 @@ def _best(
     return fine[values.argmin()], values.min()
 
 
-def _best_angles(lab: Lab, curves: Curves, angles: tuple[float, ...]) -> None:
-    resolutions = np.round(np.arange(3.5, 7.5, 0.3), 1)
+def _collimation(lab: Lab, curves: Curves, angles: tuple[float, ...]) -> None:
+    resolutions = np.arange(2.2, 7.1, 0.3)
     best = {
         model: np.array([_best(curves, model, angles, each) for each in resolutions])
         for model in MODELS[:2]
     }
-    panels = {
+    panels: Panels = {
         f"At {resolution} pixels": {
             model: (
                 angles,
@@ -123,29 +127,40 @@ def _best_angles(lab: Lab, curves: Curves, angles: tuple[float, ...]) -> None:
         ],
     }
     lab.bench.save(line_panels(panels, 2, **labels), "collimation")
-    measured = {
-        each: {model: _best(curves, model, angles, each)[0] for model in best}
+
+
+def _best_angles(
+    lab: Lab, curves: Curves, angles: tuple[float, ...], name: str, scale: float
+) -> None:
+    found = {
+        f"{scale * each:.2g} pixels": [
+            _best(curves, model, angles, scale * each) for model in MODELS[:2]
+        ]
         for each in (_SHARP, _SMOOTH)
+    }
+    measured = {
+        key: {"overlap": ours[0], "parallel": theirs[0]} for key, (ours, theirs) in found.items()
     }
     paper = {
         _SHARP: {"overlap": 5, "parallel": 2.6},
         _SMOOTH: {"overlap": "over 7", "parallel": 4.1},
     }
     holds = all(row["overlap"] > row["parallel"] for row in measured.values())
-    lab.bench.claim("The best collimation is wider with the overlap model", paper, measured, holds)
-    gains = 1 - best["overlap"][:, 1] / best["parallel"][:, 1]
-    gains = gains[np.isfinite(gains)]
-    measured_gain = {"least": gains.min(initial=np.inf), "most": gains.max(initial=-np.inf)}
-    claim = "At its best angle, the overlap model lowers the deviation at every resolution"
-    lab.bench.claim(claim, "by up to 0.4", measured_gain, len(gains) > 0 and (gains > 0).all())
+    lab.bench.claim(
+        f"The best collimation is wider with the overlap model ({name})", paper, measured, holds
+    )
+    gains = {key: 1 - ours[1] / theirs[1] for key, (ours, theirs) in found.items()}
+    claim = f"Each at its best angle, the overlap model has less deviation ({name})"
+    lab.bench.claim(claim, "by up to 0.4", gains, all(gain > 0 for gain in gains.values()))
 
 
-def _convergence(lab: Lab, curves: Curves, angles: tuple[float, ...]) -> None:
-    """The paper's count: the iterations to 99.9% of the rise that 40 of them give."""
-    resolution = _SMOOTH if lab.bench.quick else _SHARP
+def _convergence(
+    lab: Lab, curves: Curves, angles: tuple[float, ...], name: str, scale: float
+) -> None:
+    """The paper's count: the iterations to 99.9% of the rise in 40, here from the first on."""
 
     def history(key: tuple[str, float]) -> np.ndarray:
-        method = lab.method(key[0], curves[key].knob_at(resolution), iterations=40, tolerance=0)
+        method = lab.method(key[0], curves[key].knob_at(scale * _SHARP), iterations=40, tolerance=0)
         return dr.reconstruct(lab.noisy(key[1], 1.0), method, **lab.bench.options).history[
             "objective"
         ]
@@ -153,12 +168,8 @@ def _convergence(lab: Lab, curves: Curves, angles: tuple[float, ...]) -> None:
     keys = [("overlap", angle) for angle in angles] + [("parallel", 2.6)]
     histories = dict(zip(keys, lab.bench.each(history, keys), strict=True))
     least = min((np.diff(values) / abs(values[1:])).min() for values in histories.values())
-    lab.bench.claim(
-        "No step lowers the objective by more than rounding (1e-9 of it)",
-        "monotone",
-        {"least rise": least},
-        least > -1e-9,
-    )
+    claim = f"No step lowers the objective by more than rounding, 1e-9 of it ({name})"
+    lab.bench.claim(claim, "monotone", {"least rise": least}, least > -1e-9)
     needed = {
         f"{model} at {angle}°": int(
             np.argmax(values - values[0] > 0.999 * (values.max() - values[0]))
@@ -168,16 +179,19 @@ def _convergence(lab: Lab, curves: Curves, angles: tuple[float, ...]) -> None:
     }
     paper = {"overlap at 2.6°": 30, "parallel at 2.6°": 22}
     holds = needed[f"overlap at {angles[-1]}°"] > needed[f"overlap at {angles[0]}°"]
-    lab.bench.claim("Convergence slows as the overlap grows", paper, needed, holds)
-    lines = {"overlap": (angles, list(needed.values())[:-1], "o-")}
-    lab.bench.save(
-        line_panels({"Iterations to 99.9%": lines}, xlabel="collimation (°)", ylabel="iterations"),
-        "convergence",
-    )
+    lab.bench.claim(f"Convergence slows as the overlap grows ({name})", paper, needed, holds)
+    panels = {
+        f"To 99.9%, at {scale * _SHARP:.2g} pixels": {
+            "overlap": (angles, list(needed.values())[:-1], "o-")
+        }
+    }
+    figure = line_panels(panels, xlabel="collimation (°)", ylabel="iterations")
+    lab.bench.save(figure, f"convergence_{name.split()[-1]}")
 
 
 def _against_replicates(lab: Lab, curves: Curves) -> None:
-    scan, options, measured = lab.scan(2.6), lab.bench.options, {}
+    scan, options = lab.scan(2.6), lab.bench.options
+    measured: dict[str, dict[str, Any]] = {}
     for model in MODELS[:2]:
         knob = curves[model, 2.6].knob_at(_SMOOTH if lab.bench.quick else _SHARP)
         method = lab.method(model, knob, curvature="precomputed", tolerance=5e-4)
@@ -190,8 +204,8 @@ def _against_replicates(lab: Lab, curves: Curves) -> None:
     lab.bench.claim("Equation 29 is within 10% of Monte Carlo", "not compared", measured, holds)
 
 
-def _artifacts(lab: Lab, curves: Curves) -> None:
-    """Noise-free data and almost no penalty."""
+def _artifacts(lab: Lab, curves: Curves) -> float:
+    """Noise-free data and almost no penalty. Returns our width of the overlap over the paper's."""
     beta, length = curves["overlap", 2.6].knob_at(_SMOOTH) / 3e4, 30 if lab.bench.quick else 150
     keys = [("overlap", 4.6), ("parallel", 4.6), ("parallel", 6.6)]
     found = lab.bench.each(
@@ -220,6 +234,7 @@ def _artifacts(lab: Lab, curves: Curves) -> None:
         for name, image in images.items()
     }
     lab.bench.save(line_panels(panels, xlabel="y (mm)", ylabel="1/cm"), "artifact_profiles")
+    return parallel / 5.6
 
 
 def _matched_images(lab: Lab, curves: Curves, name: str, strength: float) -> None:

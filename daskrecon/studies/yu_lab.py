@@ -39,11 +39,12 @@ class Curve(NamedTuple):
 class Lab:
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
-        sizes = {"size": 32, "views": 20} if bench.quick else {}
+        sizes: dict[str, Any] = {"size": 32, "views": 20} if bench.quick else {}
         usual = dr.simulate_scan("thorax", counts=_TRANSMITTED_AT_2_6, noise=False, **sizes)
-        self.geometry: Any = usual.geometry
+        fan: Any = usual.geometry
+        self.geometry = fan
         self.truth, grid = usual.truth, usual.geometry.grid
-        self._blank = float(usual.layer("blank").sum() / self.geometry.profile.sum())
+        self._blank = float(usual.layer("blank").sum() / fan.profile.sum())
         # 2 x 9 of the paper's pixels, from a lung through soft tissue into the heart.
         reach = np.maximum((PIXEL, 4.5 * PIXEL), 0.51 * np.array(grid.spacing))
         self.roi = (abs(grid.y[:, None] + 8 * PIXEL) <= reach[0]) & (
@@ -84,7 +85,7 @@ class Lab:
     def curve(self, model: str, angle: float) -> Curve:
         scan, quick, options = self.scan(angle), self.bench.quick, self.bench.options
         if model == "FBP":
-            knobs = np.array([0.1, 4, 8, 12, 16, 20, 25, 30, 40])
+            knobs = np.array([0.1, 4, 6, 8, 12, 16, 20, 25, 30, 40])
             resolutions = [
                 self.resolution(self.image(scan, self.method(model, knob))) for knob in knobs
             ]
@@ -92,12 +93,12 @@ class Lab:
                 scan,
                 dr.FBP(),
                 replicates=64 if quick else 2000,
-                sweep={"post_filter": knobs},
+                sweep={"post_filter": list(knobs)},
                 **options,
             )
             deviations = list(study.roi_statistics["1"]["std"])
         else:
-            knobs = np.geomspace(3e4, 100, 3) if quick else np.geomspace(1.5e4, 100, 7)
+            knobs = np.geomspace(3e4, 100, 3) if quick else np.geomspace(1.2e4, 20, 8)
             resolutions, deviations, image = [], [], None
             for knob in knobs:
                 # Each starts from the last; the precomputed curvature gets there sooner.

@@ -117,3 +117,9 @@ def test_an_interrupted_study_goes_on_to_the_same_bits(tmp_path, monkeypatch):
     monkeypatch.setattr(batches.Batches, "run", lambda *args: drawn.extend(args[2]) or run(*args))
     np.testing.assert_array_equal(dr.replicate(SCAN, replicates=300, out=out).std, expected.std)
     assert len(drawn) < 900
+
+
+def test_a_3d_prior_does_not_tie_the_replicates_of_one_slice_together():
+    flat, method = dr.Scan(SCAN.counts[:, 1], SCAN.geometry), dr.SVRG(beta=1, delta=0.1)
+    studies = [dr.replicate(flat, method.replace(dimensions=n), replicates=5) for n in (3, 2)]
+    np.testing.assert_array_equal(studies[0].std, studies[1].std)

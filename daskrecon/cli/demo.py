@@ -28,7 +28,7 @@ def demo(
         methods = {
             "FBP": dr.FBP(filter="hann"),
             "OSEM": dr.OSEM(post_filter=6),
-            "Penalized (SVRG)": dr.SVRG(),
+            "Penalized (SVRG)": dr.SVRG(iterations=4, tolerance=0),
         }
         if not quiet:
             say("Loading the kernels; the first run on a machine compiles them.")

@@ -1,7 +1,7 @@
 """What all scanners have in common."""
 
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import Field
 
@@ -62,6 +62,10 @@ class Geometry(Spec):
     def couples_slices(self) -> bool:
         """Whether a slice adds counts to the rows of its neighbors."""
         return False
+
+    def uncoupled(self) -> Self:
+        """The scanner for lanes that are not adjacent slices, such as the replicates of one."""
+        return self
 
     @property
     def grid(self) -> Grid:

@@ -153,6 +153,9 @@ class ParallelBeam(Rotating):
     def couples_slices(self) -> bool:
         return self.psf is not None and self.psf.axial
 
+    def uncoupled(self) -> Self:
+        return self.replace(psf=self.psf.replace(axial=False)) if self.psf else self
+
     @property
     def radii(self) -> Array:
         """One for each view; zero where the orbit is unknown."""

@@ -104,7 +104,8 @@ class Recipe:
     coupled: bool
 
     def model(self, slab: Scan, layers: dict[str, Array]) -> Model:
-        geometry, scanner = slab.geometry, scanner_of(slab.geometry)
+        geometry = slab.geometry if self.coupled else slab.geometry.uncoupled()
+        scanner = scanner_of(geometry)
         counts, background = layers["counts"], layers.get("background")
         ones = np.ones((1,) * counts.ndim, np.float32)
         if slab.kind != "emission":

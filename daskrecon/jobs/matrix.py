@@ -94,9 +94,7 @@ class SystemMatrix(Described):
         """A SciPy LinearOperator on flattened slices; the columns of a matrix run as lanes."""
         from scipy.sparse.linalg import LinearOperator
 
-        geometry = self.geometry
-        if geometry.couples_slices:
-            geometry = geometry.replace(psf=geometry.psf.replace(axial=False))  # type: ignore[attr-defined]
+        geometry = self.geometry.uncoupled()
         operator, _ = scanner_of(geometry).emission(self._source, None)
 
         def apply(function: Any, shape: tuple[int, ...]) -> Any:

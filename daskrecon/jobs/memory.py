@@ -20,6 +20,8 @@ from daskrecon.solvers.base import Method
 
 # Measured: a process with dask, zarr and the compiled kernels loaded, and a block in transit.
 IDLE_BYTES = 270_000_000
+# Measured too: what the allocator keeps beside the arrays themselves.
+SLACK = 1.15
 # Beyond this share of its limit a dask worker stops taking tasks.
 USABLE = 0.8
 # The share of the limit that the system matrix may take.

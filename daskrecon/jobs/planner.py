@@ -10,7 +10,7 @@ from daskrecon.errors import InputError, warn
 from daskrecon.io.matrix_cache import CachedBlocks, cache_limit, disk_bytes
 from daskrecon.jobs.cluster import Resources
 from daskrecon.jobs.held_blocks import HeldBlocks
-from daskrecon.jobs.memory import IDLE_BYTES, MATRIX_SHARE, USABLE, Needs
+from daskrecon.jobs.memory import IDLE_BYTES, MATRIX_SHARE, SLACK, USABLE, Needs
 from daskrecon.jobs.options import Running
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.scanners import scanner_of
@@ -215,7 +215,7 @@ class Planner:
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
             saved = slices
         share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
-        room = min(MATRIX_SHARE * on.memory, self._usable - IDLE_BYTES - arrays)
+        room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
         projector: Projector = "stored"
         if not self._reuses_matrix or share > room:
             projector = "streamed" if self._given and self._reuses_matrix else "on the fly"
@@ -224,7 +224,7 @@ class Planner:
             disk += disk_bytes(self._origin)
         if not self._method.splits_views:
             arrays += _COLUMNS * self._origin.nbytes
-        peak = IDLE_BYTES + arrays + (share if projector == "stored" else 0)
+        peak = IDLE_BYTES + int(SLACK * (arrays + (share if projector == "stored" else 0)))
         return Plan(
             name, slab, blocks, batch, projector, tasks + slabs, peak, int(disk), slices, on
         )

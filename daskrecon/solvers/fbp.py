@@ -44,7 +44,7 @@ class FBP(Method):
         return _Solver(problem, self)
 
     def footprint(self, subsets: int) -> Footprint:
-        return Footprint(images=2, sinograms=5)
+        return Footprint(images=2, sinograms=3)
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)

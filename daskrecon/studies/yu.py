@@ -30,6 +30,8 @@ def run(bench: Bench) -> None:
     for name, scale in ({"as stated": 1.0} if bench.quick else scales).items():
         _best_angles(lab, curves, angles, name, scale)
         _convergence(lab, curves, angles, name, scale)
+    if not bench.quick:
+        _convergence(lab, curves, angles, "rescaled, equal counts", scales["rescaled"], True)
     _against_replicates(lab, curves)
     for name, strength in ({"new": 1.0} if bench.quick else {"new": 1.0, "old": 0.5}).items():
         _matched_images(lab, curves, name, strength)
@@ -155,15 +157,24 @@ def _best_angles(
 
 
 def _convergence(
-    lab: Lab, curves: Curves, angles: tuple[float, ...], name: str, scale: float
+    lab: Lab,
+    curves: Curves,
+    angles: tuple[float, ...],
+    name: str,
+    scale: float,
+    equal_counts: bool = False,
 ) -> None:
     """The paper's count: the iterations to 99.9% of the rise in 40, here from the first on."""
 
     def history(key: tuple[str, float]) -> np.ndarray:
-        method = lab.method(key[0], curves[key].knob_at(scale * _SHARP), iterations=40, tolerance=0)
-        return dr.reconstruct(lab.noisy(key[1], 1.0), method, **lab.bench.options).history[
-            "objective"
-        ]
+        # A wider fan also passes more counts, unless the sources are weakened to make up for it.
+        like = (key[0], 2.6) if equal_counts else key
+        method = lab.method(
+            key[0], curves[like].knob_at(scale * _SHARP), iterations=40, tolerance=0
+        )
+        return dr.reconstruct(
+            lab.noisy(key[1], like[1] / key[1]), method, **lab.bench.options
+        ).history["objective"]
 
     keys = [("overlap", angle) for angle in angles] + [("parallel", 2.6)]
     histories = dict(zip(keys, lab.bench.each(history, keys), strict=True))

@@ -98,7 +98,7 @@ class Lab:
             )
             deviations = list(study.roi_statistics["1"]["std"])
         else:
-            knobs = np.geomspace(3e4, 100, 3) if quick else np.geomspace(1.2e4, 20, 8)
+            knobs = np.geomspace(3e4, 100, 3) if quick else np.geomspace(2.5e4, 20, 8)
             resolutions, deviations, image = [], [], None
             for knob in knobs:
                 # Each starts from the last; the precomputed curvature gets there sooner.

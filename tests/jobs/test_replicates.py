@@ -119,7 +119,13 @@ def test_an_interrupted_study_goes_on_to_the_same_bits(tmp_path, monkeypatch):
     assert len(drawn) < 900
 
 
-def test_a_3d_prior_does_not_tie_the_replicates_of_one_slice_together():
-    flat, method = dr.Scan(SCAN.counts[:, 1], SCAN.geometry), dr.SVRG(beta=1, delta=0.1)
-    studies = [dr.replicate(flat, method.replace(dimensions=n), replicates=5) for n in (3, 2)]
-    np.testing.assert_array_equal(studies[0].std, studies[1].std)
+@pytest.mark.parametrize(
+    "method", [dr.OSEM(post_filter=30), dr.SVRG(beta=1, delta=0.1, tolerance=0, iterations=4)]
+)
+def test_nothing_ties_the_replicates_of_one_slice_together(method):
+    """They share a task as slices would, but blur and priors must not reach across them."""
+    geometry, mean = SCAN.geometry.replace(radius=200, psf=(9, 0.05)), SCAN.counts[:, 1]
+    draws = [np.random.default_rng([0, replicate, 0]).poisson(mean) for replicate in range(4)]
+    images = [dr.reconstruct(dr.Scan(counts, geometry), method).image for counts in draws]
+    study = dr.replicate(dr.Scan(mean, geometry), method, replicates=4)
+    assert_close(study.std, np.std(images, axis=0, ddof=1), 1e-4)

@@ -7,36 +7,36 @@ from daskrecon.kernels.jit import kernel
 from daskrecon.kernels.vectors import item, put
 
 _ZERO = np.float32(0)
-_MOST_FALL, _MOST_RISE = np.float32(0.25), np.float32(2)
 
 
 @kernel
 def svrg_update(
     image: Array,
+    anchor: Array,
     now: Array,
     then: Array,
     gradient: Array,
     penalty: Array,
     scaling: Array,
-    level: Array,
-    sizes: Array,
+    limits: Array,
     subsets: np.float32,
-    floor: np.float32,
     new: Array,
 ) -> None:
-    """A step along `subsets * (now - then) + gradient - penalty`, held to a trust region.
+    """A step along `subsets * (now - then) + gradient - penalty`, held near `anchor`.
 
-    Without a background the likelihood has a pole at zero, which a pixel must not jump onto.
+    `limits` is (4, lane): the step's size, the factor that a pixel may differ from its
+    anchor by, what it may rise by beyond that, and its floor.
     """
-    lanes = len(level)
+    lanes = limits.shape[1]
     for pixel in range(image.size // lanes):
         for lane in range(lanes):
             at = pixel * lanes + lane
-            old, step = item(image, at), item(sizes, lane) * item(scaling, at)
+            old, step = item(image, at), item(limits, lane) * item(scaling, at)
             slope = subsets * (item(now, at) - item(then, at)) + item(gradient, at)
             value = old + step * (slope - item(penalty, at))
-            high = _MOST_RISE * old + np.float32(0.05) * item(level, lane)
-            low = max(_MOST_FALL * old, floor * item(level, lane))
+            factor = item(limits, lanes + lane)
+            high = factor * item(anchor, at) + item(limits, 2 * lanes + lane)
+            low = max(item(anchor, at) / factor, item(limits, 3 * lanes + lane))
             value = value if value < high else high
             value = value if value > low else low
             put(new, at, value if (step > _ZERO) & (old > _ZERO) else old)

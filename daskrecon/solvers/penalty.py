@@ -52,10 +52,12 @@ def all_running(problem: Problem) -> State:
     return {"running": problem.each(_every_lane, problem.given("lanes"))}
 
 
-def progress(problem: Problem, state: State, image: Field, tolerance: float) -> State:
-    """How much `image` differs from the state's, and which lanes go on."""
+def progress(
+    problem: Problem, state: State, image: Field, tolerance: float, damping: Field = 1.0
+) -> State:
+    """How much `image` differs from the state's, had it not been damped, and which lanes go on."""
     lengths = problem.pool(problem.each(_lengths, image, state["image"]))
-    found = problem.each(_changes, lengths, state["running"], tolerance)
+    found = problem.each(_changes, lengths, state["running"], tolerance, damping)
     return {"change": found[0], "running": found[1]}
 
 
@@ -68,6 +70,8 @@ def _lengths(new: Array, old: Array) -> Array:
     return np.stack([lane_dots(change, change), lane_dots(new, new)])
 
 
-def _changes(lengths: Array, running: Array, tolerance: float) -> tuple[Array, Array]:
-    change = np.sqrt(divide(*lengths))
+def _changes(
+    lengths: Array, running: Array, tolerance: float, damping: Array
+) -> tuple[Array, Array]:
+    change = np.sqrt(divide(*lengths)) / damping
     return change, running & (change > tolerance)

@@ -1,6 +1,6 @@
 """Penalized likelihood for emission scans, by variance-reduced ordered subsets."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -17,12 +17,14 @@ from daskrecon.solvers.penalty import Penalty, all_running, progress
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import Count, NonNegative, Seed
 
-_EPOCHS_A_SNAPSHOT = 2
-_ADAPTING_EPOCHS = 5
-_SOFT, _LIFT = 2.5, 0.01
-_OFFSET = 0.02
+_EPOCHS_A_SNAPSHOT, _ADAPTING_EPOCHS = 2, 5
+_FIRST_STEP, _STEP_DECAY = 1.5, 0.05
 _CURVATURE = 1.5
-_STEP = (1.5, 0.05)
+# The blur of the first image in pixels; and shares of a slice's mean value.
+_SOFT, _LIFT, _OFFSET, _RISE = 2.5, 0.01, 0.02, 0.2
+_REACH, _RECOVERY = 3.0, 1.25
+# Of the objective, for each count.
+_ROUNDING = 1e-8
 
 
 class SVRG(PenalizedMethod):
@@ -30,14 +32,15 @@ class SVRG(PenalizedMethod):
 
     Each update follows one subset's gradient, corrected by the gradients that all subsets had at
     a recent snapshot, and scaled by ``z / (Aᵀ1 + 1.5 h z)``: z is the smoothed image and h the
-    diagonal of the prior's Hessian. After Ehrhardt, Kereta and Schramm, arXiv:2506.04976.
+    diagonal of the prior's Hessian. The objective is taken at each snapshot, every
+    second epoch, and never falls. After Ehrhardt, Kereta and Schramm, arXiv:2506.04976.
 
     Parameters
     ----------
     iterations : int
         The most epochs to run. An epoch takes one and a half passes over the data on average.
     tolerance : float
-        Stop once an epoch changes the image by less than this, relative to its RMS value.
+        Stop once two epochs change the image by less than this, relative to its RMS value.
     subsets : int, optional
         About 25 by default, with at least four views in each.
     seed : int
@@ -54,6 +57,7 @@ class SVRG(PenalizedMethod):
     seed: Seed = 0
 
     smoothing: ClassVar[float] = 2.0
+    extends: ClassVar[bool] = False
 
     def usual_subsets(self, views: int) -> int:
         return min(24, views // 4)
@@ -62,7 +66,7 @@ class SVRG(PenalizedMethod):
         return _Solver(problem, self)
 
     def footprint(self, subsets: int) -> Footprint:
-        return Footprint(images=subsets + 11, sinograms=1 / subsets, sensitivities=subsets + 1)
+        return Footprint(images=2 * subsets + 12, sinograms=1 / subsets, sensitivities=subsets + 1)
 
     def rough_image(self, pilot: LocalProblem) -> Array:
         solver = EMSolver(pilot, OSEM(likelihood=False))
@@ -70,6 +74,10 @@ class SVRG(PenalizedMethod):
 
 
 class _Solver(Solver):
+    """Without a background the likelihood has a pole at zero, and a stale gradient taken near it
+    can throw the image anywhere. So pixels stay within a factor of the last snapshot; and a
+    snapshot that is worse than the last is dropped, and that slice's `trust` is halved."""
+
     def __init__(self, problem: Problem, method: SVRG) -> None:
         self.recorded = ("objective", "change", "passes")
         self._problem, self._method = problem, method
@@ -77,48 +85,64 @@ class _Solver(Solver):
         self._penalty = Penalty(problem, method)
 
     def start(self) -> State:
-        state = self._em.start()
-        if self._problem.given("start") is None:
-            rough = self._em.step(state, 0)["image"]
-            state = {
-                "image": self._problem.each(
-                    _soften, rough, state["image"], self._problem.geometry.grid
-                )
-            }
+        problem, image = self._problem, self._em.start()["image"]
+        if problem.given("start") is None:
+            rough = self._em.step({"image": image}, 0)["image"]
+            image = problem.each(_soften, rough, image, problem.geometry.grid)
         # The sensitivities and the start from OSEM take a pass each, and the snapshot another.
-        passes = self._problem.each(np.full_like, self._em.level, 3.0)
-        return self._snapshot(state["image"]) | all_running(self._problem) | {"passes": passes}
+        lanes = {
+            name: problem.each(np.full_like, self._em.level, value)
+            for name, value in (("passes", 3.0), ("trust", 1.0), ("change", 1.0))
+        }
+        return self._snapshot(image) | all_running(problem) | lanes | {"image": image}
 
     def step(self, state: State, iteration: int) -> State:
         problem, image = self._problem, state["image"]
         if iteration < _ADAPTING_EPOCHS or iteration % 4 == 0:
             state = state | {"scaling": self._scaling(image)}
-        size = _STEP[0] / (1 + _STEP[1] * iteration)
+        size = _FIRST_STEP / (1 + _STEP_DECAY * iteration)
+        limits = problem.each(_limits, self._em.level, state["trust"], state["running"], size)
         order = np.random.default_rng([self._method.seed, iteration]).permutation(problem.subsets)
         for subset in map(int, order):
             now = problem.over_views(EmissionModel.back_ratio, subset, image)[0]
-            gradients = (
-                now,
-                state[f"then{subset}"],
-                state["gradient"],
-                self._penalty.gradient(image),
-            )
-            lanes = self._em.level, state["running"], size, problem.subsets
-            image = problem.each(_update, image, *gradients, state["scaling"], *lanes)
-        refresh = (iteration + 1) % _EPOCHS_A_SNAPSHOT == 0
+            slopes = now, state[f"then{subset}"], state["gradient"], self._penalty.gradient(image)
+            steps = state["scaling"], limits, problem.subsets
+            image = problem.each(_update, image, state["anchor"], *slopes, *steps)
+        refresh = (iteration + 1) % _EPOCHS_A_SNAPSHOT == 0 or iteration + 1 == self._method.steps
         passes = problem.each(_count, state["passes"], state["running"], 1 + refresh)
-        moved = progress(problem, state, image, self._method.tolerance) | {"passes": passes}
-        return state | (self._snapshot(image) if refresh else {"image": image}) | moved
+        return (
+            state
+            | (self._judged(state, image) if refresh else {"image": image})
+            | {"passes": passes}
+        )
+
+    def _judged(self, state: State, image: Field) -> State:
+        problem, fresh = self._problem, self._snapshot(image)
+        gains = problem.pool(
+            problem.each(_gains, fresh["objective"], state["objective"], fresh["counts"])
+        )
+        verdict = problem.each(_judge, gains, state["trust"])
+        kept = {
+            name: problem.each(np.where, verdict[0], fresh[name], state[name]) for name in fresh
+        }
+        before = state | {"image": state["anchor"]}
+        # A step that is small for want of trust is no sign of convergence.
+        going = progress(problem, before, image, self._method.tolerance, state["trust"])
+        return kept | going | {"image": kept["anchor"], "trust": verdict[1]}
 
     def _snapshot(self, image: Field) -> State:
         problem = self._problem
         subsets = range(problem.subsets)
         parts = [problem.over_views(EmissionModel.back_ratio, at, image) for at in subsets]
-        whole = problem.each(
-            _whole, problem.total(parts), self._em.sensitivity, self._penalty.cost(image)
-        )
+        cost = self._penalty.cost(image)
+        whole = problem.each(_whole, problem.total(parts), self._em.sensitivity, cost)
         then = {f"then{subset}": part[0] for subset, part in enumerate(parts)}
-        return {"image": image, "gradient": whole[0], "objective": whole[1], **then}
+        return {
+            "anchor": image,
+            "gradient": whole[0],
+            "objective": whole[1],
+            "counts": whole[2],
+        } | then
 
     def _scaling(self, image: Field) -> Field:
         problem = self._problem
@@ -127,8 +151,23 @@ class _Solver(Solver):
         return problem.each(_scale, smooth, curvature, self._em.sensitivity)
 
 
-def _whole(total: tuple[Array, Array], sensitivity: Array, cost: Array) -> tuple[Array, Array]:
-    return total[0] - sensitivity, total[1][0] - cost
+def _whole(
+    total: tuple[Array, Array], sensitivity: Array, cost: Array
+) -> tuple[Array, Array, Array]:
+    correction, (likelihood, counts) = total
+    return correction - sensitivity, likelihood - cost, counts
+
+
+def _gains(objective: Array, before: Array, counts: Array) -> Array:
+    return objective - before + _ROUNDING * counts
+
+
+def _judge(gains: Array, trust: Array) -> tuple[Array, Array]:
+    return gains >= 0, plain(np.where(gains >= 0, np.minimum(_RECOVERY * trust, 1), trust / 2))
+
+
+def _limits(level: Array, trust: Array, running: Array, size: float) -> Array:
+    return plain([size * trust * running, _REACH**trust, _RISE * trust * level, FLOOR * level])
 
 
 def _soften(rough: Array, flat: Array, grid: Grid) -> Array:
@@ -148,21 +187,11 @@ def _scale(smooth: Array, curvature: Array, sensitivity: Array) -> Array:
     return divide(smooth, bottom)
 
 
-def _update(
-    image: Array,
-    now: Array,
-    then: Array,
-    gradient: Array,
-    penalty: Array,
-    scaling: Array,
-    level: Array,
-    running: Array,
-    size: float,
-    subsets: int,
-) -> Array:
+def _update(image: Array, *arguments: Any) -> Array:
+    """The other arguments are those of `svrg_update`."""
+    *arrays, subsets = arguments
     new = np.empty(image.shape, np.float32)
-    arrays = map(plain, (image, now, then, gradient, penalty, scaling, level, size * running))
-    svrg_update(*arrays, np.float32(subsets), np.float32(FLOOR), new)
+    svrg_update(*map(plain, (image, *arrays)), np.float32(subsets), new)
     return new
 
 

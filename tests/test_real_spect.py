@@ -66,7 +66,7 @@ def test_the_outline_is_the_cylinders(path):
 
 
 def test_blur_modeling_raises_the_contrast_of_the_cold_inserts(path):
-    method = dr.OSEM(iterations=8, likelihood=False)
+    method = dr.OSEM(iterations=16, likelihood=False)
     plain = _middle(path, method, mu_map=WATER)
     sharp = _middle(path, method, mu_map=WATER, psf=(1.466, 0.0163))
     rows, columns = np.indices(plain.shape)

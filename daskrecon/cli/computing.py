@@ -59,7 +59,7 @@ def write_preview(figure: Any, preview: str) -> None:
 def reconstruct(
     source: Input,
     out: Annotated[
-        str | None, output("The suffix picks the format: .zarr .npy .nii .nii.gz")
+        str | None, output("The suffix picks the format: .zarr .npy .nii .nii.gz .hv .dcm .tif")
     ] = None,
     *,
     start: Annotated[str | None, typer.Option(metavar="FILE", help="The first image.")] = None,
@@ -98,6 +98,8 @@ def reconstruct(
                 f"wrote {out}: {facts['shape']} in {result.units}, "
                 f"by {facts['method']}, in {seconds:.1f} s"
             )
+            if posterior := result.describe_posterior():
+                say(as_text(posterior))
 
 
 def replicate(

@@ -30,6 +30,10 @@ def convert(
     source: Input,
     out: Annotated[str, output("For a scan .zarr or .npy; for a result, any image format.")],
     *,
+    study: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="For .dcm output: a DICOM file of the study to join."),
+    ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
     scan_flags: Flags,
@@ -41,7 +45,9 @@ def convert(
         if holds_result(source):
             if scan_flags:
                 raise InputError(f"{source} is a result, and {', '.join(scan_flags)} are for scans")
-            dr.open_result(source).save(out, overwrite=overwrite)
+            dr.open_result(source).save(out, overwrite=overwrite, study=study)
+        elif study:
+            raise InputError(f"--study is for a result, and {source} is none")
         else:
             scan = dr.open_scan(source, **scan_flags)
             for note in () if quiet else scan.notes:

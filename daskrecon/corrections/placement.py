@@ -22,6 +22,9 @@ class PlacedImage:
 
     values: Any
     affine: Array
+    floating: bool = False  # only its spacing and directions are known
+    units: str | None = None
+    frame_of_reference: str | None = None
 
 
 def grid_affine(geometry: Geometry, origin: tuple[float, ...]) -> Array:
@@ -56,6 +59,11 @@ def resample(
 
     if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine)) < 1e-30:
         raise InputError(f"the position of {name} is not usable: its affine is singular or NaN")
+    if image.floating:
+        warn(f"{name} does not say where it lies; it is centered on the scan, from head to foot")
+        moved = image.affine.copy()
+        moved[:, 3] += _middle(affine, shape) - _middle(moved, image.values.shape)
+        image = PlacedImage(image.values, moved)
     mapping = np.linalg.solve(image.affine, affine)
     values = plain(image.values)
     if values.shape == shape and np.allclose(mapping, np.eye(4), atol=1e-3):
@@ -78,15 +86,19 @@ def resample(
         missed += not within.any()
     if missed == shape[0]:
         raise InputError(
-            f"{name} covers {_extent(image.affine, values.shape)}, but the scan covers "
-            f"{_extent(affine, shape)} (LPS, mm); register them, or pass --origin X,Y,Z"
+            f"{name} covers {extent(image.affine, values.shape)}, but the scan covers "
+            f"{extent(affine, shape)} (LPS, mm); register them, or pass --origin X,Y,Z"
         )
     if missed and not labels:
         warn(f"{name} does not reach {missed} of the {shape[0]} slices, and is taken as zero there")
     return resampled
 
 
-def _extent(affine: Array, shape: tuple[int, ...]) -> str:
+def _middle(affine: Array, shape: tuple[int, ...]) -> Array:
+    return affine @ [*((length - 1) / 2 for length in shape), 1]
+
+
+def extent(affine: Array, shape: tuple[int, ...]) -> str:
     corners = np.indices((2, 2, 2)).reshape(3, -1) * np.array(shape)[:, None] - 0.5
     points = affine[:3, :3] @ corners + affine[:3, 3:]
     return ", ".join(

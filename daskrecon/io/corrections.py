@@ -10,14 +10,15 @@ from daskrecon.corrections.center import find_center
 from daskrecon.corrections.coincidence import attenuation_factors, histogram_events
 from daskrecon.corrections.outline import body_outline
 from daskrecon.corrections.scatter import estimate_scatter
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry import geometry_from_json
 from daskrecon.geometry.collimator import FWHM_PER_SIGMA
 from daskrecon.geometry.parallel import Rotating
 from daskrecon.geometry.ring import DetectorRing
-from daskrecon.io.formats.base import Reading
+from daskrecon.io.formats.base import Reading, Window
 from daskrecon.io.inputs import read_counts, read_geometry, read_layer
 from daskrecon.io.options import ScanOptions
+from daskrecon.io.windows import describe_window, find_window, side_windows, width_of
 from daskrecon.scans.blanks import has_sources
 from daskrecon.scans.layers import as_array, computed, fit_sinogram
 from daskrecon.scans.scan import Scan
@@ -31,25 +32,25 @@ def with_scatter(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
         if unused := options.given(*_SCATTER):
             raise InputError(f"{', '.join(unused)} has no effect without --scatter dew or tew")
         return scan
-    if options.lower_window is None:
-        raise InputError(
-            "a scatter estimate needs the window below the photopeak; pass --lower-window"
-        )
-    sources = options.given("lower_window", "upper_window").values()
-    sides = [read_counts(source, options) for source in sources]
+    named = options.given("lower_window", "upper_window").values()
+    if named and options.lower_window is None:
+        raise InputError("--upper-window goes with --lower-window")
+    sides = [_side(source, reading, options) for source in named] or side_windows(reading)
+    # One window may hold a range on either side, and its mean density then stands for both.
+    straddles = len(sides) == 2 and sides[0] is sides[1]
     widths = options.window_widths
-    if options.scatter == "dew" and (len(sides) > 1 or widths):
+    if options.scatter == "dew" and (len(named) > 1 or widths or straddles):
         raise InputError(
             "--scatter dew takes the lower window and a factor alone; did you mean tew?"
         )
+    sides = sides[:1] if options.scatter == "dew" else sides
     if options.scatter == "tew" and widths is None:
-        ranges = [each.window for each in (reading, *sides) if each.window]
-        if len(ranges) <= len(sides):
+        widths = tuple(width_of(each) if each else 0 for each in (reading.window, *sides))
+        if not all(widths):
             raise InputError(
                 "--scatter tew needs the windows' widths, and the files do not give them all; "
                 "pass --window-widths PEAK,LOWER,UPPER in keV"
             )
-        widths = tuple(high - low for low, high in ranges)
     if any(side.counts.shape != scan.counts.shape for side in sides):
         raise InputError(
             f"the scatter windows should have the photopeak's shape {scan.counts.shape}, but have "
@@ -62,9 +63,17 @@ def with_scatter(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
         factor=options.scatter_factor,
         fwhm=options.scatter_fwhm,
     )
-    reading.assumed.append(f"a {options.scatter.upper()} scatter estimate is in the background")
+    used = "; ".join(dict.fromkeys(map(describe_window, sides)))
+    reading.assumed.append(f"a {options.scatter.upper()} estimate ({used}) is in the background")
     scatter = scatter.reshape(scan.layers["counts"].shape)
     return scan.with_layers(background=scatter + scan.layers.get("background", np.float32(0)))
+
+
+def _side(source: Any, reading: Reading, options: ScanOptions) -> Window:
+    if isinstance(source, int) or (isinstance(source, str) and source.isdigit()):
+        return reading.windows[find_window(reading, source)]
+    other = read_counts(source, options)
+    return other.window or Window(other.counts)
 
 
 def with_outline(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
@@ -118,17 +127,30 @@ def with_transmission(scan: Scan, blank: Any, options: ScanOptions) -> Scan:
 
 
 def with_center(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
-    if options.center != "auto":
+    if options.center == "auto":
+        center = _found_center(scan)
+        reading.assumed.append(f"the center was found at bin {center:g}")
+    elif reading.axis_wanders and not options.given("center", "geometry"):
+        try:
+            center = _found_center(scan)
+        except InputError:
+            return scan
+        if abs(center - (scan.geometry.sinogram_shape[1] - 1) / 2) <= 1:
+            return scan
+        warn(f"the axis is off the middle, at bin {center:g} by the data; --center overrides it")
+    else:
         return scan
+    return scan.changed(geometry=scan.geometry.replace(center=center))
+
+
+def _found_center(scan: Scan) -> float:
     if not isinstance(scan.geometry, Rotating) or has_sources(scan.geometry):
         raise InputError(f"the center of a {scan.geometry.name} scan cannot be found; leave it out")
     chosen = (np.linspace(0.25, 0.75, _CENTER_SLICES) * (scan.slices - 1) + 0.5).astype(int)
     sinograms = np.concatenate(
         [_linear(scan.select(at, at + 1)) for at in np.unique(chosen).tolist()], 1
     )
-    center = round(find_center(sinograms, np.array(scan.geometry.angles)), 2)
-    reading.assumed.append(f"the center was found at bin {center:g}")
-    return scan.changed(geometry=scan.geometry.replace(center=center))
+    return round(find_center(sinograms, np.array(scan.geometry.angles)), 2)
 
 
 def _linear(scan: Scan) -> Array:

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon.arrays import divide
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.io.formats import find_format, unreadable
-from daskrecon.io.formats.base import Reading
-from daskrecon.io.formats.text import read_list
+from daskrecon.io.formats import find_format, table, unreadable
+from daskrecon.io.formats.base import Format, NotAScanError, Reading
+from daskrecon.io.formats.containers import pick, read_named
 from daskrecon.io.location import Location
 from daskrecon.io.options import AXES, ScanOptions
 from daskrecon.io.result import open_result
 from daskrecon.io.scan_store import read_scan
 from daskrecon.io.stores import read_root
+from daskrecon.io.windows import choose_window
 from daskrecon.scans.layers import LAYERS, as_array, computed
 from daskrecon.scans.scan import Scan
 
@@ -44,22 +46,45 @@ def _is_store(location: Location) -> bool:
     return False
 
 
+def _split_name(source: Any) -> tuple[Any, str | None]:
+    """FILE:NAME names an array within a file."""
+    if is_path(source) and not os.path.exists(source):
+        file, _, name = os.fspath(source).rpartition(":")
+        if os.path.isfile(os.path.expanduser(file)):
+            return file, name
+    return source, None
+
+
 def read(source: Any, options: ScanOptions) -> Reading:
     """The counts in `source`, with their axes in order, and all that it says about them."""
+    source, name = _split_name(source)
+    options = options.replace(dataset=name) if name else options
+    found = None
     if is_path(source) and _is_store(location := Location.of(source)):
         reading = _from_scan(read_scan(location), "daskrecon scan")
     elif is_path(source):
         found = find_format(path := Path(location.url))
-        if found is None or found.read_scan is None:
-            raise unreadable(path, "scan", found)
-        reading = found.read_scan(path, options)
+        reading = _from_file(path, found, options)
     elif isinstance(source, Scan):
         reading = _from_scan(source, "scan")
     else:
         reading = Reading("array", as_array(source, "counts"), axes_known=False)
+    if options.dataset is not None and not (found and found.variables):
+        raise InputError(f"--dataset names an array within a file, but {reading.format} has one")
+    choose_window(reading, options.window)
     if not reading.axes_known:
-        reading.counts = _in_order(reading.counts, options.axes)
+        reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
+        reading.scan = {name: _in_order(each, options.axes) for name, each in reading.scan.items()}
     return reading
+
+
+def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
+    if found and found.read_scan:
+        return found.read_scan(path, options)
+    if found and found.variables:
+        return read_named(path, found.name, found.variables(path), options)
+    error = unreadable(path, "scan", found)
+    raise NotAScanError(str(error)) if found else error
 
 
 def _from_scan(scan: Scan, format_name: str) -> Reading:
@@ -71,9 +96,9 @@ def _from_scan(scan: Scan, format_name: str) -> Reading:
         fields["mu_units"] = "per-cm" if scan.geometry.in_mm else "per-bin"
     fields |= facts.model_dump(exclude={"flat", "first_slice", "roi_names"})
     geometry = scan.geometry.to_json()
-    return Reading(
-        format_name, scan.counts, geometry=geometry, scan=fields, assumed=list(scan.notes)
-    )
+    reading = Reading(format_name, scan.counts, geometry=geometry, scan=fields)
+    reading.assumed, reading.identity = list(scan.notes), scan.identity
+    return reading
 
 
 def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
@@ -89,7 +114,7 @@ def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
 
 def read_counts(source: Any, options: ScanOptions) -> Reading:
     """A second file that is shaped like the counts. Its own angles are of no interest."""
-    reading = read(source, ScanOptions(axes=options.axes, angles="0:360"))
+    reading = read(source, ScanOptions(axes=options.axes, angles=()))
     if reading.missing:
         raise InputError(reading.missing)
     return reading
@@ -101,9 +126,13 @@ def read_image(source: Any) -> Any:
         return {name: read_image(mask) for name, mask in source.items()}
     if not is_path(source):
         return source
+    source, name = _split_name(source)
     if _is_store(location := Location.of(source)):
         return open_result(location)
     found = find_format(path := Path(location.url))
+    if found and found.variables:
+        variables = found.variables(path)
+        return variables[pick(path, variables, name, f"as {path.name}:NAME")].load(0)
     if found is None or found.read_image is None:
         raise unreadable(path, "image", found)
     return found.read_image(path)
@@ -112,7 +141,11 @@ def read_image(source: Any) -> Any:
 def read_layer(name: str, value: Any, options: ScanOptions) -> Any:
     if LAYERS[name].space == "image":
         return read_image(value)
-    return read_counts(as_number(value), options).counts
+    reading = read_counts(as_number(value), options)
+    if name == "efficiency" and reading.weights is not None:
+        # Counts add up in rebinning, but an efficiency is the mean of its parts.
+        return reading.counts * divide(np.float32(1), reading.weights)
+    return reading.counts
 
 
 def read_numbers(value: Any) -> Any:
@@ -120,16 +153,21 @@ def read_numbers(value: Any) -> Any:
     value = as_number(value)
     if not is_path(value):
         return value
-    path = Path(Location.of(value).url)
-    found = find_format(path)
-    if found is not None and found.read_image is not None:
-        return np.squeeze(computed(found.read_image(path)))
-    return read_list(path)
+    path = Path(Location.of(_split_name(value)[0]).url)
+    if not path.exists():
+        raise InputError(f"expected a number or a file with a list, but {path} does not exist")
+    if path.is_file() and find_format(path) in (table.FORMAT, None):
+        return table.read_list(path)
+    return np.squeeze(computed(as_array(read_image(value), str(path))))
+
+
+def is_range(angles: Any) -> bool:
+    return isinstance(angles, str) and ":" in angles and not os.path.exists(_split_name(angles)[0])
 
 
 def read_angles(value: Any, views: int) -> Any:
     """ "START:STOP", with STOP left out, or whatever `read_numbers` takes."""
-    if not isinstance(value, str) or ":" not in value or os.path.exists(value):
+    if not is_range(value):
         return read_numbers(value)
     ends = [as_number(part) for part in value.split(":")]
     finite = all(isinstance(end, float) and math.isfinite(end) for end in ends)

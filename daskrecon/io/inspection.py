@@ -1,15 +1,19 @@
 """What `info` reports about a file or a store."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from daskrecon.corrections.placement import PlacedImage, extent
 from daskrecon.io import inputs
+from daskrecon.io.formats.base import NotAScanError
 from daskrecon.io.location import Location
-from daskrecon.io.opening import MissingAnglesError, inspect_scan
+from daskrecon.io.opening import MissingAnglesError, make_scan, obstacle_to
 from daskrecon.io.options import ScanOptions
 from daskrecon.io.result import KINDS, open_result
 from daskrecon.io.stores import read_root
+from daskrecon.io.windows import describe_window
 from daskrecon.scans.layers import computed
 
 # Adding up more counts than this would keep the user waiting.
@@ -40,30 +44,53 @@ def inspect_path(path: Any, options: dict[str, Any]) -> Report:
 
 
 def _inspect_scan(path: Any, options: ScanOptions) -> Report:
-    reading = inputs.read(path, options)
-    data: dict[str, Any] = {"format": reading.format, "shape": list(reading.counts.shape)}
     try:
-        scan, reading = inspect_scan(path, options)
+        reading = inputs.read(path, options)
+    except NotAScanError:
+        return _inspect_image(inputs.read_image(path))
+    facts: dict[str, Any] = {"format": reading.format}
+    data = facts | {"shape": list(reading.counts.shape)}
+    missing = obstacle_to(reading, options)
+    try:
+        scan = make_scan(reading, options, doubt=False)
     except MissingAnglesError as error:
         # A bare array can be looked at before its angles are known.
-        facts = {"counts": " x ".join(map(str, data["shape"])), "missing": str(error)}
-        return Report({"format": reading.format} | facts, data | {"missing": str(error)})
-    facts = {"format": reading.format} | scan.describe()
-    data |= {"shape": list(scan.counts.shape), "kind": scan.kind, "layers": list(scan.layers)}
-    data |= {"geometry": scan.geometry.to_json(), "assumed": list(scan.notes)}
-    if reading.window:
-        facts["energy window"], data["window"] = (
-            "{:g} to {:g} keV".format(*reading.window),
-            reading.window,
-        )
-    if reading.missing:
-        facts["missing"] = data["missing"] = reading.missing
-    elif scan.counts.size <= _LARGEST_SUMMED:
-        total = float(computed(scan.counts.sum(dtype=np.float64)))
-        facts["total"] = (
-            f"{total:,.2f}".removesuffix(".00")
-            if np.isfinite(total)
-            else "has NaN or infinite values"
-        )
-        data["total"] = total if np.isfinite(total) else None
-    return Report(facts | ({"assumed": list(scan.notes)} if scan.notes else {}), data)
+        counts, missing = reading.counts, str(error)
+        facts["counts"] = " x ".join(map(str, counts.shape))
+    else:
+        counts = scan.counts
+        facts |= scan.changed(notes=()).describe()
+        data |= {"shape": list(counts.shape), "kind": scan.kind, "layers": list(scan.layers)}
+        data |= {"geometry": scan.geometry.to_json(), "origin": scan.facts.origin}
+    if len(reading.windows) > 1 or (reading.window and reading.window.ranges):
+        facts["energy windows"] = [
+            f"{at}: {describe_window(each)}" + " (used)" * (each is reading.window)
+            for at, each in enumerate(reading.windows, 1)
+        ]
+        data["windows"] = [
+            {"name": each.name, "ranges": each.ranges, "used": each is reading.window}
+            for each in reading.windows
+        ]
+    if not reading.missing and counts.size <= _LARGEST_SUMMED:
+        total = float(computed(counts.sum(dtype=np.float64)))
+        finite = math.isfinite(total)
+        facts["total"] = f"{total:,.2f}".removesuffix(".00") if finite else "not finite"
+        data["total"] = total if finite else None
+    lists = {"assumed": reading.assumed, "contradictions": [c.what for c in reading.conflicts]}
+    last = {"missing": missing} if missing else {}
+    return Report(facts | lists | last, data | lists | last)
+
+
+def _inspect_image(image: PlacedImage) -> Report:
+    values = np.asarray(image.values)
+    sizes = np.linalg.norm(image.affine[:3, :3], axis=0)
+    facts = {
+        "format": "an image, and not a scan",
+        "shape": " x ".join(map(str, values.shape)),
+        "voxels": " x ".join(f"{size:g}" for size in sizes) + " mm",
+        "covers": "not stated" if image.floating else f"{extent(image.affine, values.shape)} (LPS)",
+        "values": f"{values.min():g} to {values.max():g}" + " HU" * (image.units == "hu"),
+    }
+    return Report(
+        facts, {"format": "image", "shape": values.shape, "affine": image.affine.tolist()}
+    )

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from daskrecon.corrections.placement import PlacedImage, grid_affine
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry import GEOMETRIES, geometry_from_json
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.collimator import PSF
+from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.io import inputs
 from daskrecon.io.corrections import (
     from_events,
@@ -19,6 +20,7 @@ from daskrecon.io.corrections import (
 )
 from daskrecon.io.formats.base import Reading
 from daskrecon.io.options import ScanOptions
+from daskrecon.io.plausibility import check_counts
 from daskrecon.scans.layers import LAYERS, computed
 from daskrecon.scans.scan import Scan
 
@@ -41,12 +43,18 @@ def open_scan(source: Any, **options: Any) -> Scan:
     axes : str
         The order of a bare array's axes, such as "bin,slice,view", and of all that is shaped
         like it.
+    dataset : str
+        The array to read from an HDF5, MATLAB or .npz file. Any other path may be "FILE:NAME".
+    window : int or str
+        The energy window, by its number from 1 or its name; by default the photopeak.
     slices : "A:B" or (A, B)
         Keep only these.
     bin_size, slice_size, center, radius, psf, modality, size, pixel_size, circle
         As for `ParallelBeam`; `center` may be "auto".
     collimator : (hole diameter, hole length, intrinsic FWHM)
         In mm, in place of `psf`.
+    axial_blur : bool
+        False keeps the collimator's blur within each slice.
     geometry : Geometry or path
         The whole geometry, or a JSON file with it, in place of the file's own.
     kind, background, efficiency, blank, dark, mu_map, anatomy, truth, support, rois
@@ -62,44 +70,102 @@ def open_scan(source: Any, **options: Any) -> Scan:
         Fill the body's outline with this attenuation per cm. The outline is where a first image
         exceeds `outline_threshold` (0.5) of its typical value.
     scatter : {"dew", "tew"}
-        Add a scatter estimate to the background, from `lower_window` and `upper_window`.
+        Add a scatter estimate to the background, from the file's other energy windows, or from
+        `lower_window` and `upper_window`, each a file or a window's number.
         `window_widths`, `scatter_factor` and `scatter_fwhm` go to `estimate_scatter`.
     """
-    scan, reading = inspect_scan(source, ScanOptions(**options))
-    if reading.missing:
-        raise InputError(reading.missing)
-    return scan
+    asked = ScanOptions(**options)
+    reading = inputs.read(source, asked)
+    if obstacle := obstacle_to(reading, asked):
+        raise InputError(obstacle)
+    for conflict in reading.conflicts:
+        if conflict.settled_by is None:
+            warn(conflict.what)
+    return make_scan(reading, asked, doubt=inputs.is_path(source))
 
 
-def inspect_scan(source: Any, options: ScanOptions) -> tuple[Scan, Reading]:
-    """The scan and how it was read. If the reading has `missing`, the counts are placeholders."""
-    reading = inputs.read(source, options)
+def obstacle_to(reading: Reading, options: ScanOptions) -> str | None:
+    """Why the scan cannot be used as it is."""
+    for what, option in reading.conflicts:
+        if option and not options.given(option, "geometry") and not reading.missing:
+            return f"{what}; pass --{option.replace('_', '-')} to settle it"
+    return reading.missing
+
+
+def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
+    """With `doubt`, refuse counts that do not look like what they are assumed to be."""
     if options.events:
         reading = from_events(reading, options)
     if reading.counts.ndim < 2:
         raise InputError(
             f"counts should be (view, slice, bin) or (view, bin), but are {reading.counts.shape}"
         )
-    if not reading.axes_known and options.axes is None:
+    axes_assumed = not reading.axes_known and options.axes is None
+    if axes_assumed:
         axes = "view, bin" if reading.counts.ndim == 2 else "view, slice, bin"
         reading.assumed.append(f"the axes are taken to be {axes}; --axes overrides it")
     geometry = _geometry(reading, options)
+    fields = _layers(reading, geometry, options)
+    blank = fields.pop("blank", None) if options.transmission is not None else None
+    scan = Scan(reading.counts, geometry, **fields)
+    if reading.weights is not None:
+        scan = scan.with_layers(efficiency=reading.weights * scan.layers.get("efficiency", 1))
+    if doubt and isinstance(geometry, ParallelBeam) and not reading.missing:
+        unnamed = not reading.axes_known or (scan.kind == "transmission" and reading.axis_wanders)
+        # A list of angles names the views' axis, unless another is as long.
+        by_length = (
+            not inputs.is_range(options.angles) and len(set(scan.counts.shape)) == scan.counts.ndim
+        )
+        check_counts(scan, kind=unnamed and not options.kind, axes=axes_assumed and not by_length)
+    if not obstacle_to(reading, options):
+        scan = with_center(with_transmission(scan, blank, options), reading, options)
+        scan = with_outline(with_scatter(scan, reading, options), reading, options)
+    scan.notes, scan.identity = tuple(reading.assumed), reading.identity
+    if options.slices is not None:
+        scan = scan.select(*inputs.read_slices(options.slices, scan.slices))
+    return scan
+
+
+def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[str, Any]:
+    """The keywords for `Scan`: the file's, and the user's over them."""
     fields = _regridded(reading, geometry, options)
     if options.mu_map is not None:
         fields.pop("mu_units", None)
     if options.blank is not None and options.transmission is None:
         fields.pop("kind", None)
+    if options.kind not in (None, "transmission"):
+        fields = {name: value for name, value in fields.items() if name not in ("blank", "dark")}
     given = options.given(*(name for name in LAYERS if name in ScanOptions.model_fields))
     fields |= {name: inputs.read_layer(name, value, options) for name, value in given.items()}
-    blank = fields.pop("blank", None) if options.transmission is not None else None
-    scan = Scan(reading.counts, geometry, **fields | options.given(*_FACTS))
-    if not reading.missing:
-        scan = with_center(with_transmission(scan, blank, options), reading, options)
-        scan = with_outline(with_scatter(scan, reading, options), reading, options)
-    scan.notes = tuple(reading.assumed)
-    if options.slices is not None:
-        scan = scan.select(*inputs.read_slices(options.slices, scan.slices))
-    return scan, reading
+    for name in fields.keys() & {"blank", "dark"}:
+        frames, shape = fields[name], reading.counts.shape
+        if np.ndim(frames) == len(shape) == 3 and 1 != len(frames) != shape[0]:
+            fields[name] = frames.mean(axis=0, keepdims=True, dtype=np.float32)
+            reading.assumed.append(f"the {len(frames)} frames of the {name} are averaged")
+    for name in given:
+        if isinstance(fields[name], PlacedImage):
+            _check_frame(name, fields[name], reading)
+    if getattr(fields.get("mu_map"), "units", None) == "hu":
+        fields |= {"mu_units": "hu", "energy": options.energy or _energy(reading, geometry)}
+    return fields | options.given(*_FACTS)
+
+
+def _check_frame(name: str, image: PlacedImage, reading: Reading) -> None:
+    own = reading.identity and reading.identity.elements.get("FrameOfReferenceUID")
+    if own and image.frame_of_reference and own != image.frame_of_reference:
+        warn(f"{name} has another frame of reference than the scan; check that they are registered")
+
+
+def _energy(reading: Reading, geometry: Geometry) -> float | None:
+    """Of the photons, where the file tells it."""
+    if getattr(geometry, "modality", "pet") == "pet":
+        energy = 511.0
+    elif reading.window and len(reading.window.ranges) == 1:
+        energy = sum(reading.window.ranges[0]) / 2
+    else:
+        return None
+    reading.assumed.append(f"CT numbers are converted for {energy:g} keV; --energy overrides it")
+    return energy
 
 
 def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[str, Any]:
@@ -155,4 +221,5 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
         )
     if "bins" in known:
         fields.setdefault("bins", reading.counts.shape[-2 if "time_bins" in known else -1])
-    return geometry_from_json(fields)
+    geometry = geometry_from_json(fields)
+    return geometry.uncoupled() if options.axial_blur is False else geometry

@@ -21,6 +21,8 @@ class ScanOptions(Spec):
     # Reading
     axes: Annotated[tuple[str, ...], BeforeValidator(_split)] | None = None
     slices: Any = None
+    dataset: str | None = None
+    window: int | str | None = None
     events: bool | None = None
     # The geometry, which checks these itself
     geometry: Any = None
@@ -31,6 +33,7 @@ class ScanOptions(Spec):
     radius: Any = None
     psf: Any = None
     collimator: Numbers | None = None
+    axial_blur: bool | None = None
     modality: Literal["spect", "pet"] | None = None
     size: Numbers | None = None
     pixel_size: Numbers | None = None

@@ -3,17 +3,20 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from daskrecon.analysis.posterior import summarize_posterior
 from daskrecon.arrays import Array, cut, divide
 from daskrecon.corrections.placement import PlacedImage, grid_affine
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.exporting import export, is_store_name
 from daskrecon.io.formats.base import Volume
+from daskrecon.io.formats.dicom import read_identity
 from daskrecon.io.lease import Lease
 from daskrecon.io.location import Location, writing
 from daskrecon.io.result_store import Record, ResultStore, Table
@@ -97,13 +100,20 @@ class Images(Described):
             return plot_images(cuts, self.geometry, self.units, title)
         return plot_volume(volume, self.geometry, self.units, title, slices)
 
-    def save(self, path: Any, *, overwrite: bool = False) -> None:
-        """Write to a store or a file, by the suffix. Beside volume.nii, `std` is volume_std.nii."""
+    def save(self, path: Any, *, overwrite: bool = False, study: Any = None) -> None:
+        """Write to a store or a file, by the suffix. Beside volume.nii, `std` is volume_std.nii.
+
+        DICOM output joins the study of its scan. A store does not know which that was, so for a
+        result from one, give any DICOM file of it as `study`.
+        """
         location = Location.of(path)
+        if study is not None and not location.url.lower().endswith(".dcm"):
+            raise InputError(f"a study's identity goes into .dcm alone, but the output is {path}")
         if is_store_name(location):
-            self._save_store(location, overwrite)
-        else:
-            export({name: self._volume(name) for name in self._record.images}, location, overwrite)
+            return self._save_store(location, overwrite)
+        identity = self._identity if study is None else read_identity(Path(Location.of(study).url))
+        volumes = {name: self._volume(name, identity) for name in self._record.images}
+        return export(volumes, location, overwrite)
 
     def identify(self, identity: Any) -> None:
         """Internal: the study that DICOM output belongs to."""
@@ -149,13 +159,12 @@ class Images(Described):
             self._loaded[name] = self._as_given(values)
         return self._loaded.get(name)
 
-    def _volume(self, name: str | None) -> Volume:
+    def _volume(self, name: str | None, identity: Any = None) -> Volume:
         if self._record.sweep:
             raise InputError("a sweep has a volume for each value; keep it as .zarr, and index it")
-        flat = self._record.facts.flat
-        return Volume(
-            self._image(name), flat, self.geometry, self.affine, self.units, self._identity
-        )
+        values, flat = self._image(name), self._record.facts.flat
+        label = f"{self.method.name.upper()} {name}"
+        return Volume(values, flat, self.geometry, self.affine, self.units, identity, label)
 
     def _save_store(self, location: Location, overwrite: bool) -> None:
         if location == self._location:
@@ -209,7 +218,17 @@ class Result(Images):
         history = {name: values for name, values in self.history.items() if values.ndim == 1}
         last = {name.replace("_", " "): f"{values[-1]:.9g}" for name, values in history.items()}
         ran = {"iterations run": len(next(iter(history.values())))} if history else {}
-        return super().describe() | ran | last
+        return super().describe() | ran | last | self.describe_posterior()
+
+    def describe_posterior(self) -> dict[str, str]:
+        """Internal: the chains' diagnostics and the regions' intervals, if there are any."""
+        if "rhat" not in self.history:
+            return {}
+        found = summarize_posterior(self)
+        chains = "R-hat {rhat:.3f}, {ess:.0f} effective samples"
+        interval = "mean {mean:.5g}, 90% within {low:.5g} to {high:.5g}; " + chains
+        regions = {f"region {name}": interval.format(**r) for name, r in found["regions"].items()}
+        return {"pixels": chains.format(**found)} | regions
 
 
 class Study(Images):

@@ -55,7 +55,7 @@ class Record:
 
     @classmethod
     def from_json(cls, root: dict[str, Any]) -> "Record":
-        notes = dict(root)
+        notes = {name: value for name, value in root.items() if name != "ome"}
         try:
             return cls(
                 notes.pop("kind"),
@@ -123,7 +123,7 @@ class ResultStore:
             write_group(self.location / group)
         for name, (values, axes) in tables.items():
             StoredArray(self.location / name).save(values, axes)
-        self.mark(complete=True, tables=list(tables))
+        self.mark(complete=True, tables=list(tables), ome=_ome_metadata(self.record))
 
     def tables(self, names: Sequence[str]) -> dict[str, Table]:
         arrays = {name: StoredArray(self.location / name) for name in names}
@@ -140,3 +140,26 @@ class ResultStore:
     def _where(self, span: range) -> Any:
         along = slice(span.start, span.stop)
         return ... if self.record.facts.flat else (..., along, slice(None), slice(None))
+
+
+def _ome_metadata(record: Record) -> dict[str, Any]:
+    """OME-Zarr 0.5. Its scales are positive, so the slice axis is the patient's -z."""
+    geometry, (x, y, z) = record.geometry, record.facts.origin
+    unit = {"unit": "millimeter"} if geometry.in_mm else {}
+    kept, extra = slice(int(record.facts.flat), None), len(record.sweep)
+    axes = [{"name": name, "type": "channel"} for name in record.sweep]
+    axes += [{"name": name, "type": "space"} | unit for name in ("slice", "y", "x")[kept]]
+    corner = [-z + 0.0, float(y + geometry.grid.y[0]), float(x + geometry.grid.x[0])]
+    moves = [
+        {"type": "scale", "scale": [1.0] * extra + list(geometry.voxel_size)[kept]},
+        {"type": "translation", "translation": [0.0] * extra + corner[kept]},
+    ]
+    images = [
+        {
+            "name": name,
+            "axes": axes,
+            "datasets": [{"path": name, "coordinateTransformations": moves}],
+        }
+        for name in record.images
+    ]
+    return {"version": "0.5", "multiscales": images}

@@ -45,7 +45,7 @@ def save_scan(scan: Scan, path: Any, overwrite: bool) -> None:
             f"a scan is written to .zarr, or its counts to .npy, but the output is {path}"
         )
     counts = scan.counts if scan.counts.ndim > 2 else scan.counts[None]
-    volume = Volume(counts, scan.counts.ndim == 2, scan.geometry, scan.affine, "counts", None)
+    volume = Volume(counts, scan.counts.ndim == 2, scan.geometry, scan.affine, "counts")
     return export({"counts": volume}, location, overwrite)
 
 

@@ -6,6 +6,11 @@ from typing import Any
 from daskrecon.text import as_text, printable
 
 
+def _as_html(value: Any) -> str:
+    lines = value if isinstance(value, list) else [value]
+    return "<br>".join(html.escape(printable(line)) for line in lines)
+
+
 class Described:
     """Shows the facts that `describe` gives."""
 
@@ -19,7 +24,7 @@ class Described:
         cell = "style='text-align:left'"
         rows = "".join(
             f"<tr><th {cell}>{html.escape(printable(label))}</th>"
-            f"<td {cell}>{html.escape(printable(value))}</td></tr>"
+            f"<td {cell}>{_as_html(value)}</td></tr>"
             for label, value in self.describe().items()
         )
         return f"<table><caption {cell}><b>{type(self).__name__}</b></caption>{rows}</table>"

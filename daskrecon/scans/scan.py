@@ -1,6 +1,7 @@
 """A scan: counts, the geometry that they were taken in, and what else the model needs."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -11,7 +12,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.corrections.attenuation import MuUnits, to_per_cm
-from daskrecon.corrections.placement import PlacedImage, as_placed, grid_affine, resample
+from daskrecon.corrections.placement import as_placed, grid_affine, resample
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.scans.blanks import fit_blanks, has_sources
@@ -219,7 +220,8 @@ class Scan(Described):
         facts = {"kind": self.kind, "counts": f"{shape} ({axes})"} | self.geometry.describe()
         if extras := [name for name in self.layers if name != "counts"]:
             facts["also holds"] = ", ".join(extras)
-        return facts | {"image units": self.facts.units(self.geometry)}
+        facts["image units"] = self.facts.units(self.geometry)
+        return facts | ({"assumed": list(self.notes)} if self.notes else {})
 
     def changed(self, **attributes: Any) -> Self:
         """Internal: a copy with some attributes replaced, unchecked."""
@@ -240,7 +242,7 @@ class Scan(Described):
         placed = as_placed(mu_map)
         values = as_array(mu_map if placed is None else placed.values, "mu_map")
         values = to_per_cm(values, units, energy, self.geometry.in_mm) if values.ndim else values
-        return values if placed is None else PlacedImage(values, placed.affine)
+        return values if placed is None else dataclasses.replace(placed, values=values)
 
     def _add(self, layers: Mapping[str, Any]) -> None:
         for name, values in layers.items():

@@ -3,31 +3,33 @@
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.io.formats import interfile, nifti, npy
-from daskrecon.io.formats.base import Format
+from daskrecon.io.formats import dicom, hdf5, interfile, matlab, nifti, npy, npz, table, tiff
+from daskrecon.io.formats.base import Format, first_bytes
 
-FORMATS = (npy.FORMAT, nifti.FORMAT, interfile.FORMAT)
-_HEAD_BYTES = 8192
+# DICOM's preamble may look like TIFF, MATLAB 7.3 is HDF5 too, and text has no mark at all.
+FORMATS = tuple(
+    module.FORMAT for module in (npy, npz, nifti, dicom, tiff, matlab, hdf5, interfile, table)
+)
 
 
 def find_format(path: Path) -> Format | None:
     try:
-        if path.is_dir():
-            head = b""
-        else:
-            with path.open("rb") as file:
-                head = file.read(_HEAD_BYTES)
+        if not path.is_dir() and not path.is_file():
+            raise InputError(f"{path} should be a file or a folder, but is a pipe or a device")
+        head = b"" if path.is_dir() else first_bytes(path)
+        return next((known for known in FORMATS if known.matches(path, head)), None)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return next((known for known in FORMATS if known.matches(path, head)), None)
 
 
 def unreadable(path: Path, wanted: str, found: Format | None) -> InputError:
     """`wanted` is "scan" or "image"."""
-    names = ", ".join(known.name for known in FORMATS if getattr(known, f"read_{wanted}"))
+    names = [known.name for known in FORMATS if getattr(known, f"read_{wanted}") or known.variables]
+    empty = path.is_file() and path.stat().st_size == 0
+    other = "empty" if empty else "none of them; if it is raw data, give its header instead"
     return InputError(
         f"{path} should hold {'a scan' if wanted == 'scan' else 'an image'} in one of the formats "
-        f"{names} or a daskrecon store, but is {found.name if found else 'none of them'}"
+        f"{', '.join(names)} or a daskrecon store, but is {found.name if found else other}"
     )
 
 

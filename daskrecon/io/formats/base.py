@@ -1,14 +1,35 @@
 """What a module for an outside format gives and gets."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from daskrecon.arrays import Array
 from daskrecon.corrections.placement import PlacedImage
+from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.options import ScanOptions
+
+
+class NotAScanError(InputError):
+    """The file holds an image."""
+
+
+class Conflict(NamedTuple):
+    """Where a file contradicts itself. It is a warning, unless an option has to settle it."""
+
+    what: str
+    settled_by: str | None = None
+
+
+class Window(NamedTuple):
+    """The counts of one energy window."""
+
+    counts: Any
+    ranges: tuple[tuple[float, float], ...] = ()  # keV
+    name: str = ""
 
 
 @dataclass
@@ -16,15 +37,33 @@ class Reading:
     """What a file says. The user's options are applied afterwards, in one place for all formats."""
 
     format: str
-    counts: Any  # lazy where the format allows
+    counts: Any = None  # lazy where the format allows; or one of `windows`, once it is chosen
     # False for a bare array, whose axes the user may have to name.
     axes_known: bool = True
     geometry: dict[str, Any] = field(default_factory=dict)  # fields of the geometry, less `bins`
     scan: dict[str, Any] = field(default_factory=dict)  # keyword arguments of `Scan`
     assumed: list[str] = field(default_factory=list)
-    window: tuple[float, float] | None = None  # keV
+    conflicts: list[Conflict] = field(default_factory=list)
+    windows: list[Window] = field(default_factory=list)
+    window: Window | None = None
+    # Where the reader has rebinned: how many of the file's bins each bin holds.
+    weights: Array | None = None
+    # True for scanners whose axis is rarely on the middle bin, and whose files do not say where.
+    axis_wanders: bool = False
+    identity: Any = None
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None
+
+    def conflict(self, what: str, settled_by: str | None = None) -> None:
+        if (found := Conflict(what, settled_by)) not in self.conflicts:
+            self.conflicts.append(found)
+
+
+class Variable(NamedTuple):
+    """A numeric array in a file that holds several. `load` gets the axis of its slices."""
+
+    shape: tuple[int, ...]
+    load: Callable[[int], Any]
 
 
 class Volume(NamedTuple):
@@ -35,7 +74,11 @@ class Volume(NamedTuple):
     geometry: Geometry
     affine: Array  # from (slice, y, x) to LPS
     units: str
-    identity: Any
+    identity: Any = None
+    label: str = ""
+
+
+Create = Callable[[Path], BinaryIO]
 
 
 class Format(NamedTuple):
@@ -46,6 +89,39 @@ class Format(NamedTuple):
     read_image: Callable[[Path], Array | PlacedImage] | None = None
     suffixes: tuple[str, ...] = ()
     # Gets the final path, and a function that opens it, or a file beside it, for writing.
-    write: Callable[[Volume, Path, Callable[[Path], BinaryIO]], None] | None = None
+    write: Callable[[Volume, Path, Create], None] | None = None
     # The other files that writing to a path makes.
     companions: Callable[[Path], list[Path]] = lambda path: []
+    variables: Callable[[Path], Mapping[str, Variable]] | None = None
+
+
+@contextlib.contextmanager
+def parsing(path: Path, format_name: str) -> Iterator[None]:
+    """Around another library's parser, which may raise anything at all for a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, FileNotFoundError):
+            raise unseen(path, error) from None
+        raise InputError(
+            f"{path} cannot be read as {format_name}: {type(error).__name__}: {error!s:.160}. It "
+            "may be damaged or truncated; copy or export it again"
+        ) from None
+
+
+def unseen(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"cannot read {path}: {error.strerror}; every worker must see the input at the same path"
+    )
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Without the hidden ones that file managers leave."""
+    return sorted(each for each in folder.iterdir() if each.is_file() and each.name[0] != ".")
+
+
+def first_bytes(path: Path, count: int = 8192) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)

@@ -2,16 +2,16 @@
 
 import gzip
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.corrections.placement import LPS_RAS, REVERSED, PlacedImage, as_placed
 from daskrecon.errors import InputError
-from daskrecon.io.formats.base import Format, Volume
+from daskrecon.io.formats.base import Create, Format, Volume, first_bytes, parsing
+from daskrecon.io.formats.limits import check_shape
 from daskrecon.io.formats.raw import slabs
 
 _GZIP = b"\x1f\x8b"
@@ -32,15 +32,15 @@ def _matches(path: Path, head: bytes) -> bool:
 def _read_image(path: Path) -> Array | PlacedImage:
     import nibabel
 
-    with path.open("rb") as file:
-        head = file.read(4096)
+    head = first_bytes(path)
     kind: Any = nibabel.Nifti2Image if _unzipped(head)[4:8] == b"n+2\0" else nibabel.Nifti1Image
-    try:
-        with gzip.open(path) if head[:2] == _GZIP else path.open("rb") as stream:
-            image = kind.from_stream(stream)
-            placed = as_placed(image)
-    except (OSError, EOFError, zlib.error, nibabel.spatialimages.HeaderDataError) as error:
-        raise InputError(f"{path} is a damaged or truncated NIfTI file: {error!s:.80}") from None
+    with (
+        parsing(path, "NIfTI"),
+        gzip.open(path) if head[:2] == _GZIP else path.open("rb") as stream,
+    ):
+        image = kind.from_stream(stream)
+        check_shape(path, image.shape, at_once=True)
+        placed = as_placed(image)
     if placed is None or not (image.header["sform_code"] or image.header["qform_code"]):
         raise InputError(
             f"{path} does not say where it lies: it has neither a qform nor an sform; set one, or "
@@ -49,7 +49,7 @@ def _read_image(path: Path) -> Array | PlacedImage:
     return placed
 
 
-def _write(volume: Volume, path: Path, create: Callable[[Path], BinaryIO]) -> None:
+def _write(volume: Volume, path: Path, create: Create) -> None:
     import nibabel
 
     header: Any = nibabel.Nifti1Header(endianness="<")

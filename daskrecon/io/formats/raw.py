@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +12,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
+from daskrecon.io.formats.base import unseen
 from daskrecon.io.stores import lazy_array
 from daskrecon.scans.layers import computed, slab_chunks
 
@@ -36,10 +37,7 @@ class RawArray:
             with self.path.open("rb", buffering=0) as file:
                 return self._read(file, where if isinstance(where, tuple) else (where,))
         except OSError as error:
-            raise InputError(
-                f"cannot read {self.path}: {error.strerror}; every worker must see the input at "
-                "the same path"
-            ) from None
+            raise unseen(self.path, error) from None
 
     def _read(self, file: Any, where: tuple[Any, ...]) -> Array:
         where = (*where, *[slice(None)] * (len(self.shape) - len(where)))
@@ -63,8 +61,28 @@ class RawArray:
         return values.T if self.order == "F" else values
 
     def lazy(self, slice_axis: int = 1) -> da.Array:
-        chunks = slab_chunks(self.shape, slice_axis) if len(self.shape) > 2 else self.shape
-        return lazy_array(self, self.shape, self.dtype, chunks)
+        return in_slabs(self, self.shape, self.dtype, slice_axis)
+
+
+def in_slabs(source: Any, shape: tuple[int, ...], dtype: Any, slice_axis: int = 1) -> da.Array:
+    """A lazy array whose chunks are whole slices, each read by indexing `source` with slices."""
+    chunks = slab_chunks(shape, slice_axis) if len(shape) > 2 else shape
+    return lazy_array(source, shape, dtype, chunks)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A stack of 2-D frames. `read` gets some of `frames` and a slice of rows, and yields them."""
+
+    read: Callable[[Sequence[Any], slice], Iterable[Array]]
+    frames: Sequence[Any]
+
+    def __getitem__(self, where: tuple[Any, ...]) -> Array:
+        # dask folds a later index into the read, so whole numbers turn up too.
+        spans = [part if isinstance(part, slice) else slice(part, part + 1) for part in where]
+        frames, rows, columns = spans
+        values = np.stack([frame[:, columns] for frame in self.read(self.frames[frames], rows)])
+        return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in where)]
 
 
 def _fill(file: Any, values: Array) -> None:

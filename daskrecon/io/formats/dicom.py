@@ -1,0 +1,64 @@
+"""DICOM: NM projections in; NM, CT, PET and MR images in; NM images out."""
+
+from pathlib import Path
+
+from daskrecon.errors import InputError
+from daskrecon.io.formats import dicom_image, dicom_writer
+from daskrecon.io.formats.base import Format, NotAScanError, Reading
+from daskrecon.io.formats.dicom_file import (
+    Identity,
+    dicom_files,
+    first,
+    identity_of,
+    is_dicom,
+    quietly,
+    read_header,
+    values_of,
+)
+from daskrecon.io.formats.dicom_tomo import read_tomo
+from daskrecon.io.options import ScanOptions
+
+
+def _matches(path: Path, head: bytes) -> bool:
+    return any(dicom_files(path)) if path.is_dir() else is_dicom(head)
+
+
+def _kind(path: Path) -> str:
+    with quietly(path):
+        dataset = read_header(path)
+        modality, types = first(dataset, "Modality", "NM"), values_of(dataset, "ImageType")
+        if modality == "NM" and len(types) < 3 and "AngularViewVector" in dataset:
+            return "TOMO"
+        return str(types[2] if modality == "NM" and len(types) > 2 else modality).upper()
+
+
+def _read_scan(path: Path, options: ScanOptions) -> Reading:
+    kinds = {each: _kind(each) for each in (dicom_files(path) if path.is_dir() else [path])}
+    scans = [each for each, kind in kinds.items() if kind == "TOMO"]
+    if len(scans) > 1:
+        names = ", ".join(each.name for each in scans)
+        raise InputError(f"{path} holds several scans: {names:.200}. Name one of the files")
+    if not scans:
+        found = sorted(set(kinds.values()))
+        error = NotAScanError if {"RECON TOMO", "CT", "PT", "MR"} & {*found} else InputError
+        advice = "; export it with the gates added up" if "GATED TOMO" in found else ""
+        raise error(
+            f"{path} should hold NM projections of type TOMO, but holds {', '.join(found):.80} "
+            f"data{advice}"
+        )
+    with quietly(scans[0]):
+        return read_tomo(read_header(scans[0]), scans[0])
+
+
+def read_identity(path: Path) -> Identity:
+    found = next(dicom_files(path), path) if path.is_dir() else path
+    with quietly(found):
+        dataset = read_header(found)
+        if "StudyInstanceUID" not in dataset:
+            raise InputError(f"{path} should be a DICOM file of the study, but names no study")
+        return identity_of(dataset)
+
+
+FORMAT: Format = Format(
+    "DICOM", _matches, _read_scan, dicom_image.read, (".dcm",), dicom_writer.write
+)

@@ -1,0 +1,48 @@
+"""MATLAB files. Version 7.3 is HDF5 with the axes reversed; the earlier ones are read whole."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from daskrecon.io.formats.base import Format, Variable, first_bytes, parsing
+from daskrecon.io.formats.hdf5_file import Item, list_items
+from daskrecon.io.formats.limits import check_shape
+
+_NUMERIC = {"double", "single", "logical"}
+_NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+
+
+def _load_whole(path: Path, name: str, shape: tuple[int, ...], slice_axis: int) -> Any:
+    import scipy.io
+
+    check_shape(path, shape, at_once=True)
+    with parsing(path, "MATLAB"), path.open("rb") as file:
+        return scipy.io.loadmat(file, variable_names=[name])[name]
+
+
+def _load_reversed(item: Item, slice_axis: int) -> Any:
+    return item.load(len(item.shape) - 1 - slice_axis).T
+
+
+def _variables(path: Path) -> dict[str, Variable]:
+    import scipy.io
+
+    if first_bytes(path).startswith(b"MATLAB 7.3"):
+        return {
+            name.strip("/"): Variable(item.shape[::-1], functools.partial(_load_reversed, item))
+            for name, item in list_items(path).items()
+            if item.numeric and item.text("MATLAB_class") in {*_NUMERIC, ""} and "/#" not in name
+        }
+    with parsing(path, "MATLAB"), path.open("rb") as file:
+        return {
+            name: Variable(shape, functools.partial(_load_whole, path, name, shape))
+            for name, shape, kind in scipy.io.whosmat(file)
+            if kind in _NUMERIC
+        }
+
+
+def _matches(path: Path, head: bytes) -> bool:
+    return head.startswith((b"MATLAB 5.0", b"MATLAB 7.3"))
+
+
+FORMAT: Format = Format("MATLAB", _matches, variables=_variables)

@@ -28,6 +28,10 @@ from .jobs.replicates import replicate as replicate
 from .scans.scan import Scan as Scan
 from .scans.simulation import simulate_events as simulate_events
 from .scans.simulation import simulate_scan as simulate_scan
+from .service.handle import Job as Job
+from .service.handle import get_job as get_job
+from .service.handle import list_jobs as list_jobs
+from .service.submitting import submit as submit
 from .simulate.phantoms import Ellipsoid as Ellipsoid
 from .simulate.phantoms import Phantom as Phantom
 from .solvers.cgls import CGLS as CGLS

@@ -1,5 +1,6 @@
 """The errors and the warning that the package raises on purpose."""
 
+import contextvars
 import warnings
 
 
@@ -15,5 +16,12 @@ class DataWarning(UserWarning):
     """The data were used, but after a change or an assumption worth knowing about."""
 
 
+# A detached job has nobody to warn, and keeps its warnings here for whoever collects it.
+kept_warnings = contextvars.ContextVar[list[str] | None]("kept_warnings", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    if (kept := kept_warnings.get()) is None:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    else:
+        kept.append(message)

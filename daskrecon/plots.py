@@ -1,5 +1,6 @@
 """Figures. Nothing numerical imports this module."""
 
+import io
 import math
 import sys
 from collections.abc import Mapping
@@ -7,14 +8,26 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from daskrecon.arrays import Array
+from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 
 
+class _CellFigure(Figure):
+    """Shows once as a cell's value; one of pyplot's would show twice."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := io.BytesIO(), format="png", dpi=90)
+        return content.getvalue()
+
+
 def new_figure(width: float, height: float) -> Figure:
-    """Through pyplot where someone may be watching; a script then needs no display."""
-    if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
+    """Through pyplot where a script has imported it, so that `show` finds the figure."""
+    if "ipykernel" in sys.modules:
+        return _CellFigure(figsize=(width, height), layout="constrained")
+    if "matplotlib.pyplot" in sys.modules:
         import matplotlib.pyplot as plt
 
         return plt.figure(figsize=(width, height), layout="constrained")
@@ -109,3 +122,57 @@ def plot_sinogram(sinogram: Array, frame: Array | None, geometry: Geometry) -> F
         )
         figure.colorbar(shown, ax=axes, label="counts")
     return figure
+
+
+def plot_profile(
+    lines: Mapping[str, Array], band: Array | None, along: str, geometry: Geometry, units: str
+) -> Figure:
+    """Lines along "x" or "y". `band` is a deviation, drawn about the first of them."""
+    figure, positions = new_figure(6.5, 3.6), getattr(geometry.grid, along)
+    axes = figure.subplots()
+    for name, values in lines.items():
+        axes.plot(positions, values, label=name)
+    if band is not None:
+        middle = next(iter(lines.values()))
+        axes.fill_between(positions, middle - band, middle + band, alpha=0.3, label="± std")
+    axes.set(xlabel=f"{along} ({_unit(geometry)})", ylabel=units)
+    axes.legend()
+    return figure
+
+
+def plot_history(history: Mapping[str, Array], title: str) -> Figure:
+    figure = new_figure(4.2 * len(history), 3.4)
+    panels = figure.subplots(1, len(history), squeeze=False)[0]
+    for axes, (name, values) in zip(panels, history.items(), strict=True):
+        axes.plot(np.arange(len(values)) + 1, values, ".-" if len(values) < 50 else "-")
+        falls = name in ("gap", "change") and (values > 0).all()
+        axes.set(xlabel="iteration", ylabel=name.replace("_", " "))
+        axes.set_yscale("log" if falls else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.suptitle(title)
+    return figure
+
+
+def slice_slider(volume: Any, geometry: Geometry, units: str) -> Any:
+    """A widget that reads each slice of a lazy volume as it is shown, on one gray scale."""
+    try:
+        import ipywidgets
+    except ImportError:
+        raise InputError("a slider needs ipywidgets; pip install ipywidgets") from None
+    sampled = np.unique(np.linspace(0, len(volume) - 1, 9).astype(int))
+    limits = _limits(*(np.asarray(volume[index]) for index in sampled.tolist()))
+    figure = _CellFigure(figsize=(5.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    shown = show_slice(axes, np.asarray(volume[0]), geometry, "", **limits)
+    figure.colorbar(shown, label=units)
+    slider = ipywidgets.IntSlider(len(volume) // 2, 0, len(volume) - 1, description="slice")
+    picture = ipywidgets.Image(format="png")
+
+    def draw(_: Any = None) -> None:
+        shown.set_data(np.asarray(volume[slider.value]))
+        axes.set_title(f"slice {slider.value}")
+        picture.value = figure._repr_png_()
+
+    draw()
+    slider.observe(draw, "value")
+    return ipywidgets.VBox([slider, picture], layout={"align_items": "flex-start"})

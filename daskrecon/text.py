@@ -19,6 +19,12 @@ def as_text(facts: dict[str, Any], indent: str = "") -> str:
     return "\n".join(lines)
 
 
+def as_columns(rows: list[dict[str, Any]], names: tuple[str, ...]) -> str:
+    cells = [names, *([printable(row[name]).replace("\n", " ") for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+
 def as_size(count: float) -> str:
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:

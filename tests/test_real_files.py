@@ -57,7 +57,7 @@ def test_the_pet_cylinder(scans):
     with pytest.warns(dr.DataWarning, match="negative counts"):
         image = dr.reconstruct(scan).image
     radii = np.hypot(*np.meshgrid(scan.geometry.grid.x, scan.geometry.grid.y))
-    assert radii.flat[image.max(axis=0).argmax()] > 0.7 * 112
+    assert image[:, radii > 0.75 * radii[37].max()].max() > 3 * image[13, 40, 44]
     body = ndimage.binary_opening(
         image[13] > np.median(image[13][image[13] > image[13].mean()]) / 2
     )

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from daskrecon import __version__
-from daskrecon.cli import computing, demo, files, simulating, studying
+from daskrecon.cli import computing, demo, files, service, simulating, studying
 from daskrecon.cli.flags import with_flag_groups
 
 app = typer.Typer(
@@ -25,6 +25,10 @@ for command in (
     studying.predict,
     studying.intensity,
     studying.reproduce,
+    service.serve,
+    service.certificates,
+    service.jobs,
+    service.cancel,
 ):
     app.command()(with_flag_groups(command))
 

@@ -7,10 +7,29 @@ from typing import Annotated, Any
 import typer
 
 import daskrecon as dr
-from daskrecon.cli.flags import DryRun, Flags, Input, Overwrite, Preview, Quiet, output
+from daskrecon.cli.flags import (
+    Detach,
+    DryRun,
+    Flags,
+    Input,
+    Name,
+    Overwrite,
+    Preview,
+    Quiet,
+    output,
+)
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError
 from daskrecon.text import as_text
+
+_RESUMABLE = "to continue from what is saved, run the same command again without --overwrite"
+
+
+def _check_detach(detach: bool, name: str | None, preview: str | None) -> None:
+    if name and not detach:
+        raise InputError("--name is for a job that is left to a scheduler; add --detach")
+    if preview and detach:
+        raise InputError("a detached job draws no --preview; plot its result when it is finished")
 
 
 def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
@@ -69,6 +88,8 @@ def reconstruct(
     preview: Preview = None,
     overwrite: Overwrite = False,
     dry_run: DryRun = False,
+    detach: Detach = False,
+    name: Name = None,
     quiet: Quiet = False,
     scan_flags: Flags,
     method_flags: Flags,
@@ -78,7 +99,7 @@ def reconstruct(
 
     Example: daskrecon reconstruct scan.hs -o volume.zarr --preview volume.png
     """
-    with reported(resumable=True):
+    with reported(interrupted=_RESUMABLE):
         started = time.perf_counter()
         if out is None and not dry_run:
             raise InputError("say where the result goes, such as -o volume.zarr")
@@ -87,8 +108,12 @@ def reconstruct(
         if dry_run:
             say(as_text(dr.plan(scan, method, **running_flags).describe()))
             return
+        _check_detach(detach, name, preview)
         check_preview(preview, overwrite)
         running = running_flags | {"overwrite": overwrite, "progress": not quiet}
+        if detach:
+            say(dr.submit(scan, method, out=out, name=name, start=start, **running).name)
+            return
         result = dr.reconstruct(scan, method, out=out, start=start, **running)
         if preview:
             write_preview(result.plot(), preview)
@@ -116,6 +141,8 @@ def replicate(
     preview: Preview = None,
     overwrite: Overwrite = False,
     dry_run: DryRun = False,
+    detach: Detach = False,
+    name: Name = None,
     quiet: Quiet = False,
     scan_flags: Flags,
     method_flags: Flags,
@@ -125,7 +152,7 @@ def replicate(
 
     Example: daskrecon replicate noise-free.zarr -o study.zarr --replicates 1000 --seed 1
     """
-    with reported(resumable=True):
+    with reported(interrupted=_RESUMABLE):
         if out is None and not dry_run:
             raise InputError("say where the study goes, such as -o study.zarr")
         scan = _open(source, scan_flags, quiet, out, preview)
@@ -134,8 +161,12 @@ def replicate(
         if dry_run:
             say(as_text(dr.plan(scan, method, **asked, **running_flags).describe()))
             return
+        _check_detach(detach, name, preview)
         check_preview(preview, overwrite)
         running = running_flags | {"overwrite": overwrite, "progress": not quiet}
+        if detach:
+            say(dr.submit(scan, method, out=out, name=name, seed=seed, **asked, **running).name)
+            return
         study = dr.replicate(scan, method, seed=seed, out=out, **asked, **running)
         if preview:
             write_preview(study.plot("std"), preview)

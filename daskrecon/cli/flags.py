@@ -11,9 +11,13 @@ from daskrecon.cli.flag import Flag
 from daskrecon.cli.method_flags import METHOD
 from daskrecon.cli.scan_flags import GRID, MODEL, SCAN
 
+CONNECTION = (
+    Flag("scheduler", str, "The address of a dask scheduler.", "ADDRESS"),
+    Flag("tls", str, "The folder with its certificates; DASKRECON_TLS by default.", "FOLDER"),
+)
 RUNNING = (
     Flag("workers", int, "Start this many local processes; by default threads are used.", "N"),
-    Flag("scheduler", str, "Run on this dask scheduler.", "ADDRESS"),
+    *CONNECTION,
     Flag("plan", str, "auto, slabs or blockwise.", "PLAN"),
     Flag("slab", int, "The slices in each slab.", "N"),
     Flag("memory_limit", str, "For each worker, such as 4GB.", "SIZE"),
@@ -25,6 +29,7 @@ _GROUPS: dict[str, dict[str, tuple[Flag, ...]]] = {
     "scan_flags": {"Scan": SCAN, "Model": MODEL, "Grid": GRID},
     "method_flags": {"Method": METHOD},
     "running_flags": {"Running": RUNNING},
+    "connection_flags": {"Scheduler": CONNECTION},
 }
 
 
@@ -73,6 +78,12 @@ Quiet = Annotated[
 ]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Print the plan, its memory and its disk use.")
+]
+Detach = Annotated[
+    bool, typer.Option("--detach", help="Leave the job to a scheduler, and print its name.")
+]
+Name = Annotated[
+    str | None, typer.Option(metavar="JOB", help="A name for the detached job.", show_default=False)
 ]
 Preview = Annotated[
     str | None, typer.Option(metavar="PNG", help="Also write a picture.", show_default=False)

@@ -26,7 +26,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 @contextlib.contextmanager
-def reported(*, resumable: bool = False) -> Iterator[None]:
+def reported(*, interrupted: str = "nothing was left half written") -> Iterator[None]:
     """One line and an exit status for every failure that is not a bug of ours."""
     try:
         with warnings.catch_warnings():
@@ -40,7 +40,7 @@ def reported(*, resumable: bool = False) -> Iterator[None]:
         tell("error", str(error) or "out of memory; pass a --memory-limit that the machine has")
         raise SystemExit(FAILED) from None
     except KeyboardInterrupt:
-        advice = "to continue from what is saved, run the same command again without --overwrite"
-        tell("interrupted", advice if resumable else "nothing was left half written")
+        tell("interrupted", interrupted)
+        sys.stdout.flush()
         # A normal exit would wait for threads that may be in the middle of a long projection.
         os._exit(INTERRUPTED)

@@ -87,16 +87,16 @@ class Proof:
 
 
 class Lease:
-    """Held from construction to `release`. `status` goes out with each heartbeat."""
+    """Held from construction to `release`. One with the same `owner` is taken over at once."""
 
-    def __init__(self, store: Location) -> None:
+    def __init__(self, store: Location, owner: str | None = None) -> None:
         number, holder = latest(store)
         self.proof = Proof(store, number + 1, uuid.uuid4().hex)
-        self.status: dict[str, Any] = {}
+        self._status: dict[str, Any] = {"owner": owner}
         self._file = store / WORK / "writer" / str(number + 1)
         self._stop = threading.Event()
         try:
-            if is_held(store):
+            if (owner is None or holder.get("owner") != owner) and is_held(store):
                 raise FileExistsError
             self._file.write(self._content(), exclusive=True)
             write_group(store / WORK)
@@ -117,7 +117,7 @@ class Lease:
             return
         self._stop.set()
         self._thread.join()
-        self.status["released"] = True
+        self._status["released"] = True
         try:
             self._write()
         except OSError:  # with the disk full, removing the file is the only way to let go
@@ -130,7 +130,7 @@ class Lease:
             "started": psutil.Process().create_time(),
         }
         holder |= {"token": self.proof.token, "beat": time.time()}
-        return json.dumps(holder | self.status).encode()
+        return json.dumps(holder | self._status).encode()
 
     def _write(self) -> None:
         if _read(self._file).get("token") == self.proof.token:

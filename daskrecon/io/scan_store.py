@@ -76,23 +76,27 @@ def write_scan(scan: Scan, location: Location, *, overwrite: bool = False) -> No
 def _write(scan: Scan, location: Location) -> None:
     root = {"geometry": scan.geometry.to_json(), "facts": scan.facts.to_json()}
     write_root(location, "scan", root | {"complete": False})
-    sizes = dict(zip(_AXES["sinogram"], scan.layers["counts"].shape, strict=False))
-    for name, values in scan.layers.items():
-        layer = LAYERS[name]
-        chunks = slab_chunks(values.shape, layer.slice_axis)
-        # xarray needs another name for an axis that has been shrunk to one.
-        axes = [
-            axis if sizes.get(axis, length) == length else f"{name}_{axis}"
-            for axis, length in zip(_AXES[layer.space], values.shape, strict=False)
-        ]
-        array = StoredArray(location / name)
-        array.create(values.shape, chunks, axes, compress=True)
-        lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
-        checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
-        target: Any = array
-        on_cluster = holds_futures(checked)
-        da.store(checked, target, lock=False, scheduler=None if on_cluster else "threads")
+    for name in scan.layers:
+        write_layer(scan, name, location / name)
     write_root(location, "scan", root | {"layers": list(scan.layers), "complete": True})
+
+
+def write_layer(scan: Scan, name: str, location: Location) -> da.Array:
+    """Gives the layer as it is stored."""
+    values, layer = scan.layers[name], LAYERS[name]
+    sizes = dict(zip(_AXES["sinogram"], scan.layers["counts"].shape, strict=False))
+    chunks = slab_chunks(values.shape, layer.slice_axis)
+    # xarray needs another name for an axis that has been shrunk to one.
+    axes = [
+        axis if sizes.get(axis, length) == length else f"{name}_{axis}"
+        for axis, length in zip(_AXES[layer.space], values.shape, strict=False)
+    ]
+    array: Any = StoredArray(location)
+    array.create(values.shape, chunks, axes, compress=True)
+    lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
+    checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
+    da.store(checked, array, lock=False, scheduler=None if holds_futures(checked) else "threads")
+    return array.lazy(layer.slice_axis)
 
 
 def _finite(values: Array, name: str) -> Array:

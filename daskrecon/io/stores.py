@@ -142,7 +142,9 @@ class StoredArray:
 
 
 @dataclass(frozen=True)
-class _Sized:
+class LazySource:
+    """Every array that is read from a file or a store has one of these in its graph."""
+
     source: Any
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -159,7 +161,7 @@ def lazy_array(
     source: Any, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]
 ) -> da.Array:
     """A dask array that indexes `source` on the workers; `source` is small and picklable."""
-    sized, meta = _Sized(source, shape, np.dtype(dtype)), np.empty((0,) * len(shape), dtype)
+    sized, meta = LazySource(source, shape, np.dtype(dtype)), np.empty((0,) * len(shape), dtype)
     # A name of its own each time, or dask would hand back what a since changed file once held.
     lazy: da.Array = da.from_array(sized, chunks, name=False, meta=meta, fancy=False)
     return lazy

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +10,16 @@ import dask
 import dask.system
 
 from daskrecon.errors import InputError
+from daskrecon.jobs.connection import active_client, connect
 from daskrecon.jobs.memory import process_limit
 from daskrecon.jobs.options import Running
 from daskrecon.jobs.runner import ClusterRunner, Runner, ThreadRunner
+from daskrecon.jobs.supervision import supervision
+from daskrecon.jobs.versions import check_workers
 
-_CONNECT_SECONDS = 10
 _WORKER_SECONDS = 120
+# dask's profiler sees nothing inside a kernel, and its history keeps a busy worker's memory growing.
+WORKER_SETTINGS = {"distributed.worker.profile.enabled": False}
 
 
 @dataclass(frozen=True)
@@ -39,28 +42,11 @@ def local_cluster(workers: int, memory_limit: int, **options: Any) -> Any:
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "silence_logs": logging.CRITICAL,
+        "preload": ["daskrecon.jobs.worker_setup"],
     }
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=memory_limit,
-        preload=["daskrecon.jobs.worker_setup"],
-        **usual | options,
-    )
-
-
-def _active_client() -> Any:
-    distributed = sys.modules.get("distributed")
-    with contextlib.suppress(ValueError):
-        client = distributed and distributed.default_client()
-        # A script may have a client, and still have asked for another scheduler.
-        if client and dask.config.get("scheduler", None) in (
-            "dask.distributed",
-            "distributed",
-            None,
-        ):
-            return client
-    return None
+    sizes = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": memory_limit}
+    with dask.config.set(WORKER_SETTINGS):
+        return LocalCluster(**sizes, **usual | options)
 
 
 class Site:
@@ -72,7 +58,7 @@ class Site:
         if options.scheduler:
             self.client = self._connect(options.scheduler)
         elif self.client is None and not options.workers:
-            self.client = _active_client()
+            self.client = active_client()
         self.resources = self._resources()
 
     def start(self) -> Runner:
@@ -81,20 +67,14 @@ class Site:
             self.client = self._connect(self._stack.enter_context(cluster))
         if self.client is None:
             return ThreadRunner(self.resources.threads)
+        check_workers(self.client)
         runner = ClusterRunner(self.client)
+        supervision().brakes.append(runner.cancel)
         self._stack.callback(runner.cancel)
         return runner
 
-    def _connect(self, address: Any) -> Any:
-        from distributed import Client
-
-        try:
-            client = Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(
-                f"cannot reach a dask scheduler at {address}: {error}. Check the address, such as "
-                "tcp://host:8786, and that it is running"
-            ) from None
+    def _connect(self, target: Any) -> Any:
+        client = connect(target, self._options.tls)
         self._stack.callback(client.close)
         return client
 

@@ -12,6 +12,7 @@ from daskrecon.jobs.options import Running
 from daskrecon.jobs.progress import progress_bar
 from daskrecon.jobs.pulse import Pulse, listen
 from daskrecon.jobs.runner import Runner
+from daskrecon.jobs.supervision import supervision
 from daskrecon.jobs.target import Claim
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.scans.scan import Scan
@@ -93,15 +94,14 @@ def _read_through(store: ResultStore, span: range) -> None:
 @contextlib.contextmanager
 def watched(runner: Runner, request: Request, claim: Claim | None, total: float) -> Iterator[Pulse]:
     """The pulse of a job whose tasks will report `total` units of work in all."""
-    done = 0.0
+    done, watcher = 0.0, supervision()
     with progress_bar(request.method.name.upper(), request.options.progress) as show:
 
         def advance(amount: float) -> None:
             nonlocal done
             done = min(1.0, done + amount / total)
             show(done)
-            if claim:
-                claim.lease.status["progress"] = done
+            watcher.progress = done
 
         with listen(runner, claim.lease.proof if claim else None, advance) as pulse:
             yield pulse

@@ -1,5 +1,6 @@
 """How a job runs, as opposed to what it computes."""
 
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from dask.utils import parse_bytes
@@ -14,6 +15,7 @@ class Running(Spec):
     client: Any = None
     workers: Count | None = None
     scheduler: str | None = None
+    tls: Path | None = None
     memory_limit: Count | None = None
     plan: Literal["auto", "slabs", "blockwise"] = "auto"
     slab: Count | None = None
@@ -34,6 +36,8 @@ class Running(Spec):
         given = [name for name in ("client", "workers", "scheduler") if getattr(self, name)]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} each say where to run; give one of them")
+        if self.tls and given not in ([], ["scheduler"]):
+            raise ValueError(f"tls is for connecting to a scheduler, and not for {given[0]}")
         if self.client is not None and not hasattr(self.client, "scheduler_info"):
             raise ValueError(
                 f"client should be a distributed.Client, but is {type(self.client).__name__}; pass "

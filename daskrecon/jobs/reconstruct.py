@@ -53,6 +53,8 @@ def reconstruct(
     client : distributed.Client, optional
     scheduler : str, optional
         The address of a scheduler to connect to.
+    tls : path, optional
+        The folder with that scheduler's certificates; by default `DASKRECON_TLS`.
     workers : int, optional
         Start this many local processes. A script then needs a ``__main__`` guard.
     memory_limit : int or str, optional
@@ -67,16 +69,8 @@ def reconstruct(
     checkpoint_seconds : float
         How often the solver's state is saved to `out`; 60 by default.
     """
-    request = Request.of(scan, method, matrix, options)
-    if start is not None:
-        request.method.check(scan.geometry, scan.kind, {*scan.layers, "start"})
-        request = dataclasses.replace(
-            request, scan=request.scan.with_layers(start=read_image(start))
-        )
-    record = request.record("result", request.method.output_names)
-    target = (
-        None if out is None else Target(out, "result", record.images, request.options.overwrite)
-    )
+    request, record = checked_reconstruction(Request.of(scan, method, matrix, options), start)
+    target = None if out is None else Target(out, record, request.options.overwrite)
     result = _run(request, record, target)
     result.identify(scan.identity)
     if target and target.store != target.location:
@@ -85,10 +79,16 @@ def reconstruct(
     return result
 
 
+def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Record]:
+    if start is not None:
+        scan = request.scan
+        request.method.check(scan.geometry, scan.kind, {*scan.layers, "start"})
+        request = dataclasses.replace(request, scan=scan.with_layers(start=read_image(start)))
+    return request, request.record("result", request.method.output_names)
+
+
 def _run(request: Request, record: Record, target: Target | None) -> Result:
     scan = request.scan
-    if target:
-        target.check_same(record, "specification")
     with open_site(request.options) as site, contextlib.ExitStack() as stack:
         planner = Planner(scan, request.method, request.matrix, site.resources)
         chosen = planner.plan(

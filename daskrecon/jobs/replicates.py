@@ -97,24 +97,28 @@ def replicate(
     matrix, **options
         As for `reconstruct`.
     """
-    request = Request.of(scan, method, matrix, options)
+    asked = Replicating(replicates=replicates, seed=seed, sweep=sweep)
+    request, record = checked_study(Request.of(scan, method, matrix, options), asked, truth, rois)
+    target = None if out is None else study_target(out, record, request.options.overwrite)
+    return _run(request, asked, record, target)
+
+
+def checked_study(
+    request: Request, asked: Replicating, truth: Any, rois: Any
+) -> tuple[Request, Record]:
     layers = {"truth": read_image(truth), "rois": read_image(rois)}
     request = dataclasses.replace(request, scan=request.scan.with_layers(**layers))
-    asked = Replicating(replicates=replicates, seed=seed, sweep=sweep)
     methods = asked.variants(request)
     swept = {name: [getattr(each, name) for each in methods] for name in asked.sweep or ()}
     images = ["mean", "std", *(["bias", "rmse"] if "truth" in request.scan.layers else [])]
     record = request.record("replicates", images, seed=asked.seed, sweep=swept)
-    record = noted(record, replicates=asked.replicates, sweep=swept)
-    target = None if out is None else _target(out, record, request.options.overwrite)
-    return _run(request, asked, record, target)
+    return request, noted(record, replicates=asked.replicates, sweep=swept)
 
 
-def _target(out: Any, record: Record, overwrite: bool) -> Target:
+def study_target(out: Any, record: Record, overwrite: bool) -> Target:
     if not is_store_name(Location.of(out)):
         raise InputError(f"a study is written to a .zarr store, but the output is {out}")
-    target = Target(out, record.kind, record.images, overwrite)
-    target.check_same(record, "specification")
+    target = Target(out, record, overwrite)
     if (
         target.earlier
         and (before := target.earlier.notes["replicates"]) > record.notes["replicates"]

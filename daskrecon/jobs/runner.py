@@ -1,11 +1,11 @@
 """Calls of plain functions as dask tasks: the same few verbs on threads and on a cluster."""
 
+import concurrent.futures
 import uuid
 import warnings
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from daskrecon.errors import JobError
 from daskrecon.jobs.memory import current_worker, reuse_freed_memory
+from daskrecon.jobs.versions import build, check_this_worker, lost
+
+_STOPPED = "the job was cancelled or lost its scheduler; run it again to continue"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +39,12 @@ class _Call:
     """Hides constant arguments from dask, which would search them for keys and collections."""
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
-        self._function = function
+        self._function, self._build = function, build()
         self._args = [_Slot(arg.path) if isinstance(arg, Handle) else arg for arg in args]
 
     def __call__(self, *inputs: Any) -> Any:
         if current_worker():
+            check_this_worker(self._build)
             reuse_freed_memory()
         values, args = iter(inputs), []
         for arg in self._args:
@@ -134,20 +138,30 @@ class ClusterRunner(Runner):
     def __init__(self, client: Any) -> None:
         self.client = client
         self._addresses: list[str] = []
-        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._futures: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+        self._cancelled = False
 
     def everywhere(self, function: Callable[[], Any]) -> list[Any]:
-        return list(self.client.run(function).values())
+        answers = [a for a in self.client.run(function, on_error="return").values() if not lost(a)]
+        for answer in answers:
+            if isinstance(answer, Exception):
+                raise answer
+        return answers
 
     def lazy(self, array: Any) -> Handle:
         """A dask array as one value."""
         return Handle(self.client.compute(array))
 
     def cancel(self) -> None:
-        if self.client.status == "running" and (futures := list(self._futures)):
+        """May be called from another thread."""
+        self._cancelled = True
+        futures = [future for held in self._futures.valuerefs() if (future := held())]
+        if self.client.status == "running" and futures:
             self.client.cancel(futures)
 
     def _add(self, key: str, call: _Call, inputs: list[Any], place: int | None) -> Any:
+        if self._cancelled:
+            raise JobError(_STOPPED)
         placement = {}
         if place is not None:
             self._addresses = self._addresses or sorted(self.client.nthreads())
@@ -155,7 +169,7 @@ class ClusterRunner(Runner):
             worker = self._addresses[place % len(self._addresses)]
             placement = {"workers": [worker], "allow_other_workers": True}
         future = self.client.submit(call, *inputs, key=key, **placement)
-        self._futures.add(future)
+        self._futures[key] = future
         return future
 
     def _values(self, tasks: list[Any]) -> list[Any]:
@@ -169,7 +183,5 @@ class ClusterRunner(Runner):
                 "a task ended several workers in a row, most likely by running out of memory; run "
                 "the job again with a smaller --slab or a larger --memory-limit to continue it"
             ) from None
-        except CancelledError:
-            raise JobError(
-                "the job was cancelled or lost its scheduler; run it again to continue"
-            ) from None
+        except concurrent.futures.CancelledError:
+            raise JobError(_STOPPED) from None

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 from daskrecon.errors import InputError, JobError
@@ -12,6 +12,7 @@ from daskrecon.io.location import Location, writing
 from daskrecon.io.result_store import Record, ResultStore
 from daskrecon.io.stores import WORK, check_target
 from daskrecon.jobs.runner import Runner
+from daskrecon.jobs.supervision import supervision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,13 +26,14 @@ class Claim:
 class Target:
     """A file in another format is made from a store beside it, so that its job can resume too."""
 
-    def __init__(self, out: Any, kind: str, images: Sequence[str], overwrite: bool) -> None:
+    def __init__(self, out: Any, record: Record, overwrite: bool) -> None:
         self.location = self.store = Location.of(out)
-        self._kind, self._overwrite = kind, overwrite
+        self._kind, self._overwrite = record.kind, overwrite
         if not is_store_name(self.location):
-            check_export(self.location, images, overwrite)
+            check_export(self.location, record.images, overwrite)
             self.store = Location(f"{self.location}.partial.zarr")
         self.earlier = self._earlier()
+        self.check_same(record, "specification")
 
     def _earlier(self) -> Record | None:
         root = check_target(self.store, self._kind)
@@ -53,7 +55,7 @@ class Target:
     @contextlib.contextmanager
     def claim(self, runner: Runner, record: Record) -> Iterator[Claim]:
         was_there = self.store.exists()
-        lease = Lease(self.store)
+        lease = Lease(self.store, supervision().owner)
         try:
             try:
                 runner.everywhere(lease.proof.check)

@@ -76,6 +76,7 @@ def open_bench(
             "client": site.client,
             "workers": None,
             "scheduler": None,
+            "tls": None,
             "progress": False,
         }
         bench = Bench(folder, quick, options, site.resources.cores, say)

@@ -118,7 +118,9 @@ def changed(where, **elements):
     return dataset
 
 
-@pytest.mark.filterwarnings("ignore:a rotation declares 24 frames")
+@pytest.mark.filterwarnings(
+    "ignore:a rotation declares 24 frames", "ignore:the Scan Arc is 180°, but 48"
+)
 @pytest.mark.parametrize(
     ("where", "elements", "message"),
     [

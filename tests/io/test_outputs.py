@@ -92,6 +92,7 @@ def test_medcon_reads_our_values_and_sizes(result, tmp_path, name, order):
     np.testing.assert_allclose(image.header.get_zooms()[:3], (3, 3, 5), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Image Orientation holds no", "ignore:the .*UID is not")
 @pytest.mark.parametrize("kind", ["intf", "dicom"])
 @pytest.mark.parametrize("direction", ["CW", "CC"])
 def test_we_read_the_scans_that_medcon_writes(tmp_path, kind, direction):

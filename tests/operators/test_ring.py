@@ -52,7 +52,7 @@ def test_events_from_a_point_fit_its_column(detectors):
     assert _chi_square(counts, dr.system_matrix(ring).forward(image.T) + 6) < 1e-9
 
 
-@pytest.mark.parametrize("physics", [{}, {"attenuation": True}, {"positron_range": 16}], ids=str)
+@pytest.mark.parametrize("physics", [{}, {"attenuation": True}, {"positron_range": 30}], ids=str)
 def test_events_from_the_head_fit_the_averaged_matrix(physics):
     blur = physics.get("positron_range", 0)
     ring = dr.DetectorRing(detectors=128, radius=160, size=192, averaging=2, positron_range=blur)

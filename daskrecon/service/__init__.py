@@ -1,0 +1,1 @@
+"""A shared cluster, and jobs that outlive the process that submitted them."""

@@ -1,0 +1,108 @@
+"""Making sure that workers can read a job's input and write its output, with its client gone."""
+
+import contextlib
+import functools
+import io
+import os
+import socket
+import uuid
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+
+from daskrecon.errors import InputError
+from daskrecon.io.location import Location, writing
+from daskrecon.io.scan_store import write_layer
+from daskrecon.io.stores import LazySource, StoredArray, check_target, write_root
+from daskrecon.jobs.runner import ClusterRunner
+from daskrecon.scans.layers import holds_futures
+from daskrecon.scans.scan import Scan
+
+_LARGEST_SENT = 1 << 16
+
+
+class _Inventory(cloudpickle.Pickler):
+    """What an object would take to send, and what it reads from."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(content := io.BytesIO())
+        self.sources: list[Any] = []
+        self.locations: set[Location] = set()
+        self.dump(value)
+        self.size = content.tell()
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, LazySource):
+            self.sources.append(value.source)
+        elif isinstance(value, Location):
+            self.locations.add(value)
+        return super().reducer_override(value)
+
+
+def _stamp(store: Location) -> Any:
+    """Differs between two stores that are at one path on two machines."""
+    root = store / "zarr.json"
+    with contextlib.suppress(OSError, InputError):
+        return root.read(), int(os.stat(root.url).st_mtime) if root.is_local else 0
+    return None
+
+
+def _all_see(runner: ClusterRunner, stores: set[Location]) -> bool:
+    return all(
+        found == _stamp(store)
+        for store in stores
+        for found in runner.everywhere(functools.partial(_stamp, store))
+    )
+
+
+def _is_shared(runner: ClusterRunner, values: Any) -> bool:
+    if not isinstance(values, da.Array):
+        return bool(values.nbytes <= _LARGEST_SENT)
+    if holds_futures(values):
+        return False
+    try:
+        found = _Inventory(values)
+    except TypeError:  # an open file, say
+        return False
+    stored = found.sources and all(isinstance(each, StoredArray) for each in found.sources)
+    return bool(stored) and found.size <= 16 * _LARGEST_SENT and _all_see(runner, found.locations)
+
+
+def _probe(mark: Location) -> str | None:
+    """This machine's name, unless it can read the mark and write beside it."""
+    try:
+        own = Location(f"{mark}-{uuid.uuid4().hex}")
+        own.write(mark.read())
+        own.remove()
+    except (OSError, InputError):
+        return socket.gethostname()
+    return None
+
+
+def staging_place(store: Location) -> Location:
+    place = Location(f"{store.url[: -len('.zarr')]}.input.zarr")
+    check_target(place, "job's input")
+    return place
+
+
+def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Scan:
+    """The scan, with whatever the workers could not read for themselves written to `place`."""
+    if not _all_see(runner, _Inventory(matrix).locations):
+        raise InputError("some workers cannot see the matrix's store; put it on shared storage")
+    with writing(place):
+        place.remove()
+        write_root(place, "job's input", {})
+        (mark := place / uuid.uuid4().hex).write(b"seen")
+        if blind := sorted(set(runner.everywhere(functools.partial(_probe, mark))) - {None}):
+            raise InputError(
+                f"the workers on {', '.join(blind)} cannot see or write "
+                f"{place.url.rsplit('/', 1)[0]}; "
+                "the output must be on storage that you and all workers share, at the same path "
+                "or URL"
+            )
+        layers = {
+            name: values if _is_shared(runner, values) else write_layer(scan, name, place / name)
+            for name, values in scan.layers.items()
+        }
+    return scan.changed(layers=layers, notes=())

@@ -174,5 +174,7 @@ def slice_slider(volume: Any, geometry: Geometry, units: str) -> Any:
         picture.value = figure._repr_png_()
 
     draw()
+    figure.set_layout_engine("none")  # or the picture would shift from slice to slice
+    draw()
     slider.observe(draw, "value")
     return ipywidgets.VBox([slider, picture], layout={"align_items": "flex-start"})

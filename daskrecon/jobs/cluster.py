@@ -18,7 +18,7 @@ from daskrecon.jobs.supervision import supervision
 from daskrecon.jobs.versions import check_workers
 
 _WORKER_SECONDS = 120
-# dask's profiler sees nothing inside a kernel, and its history keeps a busy worker's memory growing.
+# dask's profiler sees nothing inside a kernel, and its history grows with every job for hours.
 WORKER_SETTINGS = {"distributed.worker.profile.enabled": False}
 
 

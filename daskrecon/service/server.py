@@ -14,8 +14,10 @@ from typing import Annotated, Any, Self
 import dask
 import dask.system
 from distributed import Nanny, Scheduler
+from distributed.comm import get_address_host
 from distributed.compatibility import asyncio_run
 from distributed.config import get_loop_factory
+from distributed.utils import get_ip
 from pydantic import Field, model_validator
 
 from daskrecon.errors import InputError
@@ -92,7 +94,6 @@ def serve(options: Serving, say: Callable[[str], None]) -> None:
 async def _serve(options: Serving, say: Callable[[str], None]) -> None:
     address, keys = options.protected()
     count = dask.system.CPU_COUNT if options.workers is None else options.workers
-    host = options.host or (None if address else _LOOPBACK)
     async with contextlib.AsyncExitStack() as stack:
         scheduler = None if address else await _scheduler(options, keys, stack)
         if count:
@@ -104,13 +105,16 @@ async def _serve(options: Serving, say: Callable[[str], None]) -> None:
             asyncio.get_running_loop().add_signal_handler(each, stop.set)
         stopped = asyncio.ensure_future(stop.wait())
         address = scheduler.address if scheduler else address
+        # Left to itself, a worker would listen on every network.
+        own = options.host not in (None, "0.0.0.0")
+        host = options.host if own else get_ip(get_address_host(address))
         nannies = [
             Nanny(
                 address,
                 nthreads=1,
                 memory_limit=options.memory_limit or process_limit() // count,
                 security=keys,
-                host=None if host == "0.0.0.0" else host,
+                host=host,
                 dashboard_address=f"{_LOOPBACK}:0",
                 preload=["daskrecon.service.warming"],
                 silence_logs=logging.WARNING,

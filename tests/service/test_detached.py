@@ -214,7 +214,11 @@ def test_sigterm_stops_it_and_a_new_scheduler_continues_the_job(tmp_path):
     arrays["history.gap"][0] = 7
     np.savez(state, **arrays)
     port = first.address.rpartition(":")[2]
-    with served("--workers", 1, "--port", port, "--dashboard-port", 0) as second:
+    with (
+        served("--workers", 0, "--port", port, "--dashboard-port", 0) as second,
+        served("--workers", 1, "--join", second.address) as joined,
+    ):
+        assert {address.ip for address in listening(joined.family)} == {"127.0.0.1"}
         assert job.status == dr.get_job(out, scheduler=second.address).status == "interrupted"
         again = dr.submit(scan, method, out=out, scheduler=second.address)
         assert again.name == job.name

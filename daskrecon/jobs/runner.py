@@ -155,9 +155,11 @@ class ClusterRunner(Runner):
     def cancel(self) -> None:
         """May be called from another thread."""
         self._cancelled = True
-        futures = [future for held in self._futures.valuerefs() if (future := held())]
-        if self.client.status == "running" and futures:
-            self.client.cancel(futures)
+        # Not `client.cancel`: where a dependent has no future, the scheduler fails an assertion
+        # and drops the client, with all its other jobs.
+        for held in self._futures.valuerefs():
+            if future := held():
+                future.release()
 
     def _add(self, key: str, call: _Call, inputs: list[Any], place: int | None) -> Any:
         if self._cancelled:
@@ -173,10 +175,14 @@ class ClusterRunner(Runner):
         return future
 
     def _values(self, tasks: list[Any]) -> list[Any]:
-        from distributed import KilledWorker
+        from distributed import KilledWorker, as_completed
 
         self._addresses = []  # workers come and go
         try:
+            # Waiting in `gather` would log an error for each task that is then given up.
+            for task in as_completed(tasks, loop=self.client.loop) if len(tasks) > 1 else ():
+                if task.status != "finished":
+                    task.result()
             return list(self.client.gather(tasks))
         except KilledWorker:
             raise JobError(

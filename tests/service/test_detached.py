@@ -106,6 +106,19 @@ def test_three_clients_at_once_and_a_fourth_that_fails(service, tmp_path):
     assert_close(found.roi_values["1"], expected.roi_values["1"])
 
 
+def test_cancelling_a_study_harms_no_other_job(on, tmp_path):
+    other = dr.submit(small_scan(), ENDLESS, out=tmp_path / "other.zarr", client=on)
+    for at in range(3):
+        study = dr.submit(small_scan(1), replicates=10**6, out=tmp_path / f"{at}.zarr", client=on)
+        wait_for(lambda study=study: study.progress > 0)
+        study.cancel()
+        assert study.status == "cancelled"
+    before = other.progress
+    wait_for(lambda: other.progress > before, 20)
+    other.cancel()
+    assert "AssertionError" not in str(on.get_scheduler_logs())
+
+
 @pytest.mark.parametrize("plan", ["slabs", "blockwise"])
 def test_cancelling_frees_the_workers_and_keeps_the_checkpoints(on, tmp_path, run, plan):
     out, flags = tmp_path / "volume.zarr", ("--scheduler", on.scheduler.address)

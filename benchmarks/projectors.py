@@ -1,6 +1,7 @@
 """One MLEM iteration on one core, beside SciPy and ASTRA.
 
-Ours includes the likelihood and its bound; the peers do the bare update.
+Ours includes the likelihood and its bound; the peers do the bare update. In a full turn we
+project each pair of opposite views once, and the peers do not, so half turns are timed too.
 """
 
 import os
@@ -64,8 +65,8 @@ def sgemm_rate():
     return 2000**3 / race({"sgemm": lambda: square @ square}, 3)["sgemm"]
 
 
-def measure(size, views):
-    geometry = camera(size, views)
+def measure(size, views, extent):
+    geometry = camera(size, views, extent)
     scan = dr.simulate_scan("torso", geometry, slices=SLICES)
     matrix = dr.system_matrix(geometry).to_csr()
     transposed = matrix.T.tocsr()
@@ -83,26 +84,31 @@ def measure(size, views):
     each["block"] = min(each[width] for width in (16, 32, 64))
     each["build"] = min(build_and_store(geometry) for _ in range(3))
 
-    def row(what, ours, peer, target):
-        label = f"{size}², {views} views: {what}"
-        return Row(label, show(each[ours]), show(each[peer]), each[peer] / each[ours], target)
+    name = f"{size}², {views} views over {extent}°"
 
-    yield row("a slice, beside SciPy CSR slice by slice", "ours", "scipy", 12)
+    def row(what, ours, peer, target):
+        return Row(
+            f"{name}: {what}", show(each[ours]), show(each[peer]), each[peer] / each[ours], target
+        )
+
+    yield row("a slice, beside SciPy CSR slice by slice", "ours", "scipy", 20)
     yield row("beside SciPy CSR on its best block", "ours", "block", 3)
     yield row("beside ASTRA's linear projector", "ours", "astra", 40)
     yield row("on the fly, beside ASTRA", "fly", "astra", 15)
-    yield row("a lone slice, beside SciPy", "single", "scipy", 1)
+    yield row("a lone slice, beside SciPy", "single", "scipy", 3)
     built = row("building and storing the matrix, in SciPy iterations", "build", "scipy", 40)
     yield built._replace(ratio=1 / built.ratio, at_most=True)
-    rate, dense = 2 * matrix.nnz / each["ours"], sgemm_rate()
-    label = f"{size}², {views} views: multiply-adds a second, beside dense sgemm"
-    yield Row(label, f"{rate / 1e9:.3g} G", f"{dense / 1e9:.3g} G", rate / dense)
+    if extent == 180:
+        rate, dense = 2 * matrix.nnz / each["ours"], sgemm_rate()
+        label = f"{name}: multiply-adds a second, beside dense sgemm"
+        yield Row(label, f"{rate / 1e9:.3g} G", f"{dense / 1e9:.3g} G", rate / dense, 0.5)
 
 
 def rows():
     with threadpool_limits(1):
-        yield from measure(128, 120)
-        yield from measure(256, 180)
+        for extent in 360, 180:
+            yield from measure(128, 120, extent)
+            yield from measure(256, 180, extent)
 
 
 if __name__ == "__main__":

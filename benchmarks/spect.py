@@ -100,7 +100,7 @@ def measure(blur, target):
 
 def rows():
     yield from measure(blur=False, target=50)
-    yield from measure(blur=True, target=60)
+    yield from measure(blur=True, target=150)
 
 
 if __name__ == "__main__":

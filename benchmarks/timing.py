@@ -54,8 +54,8 @@ def show(value):
     return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
-def camera(size, views):
-    angles = np.linspace(0, 360, views, endpoint=False)
+def camera(size, views, extent=360):
+    angles = np.linspace(0, extent, views, endpoint=False)
     return dr.ParallelBeam(angles=angles, bins=size, bin_size=384 / size)
 
 

@@ -48,7 +48,7 @@ def beside_svmbir():
         raise SystemExit(f"svmbir's error of {target:.2%} was not reached")
     took = race({"": lambda: dr.reconstruct(scan, method, progress=False)}, 3)[""]
     label = f"32 x 256²: to {reached:.2%} in {iterations} iterations, beside svmbir's {target:.2%}"
-    yield Row(label, show(took), show(their_time), their_time / took, 5)
+    yield Row(label, show(took), show(their_time), their_time / took, 10)
     took = seconds(lambda: images.update(ours=dr.reconstruct(scan, progress=False).image))
     yield Row(
         f"the same with all defaults, to {error(images['ours']):.2%}",

@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing. Heavy imports wait until a command runs."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -54,4 +55,10 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="daskrecon")
+    # The imports make a quarter of a million lasting objects, which need no searching for cycles:
+    # neither again and again as they load, nor at the exit.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="daskrecon")
+    finally:
+        gc.freeze()

@@ -18,6 +18,7 @@ from daskrecon.operators.sparse import NARROW, WIDE
 from daskrecon.scans.display import Described
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
+from daskrecon.solvers.problem import subset_views
 from daskrecon.text import as_size
 
 Projector = Literal["stored", "streamed", "on the fly"]
@@ -101,6 +102,8 @@ class Planner:
         self._needs = Needs.of(scan, method, self._uses_matrix)
         self._views = scan.geometry.sinogram_shape[0]
         self._subsets = method.subset_count(self._views)
+        subsets = subset_views(self._views, self._subsets)
+        self._halved = all(self._origin.opposites(views) is not None for views in subsets)
         self._usable = int(USABLE * resources.memory)
 
     def plan(self, options: Running, earlier: Any = None) -> Plan:
@@ -215,6 +218,7 @@ class Planner:
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
             saved = slices
         share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
+        share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
         room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
         projector: Projector = "stored"
         if not self._reuses_matrix or share > room:

@@ -76,16 +76,22 @@ def forward_lanes(
         first_segment = tile * ((len(segments) - 1) // len(tiles))
         for view in range(len(views)):
             origin = rows[view] * sinogram.shape[1]
+            # A run's second bin is usually the next one's first, so its sum stays in registers.
+            second, waiting = zeros(width), -1
             for run in span(segments, first_segment + views[view]):
-                first = second = zeros(width)
+                target = (origin + item(run_bins, run)) * stride + skip
+                if 0 <= waiting != target:
+                    add_to(sinogram, waiting, second)
+                    second = zeros(width)
+                first, second, waiting = second, zeros(width), target + stride
                 for entry in span(run_starts, run):
                     value = load(local, item(pixels, entry) * lanes, width)
                     first += item(weights, 2 * entry) * value
                     second += item(weights, 2 * entry + 1) * value
                     barrier()
-                target = (origin + item(run_bins, run)) * stride + skip
                 add_to(sinogram, target, first)
-                add_to(sinogram, target + stride, second)
+            if waiting >= 0:
+                add_to(sinogram, waiting, second)
 
 
 @kernel

@@ -99,6 +99,10 @@ class BlockSource(ABC):
         """(row, symmetry): the row of `views` that each of theirs turns into, if all do."""
         return None
 
+    def opposites(self, views: Array) -> Array | None:
+        """(2, pair): positions among `views` whose rows mirror each other, if all pair up."""
+        return None
+
     def pieces(self, views: Array) -> Iterator[Piece]:
         """The blocks that hold `views`, in a fixed order."""
         for index, held in enumerate(self.partition.view_ranges):
@@ -127,6 +131,9 @@ class Wrapped(BlockSource):
 
     def turned_rows(self, views: Array) -> Array | None:
         return self._origin.turned_rows(views)
+
+    def opposites(self, views: Array) -> Array | None:
+        return self._origin.opposites(views)
 
 
 def matrix_key(kind: str, grid: Grid, *scanner: Any) -> str:

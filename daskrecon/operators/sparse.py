@@ -5,7 +5,9 @@ import math
 from collections.abc import Callable
 from typing import Self
 
-from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, plain, round_up
+import numpy as np
+
+from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, round_up
 from daskrecon.geometry.base import Geometry
 from daskrecon.kernels import runs
 from daskrecon.kernels.vectors import width_of
@@ -15,13 +17,13 @@ from daskrecon.operators.columns import Columns, remembered
 from daskrecon.operators.entries import to_csr
 from daskrecon.operators.symmetry import Folding
 
-WIDE, NARROW = 32, 16
+WIDE, NARROW, _NARROWEST = 32, 16, 8
 # Folding copies the sinogram eight times over, which pays only for a few lanes and a modest size.
 MOST_FOLDED_LANES, _MOST_FOLDED_ROWS = 4, 1 << 19
 
 
 def padded_lanes(lanes: int) -> int:
-    return 1 if lanes == 1 else round_up(lanes, NARROW)
+    return 1 if lanes == 1 else round_up(lanes, NARROW if lanes > _NARROWEST else _NARROWEST)
 
 
 class SparseOperator(Operator):
@@ -38,6 +40,11 @@ class SparseOperator(Operator):
         if folded := self._folded(lanes):
             wedge, folding = folded
             return folding.unfold_sinogram(wedge.forward(folding.fold_image(image)), lanes)
+        if self._half:
+            half, (near, far) = self._half
+            seen, whole = half.forward(image), np.empty((*self.sinogram_shape, lanes), np.float32)
+            whole[near], whole[far] = seen, seen[:, ::-1]
+            return whole
         sinogram = aligned_zeros((*self.sinogram_shape, padded_lanes(lanes)))
         self._apply(runs.forward_lanes, runs.forward_single, _padded(image), sinogram)
         return crop_lanes(sinogram, lanes)
@@ -47,6 +54,9 @@ class SparseOperator(Operator):
         if folded := self._folded(lanes):
             wedge, folding = folded
             return folding.unfold_image(wedge.back(folding.fold_sinogram(sinogram)), lanes)
+        if self._half:
+            half, (near, far) = self._half
+            return half.back(sinogram[near] + sinogram[far, ::-1])
         image = aligned_zeros((*self.source.partition.grid.shape, padded_lanes(lanes)))
         self._apply(runs.back_lanes, runs.back_single, image, _padded(sinogram))
         return crop_lanes(image, lanes)
@@ -57,8 +67,15 @@ class SparseOperator(Operator):
 
     def restrict(self, positions: Array) -> Self:
         part = super().restrict(positions)
-        vars(part).pop("_symmetry", None)
+        for cached in "_symmetry", "_half":
+            vars(part).pop(cached, None)
         return part
+
+    @functools.cached_property
+    def _half(self) -> "tuple[SparseOperator, Array] | None":
+        """In a full turn, opposite views see the same strips, so half of them are enough."""
+        pairs = self.source.opposites(self.views)
+        return None if pairs is None else (self.restrict(pairs[0]), pairs)
 
     def _folded(self, lanes: int) -> "tuple[SparseOperator, Folding] | None":
         return self._symmetry if lanes <= MOST_FOLDED_LANES else None
@@ -89,4 +106,4 @@ class SparseOperator(Operator):
 
 
 def _padded(values: Array) -> Array:
-    return plain(values) if values.shape[-1] == 1 else pad_lanes(values, NARROW)
+    return pad_lanes(values, padded_lanes(values.shape[-1]))

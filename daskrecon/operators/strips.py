@@ -23,6 +23,7 @@ from daskrecon.operators.symmetry import SYMMETRIES, wedge_of
 
 # Few enough that a piece is still in the cache when it is used.
 _PIXEL_VIEWS_A_PIECE = 1 << 17
+_TICKS = 10**7  # in a degree; angles that round to one tick are the same
 
 
 def view_table(geometry: Rotating) -> Array:
@@ -68,6 +69,20 @@ class StripBlocks(BlockSource):
         except KeyError:
             return None
         return rows if (np.sort(rows, axis=0) == np.arange(len(rows))[:, None]).all() else None
+
+    def opposites(self, views: Array) -> Array | None:
+        geometry = self._geometry
+        if geometry.axis_bin != (geometry.bins - 1) / 2 or len(views) % 2:
+            return None
+        ticks = np.round(np.array(geometry.angles)[views] * _TICKS).astype(np.int64) % (
+            360 * _TICKS
+        )
+        pairs = np.argsort(ticks).reshape(2, -1)
+        if (ticks[pairs[1]] - ticks[pairs[0]] != 180 * _TICKS).any():
+            return None
+        # The earlier of each pair is computed, so the later blocks are never even built.
+        pairs = np.sort(pairs, axis=0)
+        return pairs[:, np.argsort(pairs[0])]
 
     @property
     def nbytes(self) -> int:

@@ -109,3 +109,29 @@ def test_a_users_matrix_comes_back_unchanged(views, bins, side, density):
     assert (matrix.to_csr() != weights).nnz == 0
     image = np.random.default_rng(0).random((side, side))
     assert_close(matrix.forward(image).ravel(), weights @ image.ravel())
+
+
+@pytest.mark.parametrize("lanes", [1, 5, 20])
+@pytest.mark.parametrize(
+    ("angles", "center", "paired"),
+    [
+        ([400, -20, 100, 160, 220, 280], None, True),
+        ([400, -20, 100, 160, 220, 280], 6, False),
+        ([40, -20, 100, 160, 220, 280.001], None, False),
+        ([10, 190, 10, 190], None, True),
+        ([10, 190, 10, 10], None, False),
+    ],
+)
+def test_opposite_views_are_projected_once(angles, center, paired, lanes):
+    geometry = dr.ParallelBeam(angles=angles, bins=12, center=center, size=(7, 10))
+    assert (StripBlocks(geometry).opposites(np.arange(len(angles))) is not None) == paired
+    rng, matrix, dense = (
+        np.random.default_rng(0),
+        dr.system_matrix(geometry),
+        strip_matrix(geometry),
+    )
+    volume, rows = rng.random((lanes, 7, 10)), rng.random((lanes, len(angles), 12))
+    expected = (volume.reshape(lanes, -1) @ dense.T).reshape(rows.shape)
+    assert_close(matrix.forward(volume), expected.swapaxes(0, 1))
+    expected = (rows.reshape(lanes, -1) @ dense).reshape(volume.shape)
+    assert_close(matrix.back(rows.swapaxes(0, 1)), expected)

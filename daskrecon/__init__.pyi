@@ -42,7 +42,6 @@ from .solvers.mmse import MMSE as MMSE
 from .solvers.modes import MAP as MAP
 from .solvers.ossps import OSSPS as OSSPS
 from .solvers.psca import PSCA as PSCA
-from .solvers.shrinkage import shrink as shrink
 from .solvers.svrg import SVRG as SVRG
 
 __version__: str

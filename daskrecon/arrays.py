@@ -25,12 +25,19 @@ def plain(values: ArrayLike) -> Array:
 
 
 def volume_to_lanes(volume: ArrayLike) -> Array:
-    """(slice, y, x) to (y, x, lane)."""
-    return plain(np.moveaxis(np.asarray(volume), 0, -1))
+    """(slice, y, x) to (y, x, lane), a row at a time: all at once would thrash the cache."""
+    slices = np.asarray(volume)
+    lanes = np.empty((*slices.shape[1:], len(slices)), np.float32)
+    for row in range(len(lanes)):
+        lanes[row] = np.moveaxis(np.ascontiguousarray(slices[:, row]), 0, -1)
+    return lanes
 
 
 def volume_from_lanes(lanes: Array) -> Array:
-    return np.ascontiguousarray(np.moveaxis(lanes, -1, 0))
+    volume = np.empty((lanes.shape[-1], *lanes.shape[:-1]), lanes.dtype)
+    for row in range(len(lanes)):
+        volume[:, row] = np.moveaxis(lanes[row], -1, 0)
+    return volume
 
 
 def sinogram_to_lanes(sinogram: ArrayLike) -> Array:

@@ -25,11 +25,15 @@ from daskrecon.text import as_text
 _RESUMABLE = "to continue from what is saved, run the same command again without --overwrite"
 
 
-def _check_detach(detach: bool, name: str | None, preview: str | None) -> None:
+def _running(
+    flags: Flags, detach: bool, name: str | None, preview: str | None, overwrite: bool, quiet: bool
+) -> Flags:
     if name and not detach:
         raise InputError("--name is for a job that is left to a scheduler; add --detach")
     if preview and detach:
         raise InputError("a detached job draws no --preview; plot its result when it is finished")
+    check_preview(preview, overwrite)
+    return flags | {"overwrite": overwrite, "progress": not quiet}
 
 
 def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
@@ -108,9 +112,7 @@ def reconstruct(
         if dry_run:
             say(as_text(dr.plan(scan, method, **running_flags).describe()))
             return
-        _check_detach(detach, name, preview)
-        check_preview(preview, overwrite)
-        running = running_flags | {"overwrite": overwrite, "progress": not quiet}
+        running = _running(running_flags, detach, name, preview, overwrite, quiet)
         if detach:
             say(dr.submit(scan, method, out=out, name=name, start=start, **running).name)
             return
@@ -161,9 +163,7 @@ def replicate(
         if dry_run:
             say(as_text(dr.plan(scan, method, **asked, **running_flags).describe()))
             return
-        _check_detach(detach, name, preview)
-        check_preview(preview, overwrite)
-        running = running_flags | {"overwrite": overwrite, "progress": not quiet}
+        running = _running(running_flags, detach, name, preview, overwrite, quiet)
         if detach:
             say(dr.submit(scan, method, out=out, name=name, seed=seed, **asked, **running).name)
             return

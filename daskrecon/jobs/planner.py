@@ -66,6 +66,7 @@ class Plan(Described):
     _resources: Resources
 
     def to_json(self) -> dict[str, Any]:
+        """Internal: what a continued job must keep."""
         return {name: getattr(self, name) for name in ("name", "slab", "view_blocks", "batch")}
 
     def describe(self) -> dict[str, Any]:

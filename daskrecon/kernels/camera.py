@@ -13,18 +13,38 @@ from daskrecon.arrays import Array
 from daskrecon.kernels.elementary import exp, log
 from daskrecon.kernels.jit import helper, kernel
 from daskrecon.kernels.strips import area_below, shadow, share_between
-from daskrecon.kernels.vectors import add_to, barrier, item, load, put, store, width_of, zeros
+from daskrecon.kernels.vectors import (
+    Width,
+    add_to,
+    barrier,
+    item,
+    lane_count,
+    load,
+    put,
+    store,
+    width_of,
+    zeros,
+)
 
 LANES = 8
-_WIDTH = width_of(LANES)
 _ZERO, _ONE = np.float32(0), np.float32(1)
 # The variances of the layers, plus this many bins squared, form a geometric series.
 LAYER_OFFSET, LAYER_RATIO = 0.3, 1.3
 
 
+def width_for(lanes: int) -> Width:
+    """Four registers at a time, where the lanes allow, hide the latency of the exponential."""
+    return width_of(LANES if lanes % (4 * LANES) else 4 * LANES)
+
+
 @kernel
 def survival(
-    mu: Array, support: Array, towards: tuple[float, float], pixel: float, chances: Array
+    mu: Array,
+    support: Array,
+    towards: tuple[float, float],
+    pixel: float,
+    chances: Array,
+    width: Width,
 ) -> None:
     """Each pixel's chance that a photon gets out, for `mu` (y, x, lane) per unit length.
 
@@ -56,12 +76,12 @@ def survival(
             of_here = step * ahead if place < length else _ZERO
             of_before = step * behind if place > 0 else _ZERO
             wanted = (place < length) & (item(inside, index) > 0)
-            for lane in range(0, lanes, LANES):
-                own, left = load(mu, here + lane, _WIDTH), load(exponents, ray + lane, _WIDTH)
-                passed = left + of_here * own + of_before * load(mu, before + lane, _WIDTH)
+            for lane in range(0, lanes, lane_count(width)):
+                own, left = load(mu, here + lane, width), load(exponents, ray + lane, width)
+                passed = left + of_here * own + of_before * load(mu, before + lane, width)
                 store(exponents, ray + lane, passed)
                 if wanted:
-                    right = load(exponents, ray + lanes + lane, _WIDTH)
+                    right = load(exponents, ray + lanes + lane, width)
                     total = ahead * left + behind * right + (half_step + spread * own) * own
                     store(chances, here + lane, exp(total))
                 barrier()
@@ -122,6 +142,7 @@ def deal(
     chances: Array,
     image: Array,
     stack: Array,
+    width: Width,
 ) -> None:
     """Add `image` to `stack` (layer, bin, lane). `chances` may be empty; taps come in threes."""
     depth, rows, lanes = stack.shape
@@ -133,10 +154,10 @@ def deal(
         for tap in range(0, len(shares), 3):
             target = (item(layers, pixel) * rows + item(first_bins, pixel) + tap) * lanes
             first, second, third = _three(shares, tap, pixel)
-            for lane in range(0, lanes, LANES):
-                value, at = load(image, source + lane, _WIDTH), target + lane
+            for lane in range(0, lanes, lane_count(width)):
+                value, at = load(image, source + lane, width), target + lane
                 if attenuated:
-                    value *= load(chances, source + lane, _WIDTH)
+                    value *= load(chances, source + lane, width)
                 if depth > 1:
                     raised = high * value
                     value *= _ONE - high
@@ -159,6 +180,7 @@ def collect(
     chances: Array,
     image: Array,
     stack: Array,
+    width: Width,
 ) -> None:
     """Add the adjoint of `deal` to `image`."""
     depth, rows, lanes = stack.shape
@@ -170,16 +192,16 @@ def collect(
         for tap in range(0, len(shares), 3):
             source = (item(layers, pixel) * rows + item(first_bins, pixel) + tap) * lanes
             first, second, third = _three(shares, tap, pixel)
-            for lane in range(0, lanes, LANES):
-                at, value = source + lane, zeros(_WIDTH)
+            for lane in range(0, lanes, lane_count(width)):
+                at, value = source + lane, zeros(width)
                 if depth > 1:
-                    value = first * load(stack, at + above, _WIDTH)
-                    value += second * load(stack, at + above + lanes, _WIDTH)
-                    value += third * load(stack, at + above + 2 * lanes, _WIDTH)
+                    value = first * load(stack, at + above, width)
+                    value += second * load(stack, at + above + lanes, width)
+                    value += third * load(stack, at + above + 2 * lanes, width)
                     value *= high
-                low = first * load(stack, at, _WIDTH) + second * load(stack, at + lanes, _WIDTH)
-                value += (_ONE - high) * (low + third * load(stack, at + 2 * lanes, _WIDTH))
+                low = first * load(stack, at, width) + second * load(stack, at + lanes, width)
+                value += (_ONE - high) * (low + third * load(stack, at + 2 * lanes, width))
                 if attenuated:
-                    value *= load(chances, target + lane, _WIDTH)
+                    value *= load(chances, target + lane, width)
                 add_to(image, target + lane, value)
                 barrier()

@@ -104,7 +104,9 @@ class LayeredOperator(Operator):
         if self._mu is not None:
             towards = -cos / grid.spacing[0], -sin / grid.spacing[1]
             pixel = math.hypot(cos * grid.spacing[0], sin * grid.spacing[1])
-            camera.survival(self._mu, grid.support, towards, pixel, chances)
+            camera.survival(
+                self._mu, grid.support, towards, pixel, chances, camera.width_for(chances.shape[-1])
+            )
         layers = self._place(view, -sin * self._x - cos * self._y)
         return Footprints(self._pixels, first_bins, shares, *layers, chances)
 
@@ -122,7 +124,7 @@ class LayeredOperator(Operator):
 
     def _project(self, footprints: Footprints, image: Array, lanes: int, stack: Array) -> Array:
         stack[:] = 0
-        camera.deal(*footprints, image, stack)
+        camera.deal(*footprints, image, stack, camera.width_for(stack.shape[-1]))
         return self._detect(stack, lanes)[self.margin : -self.margin, ..., :lanes].copy()
 
     def _spread(self, footprints: Footprints, values: Array, image: Array, stack: Array) -> None:
@@ -131,4 +133,4 @@ class LayeredOperator(Operator):
         view[self.margin : -self.margin, ..., :lanes] = values
         stack[:] = 0
         self._undetect(view, lanes, stack)
-        camera.collect(*footprints, image, stack)
+        camera.collect(*footprints, image, stack, camera.width_for(stack.shape[-1]))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -72,10 +72,15 @@ class SparseOperator(Operator):
         return part
 
     @functools.cached_property
-    def _half(self) -> "tuple[SparseOperator, Array] | None":
+    def _half(self) -> "tuple[SparseOperator, Any] | None":
         """In a full turn, opposite views see the same strips, so half of them are enough."""
         pairs = self.source.opposites(self.views)
-        return None if pairs is None else (self.restrict(pairs[0]), pairs)
+        if pairs is None:
+            return None
+        # As slices they are indexed without a copy.
+        in_order = (pairs.ravel() == np.arange(pairs.size)).all()
+        halves = slice(pairs.shape[1]), slice(pairs.shape[1], None)
+        return self.restrict(pairs[0]), halves if in_order else pairs
 
     def _folded(self, lanes: int) -> "tuple[SparseOperator, Folding] | None":
         return self._symmetry if lanes <= MOST_FOLDED_LANES else None

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import daskrecon as dr
+from daskrecon.solvers.shrinkage import shrink
 from tests.twins import rms, small_scan
 
 RNG = np.random.default_rng(0)
@@ -22,7 +23,7 @@ def test_shrinkage_lowers_the_risk_under_its_own_loss(estimator, power, level):
     counts = rng.poisson(means, (200_000, 12))
     before, after = (
         ((each - means) ** 2 / means**power).sum(axis=1)
-        for each in (counts, dr.shrink(counts, estimator))
+        for each in (counts, shrink(counts, estimator))
     )
     assert (before - after).mean() > 4 * (before - after).std() / np.sqrt(len(counts))
 
@@ -31,10 +32,10 @@ def test_shrinkage_follows_the_papers_formulas():
     counts = np.array([0, 1, 3, 5])
     harmonic = np.array([0, 1, 1 + 1 / 2 + 1 / 3, 1 + 1 / 2 + 1 / 3 + 1 / 4 + 1 / 5])
     np.testing.assert_allclose(
-        dr.shrink(counts, "peng"), counts - harmonic / (harmonic**2).sum(), atol=1e-12
+        shrink(counts, "peng"), counts - harmonic / (harmonic**2).sum(), atol=1e-12
     )
-    np.testing.assert_allclose(dr.shrink(counts, "clevenson-zidek", strength=0), counts * 9 / 13)
-    assert dr.shrink(counts, "tsui-press")[3] == pytest.approx(5 - 6 * 20 / (2 + 6 + 20 + 20))
+    np.testing.assert_allclose(shrink(counts, "clevenson-zidek", strength=0), counts * 9 / 13)
+    assert shrink(counts, "tsui-press")[3] == pytest.approx(5 - 6 * 20 / (2 + 6 + 20 + 20))
 
 
 def test_em_shrinks_the_emissions_of_each_slice():
@@ -43,7 +44,7 @@ def test_em_shrinks_the_emissions_of_each_slice():
     shrunk = dr.reconstruct(scan, dr.MLEM(shrinkage="tsui-press")).image[
         :, scan.geometry.grid.support
     ]
-    np.testing.assert_allclose(shrunk, dr.shrink(plain, "tsui-press"), atol=1e-3)
+    np.testing.assert_allclose(shrunk, shrink(plain, "tsui-press"), atol=1e-3)
 
 
 def test_the_spline_maximizes_its_penalized_likelihood():

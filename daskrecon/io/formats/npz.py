@@ -41,7 +41,9 @@ def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
 def _variables(path: Path) -> dict[str, Variable]:
     found = {}
     with parsing(path, _NAME), zipfile.ZipFile(path) as archive:
-        for member in archive.infolist()[:MOST_ITEMS]:
+        if len(archive.infolist()) > MOST_ITEMS:
+            raise InputError(f"{path} holds over {MOST_ITEMS:,} objects, the limit")
+        for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as stream:
                     array = read_header(stream, path)

@@ -15,19 +15,15 @@ from daskrecon.io.formats.text import as_float, decode, lines_of, looks_grouped,
 from daskrecon.io.options import ScanOptions
 
 _NUMBERS_ONLY = re.compile(r"""[\s,;|"'°+.\deEdD-]*""")
-_STARTS_AS_DATA = re.compile(
-    r"""[\s,;|"']*([+-]?[.,]?\d[\d.,eE+°-]*|nan|inf)["']?([\s,;|]|$)""", re.I
-)
+# Not a spreadsheet's #N/A or #DIV/0!, which stand where a number should.
+_COMMENT = re.compile(r"(?:^\s*%|#(?![A-Z/0]+[!?]|N/A)).*")
 _ANGLE, _INDEX = r"angle|theta|phi|deg|rad", r"^(|#|n|no\.?|nr\.?|i|id|index|view|row|frame)$"
 
 
 class _Table(NamedTuple):
     values: Array
+    titles: int  # the lines above the numbers
     names: list[str]  # of the columns, if a line above the numbers has one for each
-
-
-def _is_numbers(line: str) -> bool:
-    return bool(_NUMBERS_ONLY.fullmatch(line) and re.search(r"\d", line))
 
 
 def _lines(path: Path) -> tuple[list[str], list[tuple[int, str]]]:
@@ -40,8 +36,8 @@ def _lines(path: Path) -> tuple[list[str], list[tuple[int, str]]]:
     above: list[str] = []
     rows: list[tuple[int, str]] = []
     for place, line in enumerate(lines_of(typed(decode(path.read_bytes()))), 1):
-        data = re.split(r"[#%]", line)[0].strip(" [](){}")
-        if not rows and not _is_numbers(data) and not _is_damaged_row(data):
+        data = _COMMENT.sub("", line).strip(" []{}")
+        if not rows and not _is_row(data):
             above += [line.lstrip("#% ")] if line.strip(' \t,;|"') else []
         elif data.strip(' \t,;|"'):
             rows.append((place, data))
@@ -50,11 +46,13 @@ def _lines(path: Path) -> tuple[list[str], list[tuple[int, str]]]:
     return above, rows
 
 
-def _is_damaged_row(line: str) -> bool:
-    """Mostly numbers, and so no title to be passed over."""
-    cells = [cell.strip("\"'") for cell in re.split(r"[\s,;|]+", line.strip()) if cell]
+def _is_row(line: str) -> bool:
+    """Numbers, or mostly so: a damaged first row must not be passed over as a title."""
+    if _NUMBERS_ONLY.fullmatch(line):
+        return bool(re.search(r"\d", line))
+    cells = [cell.strip("\"'()") for cell in re.split(r"[\s,;|]+", line.strip()) if cell]
     numbers = sum(as_float(cell) is not None or cell.lower() in ("nan", "inf") for cell in cells)
-    return bool(_STARTS_AS_DATA.match(line)) and 2 * numbers > len(cells)
+    return 2 * numbers > len(cells)
 
 
 def _separator(rows: list[str], is_list: bool) -> str:
@@ -119,7 +117,7 @@ def _read(path: Path, is_list: bool) -> _Table:
                 table, names = both, _cells(above[-1], ",")
     except csv.Error as error:
         raise InputError(f"{path} is no table of numbers: {error}") from None
-    if len(table) > 1 and table[0][:1] == [""] and all(row[:1] != [""] for row in table[1:]):
+    if len(table) > 1 and table[0][:1] == [""] and _counts_up(table[0][1:]):
         names, table, rows = table[0], table[1:], rows[1:]  # pandas' corner above its index
     while all(row[:1] == [""] for row in table):
         table, names = [row[1:] for row in table], names[1:]
@@ -130,6 +128,8 @@ def _read(path: Path, is_list: bool) -> _Table:
                 f"line {rows[0][0]} and {len(row)} on line {place}; use one separator, and a "
                 "point for decimals"
             )
+    if separator != " " and len(names) == len(table[0]) + 1 > 2:
+        raise InputError(f"{path} names {len(names)} columns, but one of them has no numbers")
     cells = [cell for row in table for cell in row]
     if is_list and len(table[0]) == 1 and _may_be_numbered(cells):
         raise InputError(
@@ -144,7 +144,7 @@ def _read(path: Path, is_list: bool) -> _Table:
             f"is {table[line][column]!r:.30}"
         )
     names = [name.lower() for name in names] if len(names) == len(table[0]) else []
-    return _Table(np.array(values).reshape(len(table), -1), names)
+    return _Table(np.array(values).reshape(len(table), -1), len(above), names)
 
 
 def _may_be_numbered(cells: list[str]) -> bool:
@@ -163,7 +163,7 @@ def _in_degrees(values: Array, name: str) -> Array:
 
 def read_list(path: Path) -> Array:
     """Numbers, one on each line or all on one; or a column of them beside their numbering."""
-    values, names = _read(path, is_list=True)
+    values, _, names = _read(path, is_list=True)
     if values.shape[1] == 2 and _counts_up(values[:, 0]):
         values, names = values[:, 1:], names[1:]
     if min(values.shape) > 1:
@@ -174,7 +174,9 @@ def read_list(path: Path) -> Array:
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
-    reading, (values, names) = Reading("text", axes_known=False), _read(path, is_list=False)
+    reading, (values, titles, names) = Reading("text", axes_known=False), _read(path, is_list=False)
+    if titles:
+        reading.assumed.append(f"lines of text above the numbers are passed over: {titles}")
     if not names and len(values) > 1 and _counts_up(values[0]):
         values = values[1:]
         reading.assumed.append("the first line numbers the columns, and is left out")
@@ -200,7 +202,7 @@ def _matches(path: Path, head: bytes) -> bool:
     text = typed(decode(head))
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         return False
-    return any(_is_numbers(line.split("#")[0].strip(" []")) for line in lines_of(text))
+    return any(_is_row(_COMMENT.sub("", line).strip(" []")) for line in lines_of(text))
 
 
 FORMAT: Format = Format(

@@ -1,0 +1,53 @@
+"""`python -m tests.stores.make` writes the stores of the current format version, once."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+import daskrecon as dr
+from daskrecon.io.stores import FORMAT_VERSION
+
+CAMERA = {"angles": [30, 100, 170, 300], "bins": 5, "bin_size": 3, "slice_size": 4, "center": 2.25}
+CAMERA |= {"size": (4, 5), "radius": [90, 91, 92, 93], "psf": (1.5, 0.02)}
+COUNTS = (np.arange(40.0) % 7 + 1).reshape(4, 2, 5)
+IMAGE = (np.arange(40.0) % 5 + 1).reshape(2, 4, 5)
+FACTS = {"calibration": 500, "half_life": 6000, "duration": 600, "origin": (1, 2, 3)}
+LAYERS = {"background": COUNTS / 10, "efficiency": COUNTS[0] / 7, "mu_map": IMAGE / 30}
+LAYERS |= {"truth": IMAGE, "support": IMAGE > 0}
+ROIS = {"left": IMAGE == 2, "right": IMAGE == 4}
+WEIGHTS = (np.arange(20 * 20) % 11 == 3).reshape(20, 20) * np.arange(20.0)
+
+
+def numbers(found):
+    """All that a result or a study holds."""
+    if isinstance(found, dr.Result):
+        return {"image": found.image, "std": found.std} | found.slice_history
+    images = {name: getattr(found, name) for name in ("mean", "std", "bias", "rmse")}
+    return images | found.roi_values
+
+
+def make(folder):
+    folder.mkdir()
+    geometry = dr.ParallelBeam(**CAMERA)
+    scan = dr.Scan(COUNTS, geometry, rois=ROIS, **LAYERS, **FACTS)
+    scan.save(folder / "scan.zarr")
+    sampler = dr.MMSE(beta=1, iterations=8, burn_in=0)
+    made = {
+        "result": dr.reconstruct(
+            dr.open_scan(scan, axial_blur=False), sampler, out=folder / "result.zarr"
+        ),
+        "study": dr.replicate(
+            scan, dr.MLEM(), replicates=4, sweep={"iterations": [1, 2]}, out=folder / "study.zarr"
+        ),
+    }
+    dr.system_matrix(geometry.replace(psf=None), store=folder / "matrix.zarr")
+    own = dr.CustomGeometry(views=4, bins=5, size=(4, 5))
+    dr.system_matrix(own, weights=scipy.sparse.csr_array(WEIGHTS), store=folder / "own-matrix.zarr")
+    held = {kind: {k: v.tolist() for k, v in numbers(each).items()} for kind, each in made.items()}
+    (folder / "numbers.json").write_text(json.dumps(held) + "\n")
+
+
+if __name__ == "__main__":
+    make(Path(__file__).with_name(f"v{FORMAT_VERSION}"))

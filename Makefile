@@ -2,13 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test notebooks lint benchmarks
 
 demo: .venv/.installed
 	$(BIN)/daskrecon demo
 
 test: .venv/.installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/test_notebooks.py
+
+notebooks: .venv/.installed-test
+	$(BIN)/pytest --numprocesses 2 tests/test_notebooks.py
+
+benchmarks: .venv/.installed-benchmarks
+	$(BIN)/python benchmarks/run.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -45,17 +45,17 @@ def speedups(folder):
     volume, lone = stored(folder, 128), stored(folder, 1)
     blurring = camera(128, 120).replace(radius=200, psf=(1.5, 0.016))
     spect, out = stored(folder, 128, preset="spect", geometry=blurring), Path(folder, "out.zarr")
-    method, study = dr.MLEM(iterations=100), Path(folder, "study.zarr")
+    method, study = dr.MLEM(iterations=200), Path(folder, "study.zarr")
     jobs = {
         "slabs": (1.8, lambda on: dr.reconstruct(volume, method, out=out, client=on, **QUIET)),
         "replicates": (
             1.8,
-            lambda on: dr.replicate(lone, dr.MLEM(), replicates=384, out=study, client=on, **QUIET),
+            lambda on: dr.replicate(lone, dr.MLEM(), replicates=640, out=study, client=on, **QUIET),
         ),
         "blockwise": (
             1.5,
             lambda on: dr.reconstruct(
-                spect, dr.MLEM(iterations=6), out=out, client=on, plan="blockwise", **QUIET
+                spect, dr.MLEM(iterations=10), out=out, client=on, plan="blockwise", **QUIET
             ),
         ),
     }

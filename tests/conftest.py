@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 # Set before any kernel is imported. It lasts from run to run, so that kernels compile once.
 os.environ.setdefault("DASKRECON_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/daskrecon"))
+# Tests run side by side, so a library's own idle threads would only get in the way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "quick",

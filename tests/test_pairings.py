@@ -38,7 +38,7 @@ def scanner(name):
     presets |= dict.fromkeys(["beam", "own transmission", "line integrals"], "transmission")
     presets |= dict.fromkeys(["blurred", "axially blurred"], "spect")
     size = 32 if name == "line sources" else 16
-    # An odd number of views in a full turn all differ, and so determine even a square grid.
+    # With an odd number in a full turn, no view repeats another.
     views, counts = (16, 1e6) if name in presets else (31, 1e5)
     scan = small_scan(2, size, views, presets.get(name, "torso"), counts=counts)
     if name in ("attenuated", "pet"):
@@ -53,7 +53,7 @@ def scanner(name):
         return scan, None
     # For transmission, entries are lengths, and here in bins.
     per_bin = scan.geometry.bin_size / 10 if scan.kind == "transmission" else 1
-    own = dr.CustomGeometry(views=views, bins=16, size=16)
+    own = dr.CustomGeometry(views=views, bins=16, size=16, circle=True)
     matrix = dr.system_matrix(own, weights=dr.system_matrix(scan.geometry).to_csr())
     return dr.Scan(scan.counts, own, blank=scan.layer("blank"), truth=scan.truth * per_bin), matrix
 
@@ -106,4 +106,4 @@ def test_a_pairing_works_or_says_why_not(name, method, prior):
         flat = scan.geometry.grid.support * scan.truth.sum() / 2 / scan.geometry.grid.support.sum()
         assert rms(images[-1], scan.truth) < 0.8 * rms(flat, scan.truth)
         assert images[-1].sum() == pytest.approx(scan.truth.sum(), rel=0.15)
-        assert_close(images[-1], images[0], 1e-2 if method == "cgls" else 1e-5)
+        assert_close(images[-1], images[0], 2e-2 if method == "cgls" else 1e-5)

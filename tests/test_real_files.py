@@ -36,7 +36,7 @@ def test_the_ecat_thorax(scans, run, tmp_path):
 
 def test_the_tooth(scans):
     with pytest.warns(dr.DataWarning, match="axis is off the middle"):
-        scan = dr.open_scan(scans / "xray-tooth" / "tooth.h5")
+        scan = dr.open_scan(scans / "xray-tooth" / "tooth.h5", slices="0:1")
     assert scan.geometry.center == pytest.approx(295.8, abs=0.5)
     result, fbp = dr.reconstruct(scan), dr.reconstruct(scan, dr.FBP()).image[0]
     image = result.image[0]

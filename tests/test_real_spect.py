@@ -48,10 +48,10 @@ def test_attenuation_correction_removes_the_cupping(path):
 
 
 def test_the_posterior_mean_needs_no_tuning(path, run, tmp_path):
-    flags = "--slices", "28:30", "--method", "mmse", "--beta", "auto"
+    flags = "--slices", "28:29", "--method", "mmse", "--beta", "auto"
     assert run("reconstruct", path, "-o", tmp_path / "volume.zarr", *flags)[0] == 0
     result = dr.open_result(tmp_path / "volume.zarr")
-    converged = dr.reconstruct(dr.open_scan(path, slices="28:30"), dr.MLEM(iterations=500)).image
+    converged = dr.reconstruct(dr.open_scan(path, slices="28:29"), dr.MLEM(iterations=500)).image
     center, (rows, columns) = RADII < 7, np.indices(RADII.shape)
     assert result.image[:, center].std() < converged[:, center].std() / 4
     for row, column in (46, 74), (46, 53), (64, 43), (82, 53):

@@ -98,6 +98,7 @@ async def _serve(options: Serving, say: Callable[[str], None]) -> None:
         scheduler = None if address else await _scheduler(options, keys, stack)
         if count:
             say("loading the kernels; the first run on a machine compiles them")
+        if count > 1:
             # Here first, or each worker would compile them for itself.
             warm_kernels()
         stop = asyncio.Event()

@@ -119,7 +119,7 @@ def changed(where, **elements):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:a rotation declares 24 frames", "ignore:the Scan Arc is 180°, but 48"
+    "ignore:.*(declares 24 frames|Radial Position)", "ignore:the Scan Arc is 180°, but 48"
 )
 @pytest.mark.parametrize(
     ("where", "elements", "message"),

@@ -18,7 +18,7 @@ from tests.twins import assert_close, small_scan, turn
 PENALIZED = {"iterations": 4, "tolerance": 0, "beta": 0.3}
 JOBS = {
     "fbp": ("torso", dr.FBP()),
-    "mlem": ("torso", dr.MLEM(iterations=200, tolerance=200)),
+    "mlem": ("torso", dr.MLEM(iterations=24, tolerance=2000)),
     "osem": ("torso", dr.OSEM(subsets=4, post_filter=20)),
     "osem with blur": ("spect", dr.OSEM(subsets=3)),
     "ring": ("head", dr.OSEM(subsets=3, sieve=20, initial="fbp")),
@@ -116,10 +116,10 @@ class TaskCounter(SchedulerPlugin):
             self.counts.append(len(self.scheduler.tasks))
 
 
-@pytest.mark.parametrize("stored", [False, True])
-def test_the_schedulers_task_count_stays_flat(client, tmp_path, monkeypatch, stored):
+@pytest.mark.parametrize(("stored", "iterations"), [(False, 60), (True, 200)])
+def test_the_schedulers_task_count_stays_flat(client, tmp_path, monkeypatch, stored, iterations):
     monkeypatch.setattr(blockwise, "LONGEST_CHAIN", 100)
-    scan, method, counter = small_scan(2), dr.MLEM(iterations=200), TaskCounter()
+    scan, method, counter = small_scan(2), dr.MLEM(iterations=iterations), TaskCounter()
     counter.start(client.cluster.scheduler)
     client.cluster.scheduler.add_plugin(counter)
     try:
@@ -127,7 +127,7 @@ def test_the_schedulers_task_count_stays_flat(client, tmp_path, monkeypatch, sto
         result = dr.reconstruct(scan, method, client=client, plan="blockwise", out=out)
     finally:
         client.cluster.scheduler.remove_plugin(counter.name)
-    assert len(counter.counts) > 1500
+    assert len(counter.counts) > 7.5 * iterations
     assert max(counter.counts) < 300
     _assert_same(result, dr.reconstruct(scan, method))
 

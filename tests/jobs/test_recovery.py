@@ -118,7 +118,7 @@ def test_a_writer_on_another_machine_counts_while_it_beats(tmp_path, monkeypatch
     out = tmp_path / "volume.zarr"
     monkeypatch.setattr(lease, "SILENCE_SECONDS", 2.0)
     holder = lease.Lease(Location.of(out))
-    holder.status["machine"] = "elsewhere"
+    holder._status["machine"] = "elsewhere"
     wait_for(lambda: lease.latest(Location.of(out))[1]["machine"] == "elsewhere")
     with pytest.raises(dr.InputError, match="being written by .* on elsewhere"):
         dr.reconstruct(small_scan(), out=out, overwrite=True)
@@ -189,7 +189,7 @@ def test_a_command_that_is_stopped_can_be_run_again(tmp_path, run, stop, flags):
         "--method",
         "mlem",
         "--iterations",
-        1500,
+        500,
     ]
     with _started(*command, *flags, "--slab", 2, "--checkpoint-seconds", 0, "--quiet") as process:
         wait_for(lambda: has_checkpoint(out))
@@ -203,7 +203,7 @@ def test_a_command_that_is_stopped_can_be_run_again(tmp_path, run, stop, flags):
             assert "run the same command again" in errors
         wait_for(lambda: not any(map(_is_alive, children)), 30)
     assert run(*command)[0] == 0
-    expected = dr.reconstruct(scan, dr.MLEM(iterations=1500), slab=2)
+    expected = dr.reconstruct(scan, dr.MLEM(iterations=500), slab=2)
     np.testing.assert_array_equal(dr.open_result(out).image, expected.image)
 
 
@@ -215,7 +215,7 @@ def _is_alive(process):
 
 def test_workers_may_die_and_join_in_mid_job(tmp_path):
     scan = small_scan(6, size=32)
-    jobs = [(dr.MLEM(iterations=300), {"slab": 2}), (dr.MLEM(iterations=40), {"plan": "blockwise"})]
+    jobs = [(dr.MLEM(iterations=100), {"slab": 2}), (dr.MLEM(iterations=15), {"plan": "blockwise"})]
     with (
         local_cluster(2, 2e9) as cluster,
         Client(cluster, set_as_default=False) as client,

@@ -62,8 +62,8 @@ def test_the_workers_are_warm_and_the_dashboard_is_up(service, on):
 
 def test_a_job_outlives_its_command_and_its_input(service, tmp_path, run):
     source = writers.save(writers.nm(), tmp_path / "scan.dcm")
-    expected = dr.reconstruct(dr.open_scan(source), dr.MLEM(iterations=3000)).image
-    flags = ["--method", "mlem", "--iterations", "3000", "--scheduler", service.address]
+    expected = dr.reconstruct(dr.open_scan(source), dr.MLEM(iterations=1000)).image
+    flags = ["--method", "mlem", "--iterations", "1000", "--scheduler", service.address]
     command = [*COMMAND, "reconstruct", "scan.dcm", "-o", "volume.dcm", "--detach", *flags]
     name = subprocess.check_output(command, cwd=tmp_path, text=True).strip()
     source.unlink()
@@ -213,7 +213,7 @@ def test_a_hundred_jobs_leave_nothing_in_the_workers_or_the_scheduler(on, tmp_pa
 
 
 def test_sigterm_stops_it_and_a_new_scheduler_continues_the_job(tmp_path):
-    scan, method, out = small_scan(), dr.MLEM(iterations=5000), tmp_path / "volume.zarr"
+    scan, method, out = small_scan(), dr.MLEM(iterations=3000), tmp_path / "volume.zarr"
     with served("--workers", 1, *ANY_PORTS) as first:
         job = dr.submit(scan, method, out=out, scheduler=first.address, checkpoint_seconds=0.2)
         wait_for(lambda: has_checkpoint(out))

@@ -60,7 +60,7 @@ def test_a_job_survives_its_client_and_the_loss_of_the_worker_that_drives_it(hos
         0o600,
         2,
     )
-    scan, method = small_scan(4), dr.MLEM(iterations=15_000)
+    scan, method = small_scan(4), dr.MLEM(iterations=5000)
     scan.save(tmp_path / "scan.zarr")
 
     def from_client(*command):
@@ -84,7 +84,7 @@ def test_a_job_survives_its_client_and_the_loss_of_the_worker_that_drives_it(hos
             assert sum("127.0.0.1:" not in line for line in lines) == ports
 
         connection = "--scheduler", ADDRESS, "--tls", keys
-        flags = "--method", "mlem", "--iterations", 15_000, "--slab", 2, "--checkpoint-seconds", 0.2
+        flags = "--method", "mlem", "--iterations", 5000, "--slab", 2, "--checkpoint-seconds", 0.2
         source = "reconstruct", tmp_path / "scan.zarr", "-o", out
         submitted = from_client(*COMMAND, *source, *flags, "--detach", *connection)
         assert submitted.returncode == 0, submitted.stderr

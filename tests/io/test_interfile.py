@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.io.formats.raw import RawArray
+from daskrecon.io.inspection import inspect_path
 
 COUNTS = np.arange(6 * 3 * 5).reshape(6, 3, 5)
 HEADER = """!INTERFILE :=
@@ -93,3 +94,41 @@ def test_raw_arrays_index_like_numpy(tmp_path, data, order):
     )
     found = RawArray(tmp_path / "raw", np.dtype(">i4"), COUNTS.shape, 3, order)[where]
     np.testing.assert_array_equal(found, COUNTS[where], strict=False)
+
+
+@pytest.mark.parametrize(("version", "radius"), [("V7.0", 150), ("V8.0", 15)])
+def test_simind_keeps_values_in_comments_and_once_used_cm(tmp_path, version, radius):
+    more = f"""program author := M Ljungberg
+program version := {version}
+;# Radius := 15.000
+;energy window lower level := 126.00
+;energy window upper level := 154.00"""
+    path = write(tmp_path, more)
+    assert dr.open_scan(path).geometry.radius == (radius,)
+    assert inspect_path(path, {}).data["windows"][0]["ranges"] == ((126, 154),)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace("2.5", "2,5").replace("\n", "\r"),
+        lambda text: text.replace("Data File.s", "C:\\scans\\DATA FILE.S"),
+        lambda text: "Exported on Tuesday\n\n" + text.upper(),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252"])
+def test_a_header_as_another_system_saves_it(tmp_path, change, encoding):
+    path = write(tmp_path, "patient name := Jörg")
+    path.write_bytes(change(path.read_text()).encode(encoding))
+    scan = dr.open_scan(path)
+    np.testing.assert_array_equal(scan.counts, COUNTS)
+    assert scan.geometry.voxel_size == (4, 2.5, 2.5)
+
+
+def test_each_head_has_its_own_radii(tmp_path):
+    more = "number of detector heads := 2\nradii := {1,2,3}\nstart angle := 300\nradii := 9"
+    path = write(
+        tmp_path, more, change=lambda text: text.replace("projections := 6", "projections := 3")
+    )
+    geometry = dr.open_scan(path).geometry
+    assert (geometry.angles[::3], geometry.radius) == ((30, 120), (1, 2, 3, 9, 9, 9))

@@ -88,7 +88,7 @@ def test_a_matrix_of_over_two_to_the_31_entries_is_addressed_rightly():
 
 
 def test_a_sinogram_of_over_two_to_the_31_elements_is_addressed_rightly():
-    geometry = dr.ParallelBeam(angles=turn(1100), bins=65536, size=4, circle=False)
+    geometry = dr.ParallelBeam(angles=turn(1100, 0, 180), bins=65536, size=4, circle=False)
     # Pages that are never touched take no memory.
     try:
         sinogram = SparseOperator(geometry, StripBlocks(geometry)).forward(

@@ -8,6 +8,7 @@ demo: .venv/.installed
 	$(BIN)/daskrecon demo
 
 test: .venv/.installed-test
+	@$(BIN)/python -m compileall -q daskrecon
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/test_notebooks.py
 
 notebooks: .venv/.installed-test

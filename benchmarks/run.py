@@ -9,7 +9,16 @@ from pathlib import Path
 
 from timing import report
 
-MODULES = ("projectors", "scaling", "spect", "convergence", "pet", "sampler", "transmission")
+MODULES = (
+    "commands",
+    "projectors",
+    "scaling",
+    "spect",
+    "convergence",
+    "pet",
+    "sampler",
+    "transmission",
+)
 
 
 def processor():

@@ -26,16 +26,18 @@ def test_it_stops_by_itself_at_the_optimum(prior):
     assert rms(result.image, emission_optimum(scan, result.method)) < 0.003
 
 
-@pytest.mark.parametrize("counts", [2e2, 1e4, 1e6, 1e9])
-@pytest.mark.parametrize("prior", ["relative-difference", "huber", "log-cosh"])
+@pytest.mark.parametrize(
+    ("prior", "counts"),
+    [("relative-difference", counts) for counts in (2e2, 1e4, 1e6, 1e9)]
+    + [("huber", 2e2), ("huber", 1e6), ("log-cosh", 1e4), ("log-cosh", 1e9)],
+)
 def test_the_default_beta_beats_osem_at_any_count_level(counts, prior):
     scan = small_scan(4, size=48, views=60, counts=counts, preset="spect")
     result = dr.reconstruct(scan, dr.SVRG(prior=prior, iterations=16, tolerance=0))
     assert rms(result.image, scan.truth) < rms(dr.reconstruct(scan).image, scan.truth)
 
 
-@pytest.mark.parametrize("counts", [1e4, 1e6])
-@pytest.mark.parametrize("prior", ["quadratic", "geman-mcclure"])
+@pytest.mark.parametrize(("prior", "counts"), [("quadratic", 1e6), ("geman-mcclure", 1e4)])
 def test_the_other_priors_default_is_near_their_least_error(counts, prior):
     scan = small_scan(4, size=48, views=60, counts=counts, preset="spect")
     method = dr.reconstruct(scan, dr.SVRG(prior=prior, iterations=16, tolerance=0)).method

@@ -61,7 +61,7 @@ def speedups(folder):
     }
     slabs = [dr.Scan(volume.counts[:, :32].compute(), volume.geometry)] * 4
 
-    def bare():
+    def bare(slabs=slabs):
         for slab in slabs:
             solver = bare_solver(slab, method)
             state = solver.start()
@@ -71,10 +71,16 @@ def speedups(folder):
     with workers(1) as one, workers(2) as two:
         for name, (target, job) in jobs.items():
             runs = {1: lambda job=job: job(one), 2: lambda job=job: job(two)}
-            times = race(runs | ({"bare": bare} if name == "slabs" else {}), 2)
+            if name == "slabs":
+                runs |= {"bare": bare, "both": lambda: two.run(bare, slabs[:2])}
+            times = race(runs, 2)
             label = f"{name}: two workers, beside one"
             yield Row(label, show(times[2]), show(times[1]), times[1] / times[2], target)
             if "bare" in times:
+                label = "the machine's own limit: the bare loop in two processes, beside one"
+                yield Row(
+                    label, show(times["both"]), show(times["bare"]), times["bare"] / times["both"]
+                )
                 label = "slabs: one worker, beside the bare solver loop"
                 yield Row(
                     label, show(times[1]), show(times["bare"]), times[1] / times["bare"], 1.15, True

@@ -191,6 +191,9 @@ class Planner:
         # Narrow slabs cost more for each slice, and are worth it only to keep all cores busy.
         widest = WIDE if lanes > WIDE * (self._on.cores - 0.5) or self._on.cores == 1 else NARROW
         widest = min(widest, self._method.widest_slab)
+        # Without a matrix, each slab works out every view's footprints for itself.
+        if widest == WIDE and not self._uses_matrix and lanes >= 2 * WIDE * self._on.cores:
+            widest *= 2
         return [min(lanes, widest >> halvings) for halvings in range(widest.bit_length())]
 
     def _view_blocks(self, slab: int, slabs: int, forced: bool) -> int:

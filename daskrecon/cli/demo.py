@@ -32,7 +32,7 @@ def demo(
         }
         if not quiet:
             say("Loading the kernels; the first run on a machine compiles them.")
-        tiny = dr.simulate_scan("torso", size=32, views=16)
+        tiny = dr.simulate_scan("torso", size=32, views=16, slices=scan.slices)
         for method in methods.values():
             dr.reconstruct(tiny, method, progress=False)
         middle = scan.slices // 2

@@ -55,8 +55,7 @@ class LineSources(Rotating):
         if self.source_distance - self.detector_distance < 1.05 * self.grid.reach:
             raise ValueError(
                 f"the sources are {self.source_distance - self.detector_distance:g} mm from the "
-                "axis, "
-                "which is not outside the grid; source_distance counts from the detector"
+                "axis, which is not outside the grid; source_distance counts from the detector"
             )
         if np.count_nonzero(self.profile) < 2:
             raise ValueError("the sources light fewer than two bins; their positions are in mm")

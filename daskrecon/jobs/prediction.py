@@ -47,8 +47,8 @@ def predict_roi_std(
     if not request.method.maximizes or request.method.post_filter or request.method.axial_fwhm:
         raise InputError(
             "the prediction holds for the unfiltered maximum of a penalized likelihood, so for "
-            "svrg, "
-            f"psca and ossps with no post-filter; use replicate for this {request.method.name}"
+            "svrg, psca and ossps with no post-filter; use replicate for this "
+            f"{request.method.name}"
         )
     if "rois" not in scan.layers:
         raise InputError("there is no region to predict the noise of; pass --rois")

@@ -66,9 +66,8 @@ class Serving(Spec):
         if exposed and not self.insecure and self.protected()[1] is None:
             raise ValueError(
                 f"{exposed[0]} is not loopback, and whoever reaches a scheduler or a worker can "
-                f"run "
-                "code on it; pass --tls with a folder from `daskrecon certificates`, or --insecure "
-                "if you trust everyone on the network"
+                "run code on it; pass --tls with a folder from `daskrecon certificates`, or "
+                "--insecure if you trust everyone on the network"
             )
         return self
 

@@ -97,9 +97,8 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
         if blind := sorted(set(runner.everywhere(functools.partial(_probe, mark))) - {None}):
             raise InputError(
                 f"the workers on {', '.join(blind)} cannot see or write "
-                f"{place.url.rsplit('/', 1)[0]}; "
-                "the output must be on storage that you and all workers share, at the same path "
-                "or URL"
+                f"{place.url.rsplit('/', 1)[0]}; the output must be on storage that you and all "
+                "workers share, at the same path or URL"
             )
         layers = {
             name: values if _is_shared(runner, values) else write_layer(scan, name, place / name)

@@ -1,10 +1,11 @@
 """Checking a job, and handing it to a scheduler for good."""
 
+import contextlib
 import re
 import time
 import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import distributed
@@ -25,7 +26,7 @@ from daskrecon.scans.scan import Scan
 from daskrecon.service.access import Access
 from daskrecon.service.driver import Driver
 from daskrecon.service.handle import Job, store_for
-from daskrecon.service.registry import ask
+from daskrecon.service.registry import Entry, ask
 from daskrecon.service.staging import stage, staging_place
 from daskrecon.solvers.base import Method
 from daskrecon.specs import digest
@@ -85,54 +86,43 @@ def submit(
     }
     passed = request.options.model_dump(include=_PASSED_ON) | {"progress": False}
     with access.connected() as client:
-        plan(
-            request.scan,
-            request.method,
-            replicates=replicates,
-            sweep=sweep,
-            matrix=matrix,
-            client=client,
-            **passed,
-        )
+        sizing = {"replicates": replicates, "sweep": sweep, "matrix": matrix, "client": client}
+        plan(request.scan, request.method, **sizing | passed)
         check_workers(client)
-        found = ask(client, "open", entry=entry | {"client": client.id})
-        if found["key"] != entry["key"]:
-            raise InputError(
-                f"job {found['name']} is {found['status']}, for {found['out']}; wait for it, "
-                f"cancel "
-                "it, or choose another name and output"
-            )
-        try:
-            if is_held(store):
-                raise InputError(
-                    f"{store} is being written by another job; wait for it, or stop it"
-                )
-            place = staging_place(store)
-            try:
-                staged = stage(ClusterRunner(client), request.scan, matrix, place)
-                # Only DICOM output has a use for the patient's identity.
-                if not location.url.lower().endswith(".dcm"):
-                    staged.identity = None
-                export = None if location == store else location
-                driver = Driver(
-                    entry["key"],
-                    staged,
-                    request.method,
-                    matrix,
-                    passed | study,
-                    store,
-                    export,
-                    place,
-                )
-                found = ask(client, "update", key=entry["key"], status="queued")
-                _launch(client, driver)
-            except BaseException:
-                place.remove()
-                raise
-        except BaseException as error:
-            ask(client, "update", key=entry["key"], status="failed", error=str(error) or "stopped")
-            raise
-    return Job(access, found)
+        with _admitted(client, entry) as place:
+            staged = stage(ClusterRunner(client), request.scan, matrix, place)
+            # Only DICOM output has a use for the patient's identity.
+            if not location.url.lower().endswith(".dcm"):
+                staged.identity = None
+            places = store, None if location == store else location, place
+            driver = Driver(entry["key"], staged, request.method, matrix, passed | study, *places)
+            queued = ask(client, "update", key=entry["key"], status="queued")
+            _launch(client, driver)
+    return Job(access, queued)
+
+
+@contextlib.contextmanager
+def _admitted(client: Any, entry: Entry) -> Iterator[Location]:
+    """Lists the job, and gives the place for its input. A failure within leaves nothing active."""
+    found, store = (
+        ask(client, "open", entry=entry | {"client": client.id}),
+        Location(entry["store"]),
+    )
+    if found["key"] != entry["key"]:
+        raise InputError(
+            f"job {found['name']} is {found['status']}, for {found['out']}; wait for it, cancel "
+            "it, or choose another name and output"
+        )
+    place = None
+    try:
+        if is_held(store):
+            raise InputError(f"{store} is being written by another job; wait for it, or stop it")
+        yield (place := staging_place(store))
+    except BaseException as error:
+        if place:
+            place.remove()
+        ask(client, "update", key=entry["key"], status="failed", error=str(error) or "stopped")
+        raise
 
 
 def _checked(

@@ -52,9 +52,8 @@ class EMMethod(Method):
         if self.tolerance and (gap := history["gap"][-1].max()) > self.tolerance:
             warn(
                 f"after {self.steps} iterations a slice's likelihood could still rise by "
-                f"{gap:.3g}, "
-                f"above the tolerance of {self.tolerance:g}; raise --iterations, or use fewer "
-                "subsets"
+                f"{gap:.3g}, above the tolerance of {self.tolerance:g}; raise --iterations, or "
+                "use fewer subsets"
             )
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:

@@ -79,9 +79,8 @@ class MMSE(GibbsMethod):
         if unmixed := int(np.count_nonzero(history["rhat"][-1] > MIXED)):
             warn(
                 f"the chains have not mixed in {unmixed} of {history['rhat'].shape[-1]} slices "
-                "(split "
-                f"R-hat reaches {history['rhat'].max():.2f}), so the mean and the error map are "
-                "uncertain there; raise --iterations and --burn-in, or lower --beta"
+                f"(split R-hat reaches {history['rhat'].max():.2f}), so the mean and the error "
+                "map are uncertain there; raise --iterations and --burn-in, or lower --beta"
             )
 
 

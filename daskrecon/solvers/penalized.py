@@ -102,9 +102,8 @@ class PenalizedMethod(Method):
             and (change := history["change"][-1].max()) > tolerance
         ):
             warn(
-                f"{self.name} stopped after {self.steps} iterations while the image still "
-                "changed by "
-                f"{change:.2g}, above the tolerance of {tolerance:g}; raise --iterations"
+                f"{self.name} stopped after {self.steps} iterations while the image still changed "
+                f"by {change:.2g}, above the tolerance of {tolerance:g}; raise --iterations"
             )
 
     def make_prior(self, geometry: Geometry) -> Prior:

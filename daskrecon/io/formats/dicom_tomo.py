@@ -215,9 +215,8 @@ def _radii(sweeps: list[_Sweep], reading: Reading) -> Array | None:
             return None
         if radii.min() <= 0 or (len(radii) != 1 and len(radii) != views.max() + 1):
             reading.conflict(
-                f"there should be one positive Radial Position, or one for each of the "
-                f"{len(views)} "
-                f"views, but there are {len(radii)}; they are not used"
+                "there should be one positive Radial Position, or one for each of the "
+                f"{len(views)} views, but there are {len(radii)}; they are not used"
             )
             return None
         parts.append(radii[views % len(radii)])

@@ -189,7 +189,7 @@ def test_a_command_that_is_stopped_can_be_run_again(tmp_path, run, stop, flags):
         "--method",
         "mlem",
         "--iterations",
-        500,
+        1000,
     ]
     with _started(*command, *flags, "--slab", 2, "--checkpoint-seconds", 0, "--quiet") as process:
         wait_for(lambda: has_checkpoint(out))
@@ -203,7 +203,7 @@ def test_a_command_that_is_stopped_can_be_run_again(tmp_path, run, stop, flags):
             assert "run the same command again" in errors
         wait_for(lambda: not any(map(_is_alive, children)), 30)
     assert run(*command)[0] == 0
-    expected = dr.reconstruct(scan, dr.MLEM(iterations=500), slab=2)
+    expected = dr.reconstruct(scan, dr.MLEM(iterations=1000), slab=2)
     np.testing.assert_array_equal(dr.open_result(out).image, expected.image)
 
 

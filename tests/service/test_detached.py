@@ -213,7 +213,7 @@ def test_a_hundred_jobs_leave_nothing_in_the_workers_or_the_scheduler(on, tmp_pa
 
 
 def test_sigterm_stops_it_and_a_new_scheduler_continues_the_job(tmp_path):
-    scan, method, out = small_scan(), dr.MLEM(iterations=3000), tmp_path / "volume.zarr"
+    scan, method, out = small_scan(), dr.MLEM(iterations=7000), tmp_path / "volume.zarr"
     with served("--workers", 1, *ANY_PORTS) as first:
         job = dr.submit(scan, method, out=out, scheduler=first.address, checkpoint_seconds=0.2)
         wait_for(lambda: has_checkpoint(out))

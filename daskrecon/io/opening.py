@@ -11,16 +11,11 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.collimator import PSF
 from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.io import inputs
-from daskrecon.io.corrections import (
-    from_events,
-    with_center,
-    with_outline,
-    with_scatter,
-    with_transmission,
-)
+from daskrecon.io.corrections import from_events, with_center, with_outline, with_transmission
 from daskrecon.io.formats.base import Reading
 from daskrecon.io.options import ScanOptions
 from daskrecon.io.plausibility import check_counts
+from daskrecon.io.scatter import with_scatter
 from daskrecon.scans.layers import LAYERS, computed
 from daskrecon.scans.scan import Scan
 

@@ -46,6 +46,7 @@ class Reading:
     conflicts: list[Conflict] = field(default_factory=list)
     windows: list[Window] = field(default_factory=list)
     window: Window | None = None
+    nuclides: tuple[str, ...] = ()  # as the file spells them
     # Where the reader has rebinned: how many of the file's bins each bin holds.
     weights: Array | None = None
     # True for scanners whose axis is rarely on the middle bin, and whose files do not say where.

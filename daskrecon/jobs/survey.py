@@ -11,7 +11,7 @@ from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError, warn
 from daskrecon.jobs.assemble import clips, load_lanes, open_beam
 from daskrecon.jobs.runner import Handle, Runner
-from daskrecon.scans.layers import LAYERS, computed
+from daskrecon.scans.layers import LAYERS, check_values, computed
 from daskrecon.scans.scan import Scan
 from daskrecon.specs import digest
 
@@ -67,7 +67,7 @@ def _look(slab: Scan) -> _Findings:
                 values = plain(by_slice[min(index, len(by_slice) - 1)])
             hashed.update(f"{name}{values.shape}".encode())
             hashed.update(values.data)
-            _check(name, values, slab.facts.first_slice + index)
+            check_values(name, values, slab.facts.first_slice + index)
             if clips(slab, name) and (count := int(np.count_nonzero(values < 0))):
                 findings.negatives[name] += count
             if name == "counts":
@@ -90,17 +90,3 @@ def _dead_bins(slab: Scan) -> int:
         lit[beam.bins] = True
     dead = dead & lit
     return int(np.count_nonzero(dead) * (slab.layers["counts"].size // dead.size))
-
-
-def _check(name: str, values: Array, slice_index: int) -> None:
-    if not np.isfinite(values).all():
-        bad = np.argwhere(~np.isfinite(values))
-        advice = ", and set --efficiency to zero there" if name == "counts" else ""
-        raise InputError(
-            f"{name} should be finite, but slice {slice_index} has {len(bad)} NaN or infinite "
-            f"values, the first at {tuple(bad[0].tolist())}; replace them{advice}"
-        )
-    if LAYERS[name].negatives == "refuse" and values.min() < 0:
-        raise InputError(
-            f"{name} should not be negative, but reaches {values.min():g} in slice {slice_index}"
-        )

@@ -1,0 +1,74 @@
+"""How far along the axis each view lies from the one before, and a step in that."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.arrays import Array, divide
+from daskrecon.checks.consistency import evened
+from daskrecon.checks.sample import Sample, mean_groups
+from daskrecon.checks.steps import best_run
+
+_LEAST_ROWS = 6
+# The slopes along the axis are smoothed over this many rows, and over this many radians.
+_ROWS, _TURN = 1.2, 0.2
+# Attenuation makes the activity seem to drift along the axis: by about so many rows, within an
+# angle of about so many radians.
+_DRIFT, _DRIFT_ANGLE = 0.4, 0.6
+# What each link adds to all later views' error, beside its noise: a share of that, and rows.
+_WALK_SHARE, _WALK = 0.15, 0.02
+
+
+class AxialStep(NamedTuple):
+    views: Array  # which are affected
+    rows: float
+    score: float
+
+
+def _gaussian(distances: Array, sigma: float) -> Array:
+    weights = np.exp(-0.5 * (distances / sigma) ** 2)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _longest_run(sample: Sample) -> Array:
+    """Of adjacent rows that were measured."""
+    measured = np.flatnonzero(sample.profiles.exposure.any(axis=2).all(axis=0))
+    return max(np.split(measured, np.flatnonzero(np.diff(sample.rows[measured]) > 1) + 1), key=len)
+
+
+def find_axial_step(sample: Sample, groups: Array) -> AxialStep | None:
+    rows = _longest_run(sample)
+    if len(rows) < _LEAST_ROWS:
+        return None
+    cells = sample.profiles.each(np.take, rows, 1).pooled(0, groups)
+    values = evened(cells, sample.gain).astype(np.float64)
+    angles = np.radians(mean_groups(sample.angles, 0, groups))
+    apart = np.abs(np.angle(np.exp(1j * (angles[:, None] - angles))))
+    near = _gaussian(apart, max(_TURN, float(np.median(np.diag(apart, 1)))))
+    smooth = _gaussian(np.arange(len(rows))[:, None] - np.arange(len(rows)), _ROWS) @ values
+    smooth = np.tensordot(near[1:] + near[:-1], smooth, 1) / 2
+    slopes = np.gradient(smooth, axis=1)
+    # A column of a view may be brighter or dimmer as a whole.
+    flat = np.ones_like(smooth) if sample.kind != "emission" else smooth
+    slopes -= flat * divide((slopes * flat).sum(axis=1), (flat**2).sum(axis=1))[:, None]
+    changes = np.diff(values, axis=0)
+    white = float(np.median((np.diff(changes, 2, axis=1) ** 2).mean(axis=(1, 2)))) / 12
+    # Noise alone gives slopes too, which are no evidence of anything.
+    strength = (slopes**2).sum(axis=(1, 2))
+    if not (strength > 0).all():
+        return None
+    links = -(changes * slopes).sum(axis=(1, 2)) / strength
+    noise = white / strength
+    count = len(angles)
+    differences = np.diff(np.eye(count), axis=0)
+    of_views = np.diag(np.interp(np.arange(count) - 0.5, np.arange(count - 1), noise))
+    drift = _DRIFT**2 * np.exp((np.cos(apart) - 1) / _DRIFT_ANGLE**2)
+    walk = _WALK_SHARE * noise + (_WALK * np.diag(apart, 1) / 0.1) ** 2
+    precision = np.linalg.inv(differences @ (of_views + drift) @ differences.T + np.diag(walk))
+    gradient, hessian = -differences.T @ precision @ links, differences.T @ precision @ differences
+    run, size = best_run(gradient, hessian, np.ones((count, 1)))
+    drop = -float(gradient @ run * size[0])
+    left = (float(links @ precision @ links) - drop) / (count - 1)
+    if abs(size[0]) > len(rows) / 2:
+        return None
+    return AxialStep(run, float(size[0]), drop / max(left, 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.io.formats.base import Reading
-from daskrecon.io.formats.dicom_file import first, floats, values_of
+from daskrecon.io.formats.dicom.header import first, floats, values_of
 
 
 def place(

@@ -8,7 +8,7 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Reading, Window
-from daskrecon.io.formats.dicom_file import (
+from daskrecon.io.formats.dicom.header import (
     FrameReader,
     first,
     floats,
@@ -17,7 +17,7 @@ from daskrecon.io.formats.dicom_file import (
     shape_of,
     values_of,
 )
-from daskrecon.io.formats.dicom_position import place
+from daskrecon.io.formats.dicom.position import place
 from daskrecon.io.formats.limits import MOST_PARTS
 from daskrecon.io.formats.raw import Frames, in_slabs
 

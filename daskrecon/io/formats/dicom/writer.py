@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon import __version__
 from daskrecon.errors import InputError, warn
 from daskrecon.io.formats.base import Create, Volume
-from daskrecon.io.formats.dicom_file import REQUIRED, first, values_of
+from daskrecon.io.formats.dicom.header import REQUIRED, first, values_of
 from daskrecon.io.formats.raw import slabs
 
 _UCUM = {"Bq/mL": "Bq/ml", "1/cm": "/cm", "1/bin": "1"}

@@ -8,7 +8,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.corrections.placement import PlacedImage
 from daskrecon.errors import InputError
-from daskrecon.io.formats.dicom_file import (
+from daskrecon.io.formats.dicom.header import (
     FrameReader,
     dicom_files,
     first,

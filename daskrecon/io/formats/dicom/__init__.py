@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.io.formats import dicom_image, dicom_writer
 from daskrecon.io.formats.base import Format, NotAScanError, Reading
-from daskrecon.io.formats.dicom_file import (
+from daskrecon.io.formats.dicom import image, writer
+from daskrecon.io.formats.dicom.header import (
     Identity,
     dicom_files,
     first,
@@ -15,7 +15,7 @@ from daskrecon.io.formats.dicom_file import (
     read_header,
     values_of,
 )
-from daskrecon.io.formats.dicom_tomo import read_tomo
+from daskrecon.io.formats.dicom.tomo import read_tomo
 from daskrecon.io.options import ScanOptions
 
 
@@ -59,6 +59,4 @@ def read_identity(path: Path) -> Identity:
         return identity_of(dataset)
 
 
-FORMAT: Format = Format(
-    "DICOM", _matches, _read_scan, dicom_image.read, (".dcm",), dicom_writer.write
-)
+FORMAT: Format = Format("DICOM", _matches, _read_scan, image.read, (".dcm",), writer.write)

@@ -10,8 +10,9 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.collimator import FWHM_PER_SIGMA
 
-_USUAL_FWHM_MM, _USUAL_FWHM_BINS = 20.0, 5.0
-_JASZCZAK_FACTOR = 0.5
+_USUAL_FWHM_MM = 20.0  # scatter has no finer detail, so this removes noise alone
+_USUAL_FWHM_BINS = 5.0  # the same for a camera's usual bins of 4 mm
+JASZCZAK_FACTOR = 0.5  # for 92 to 125 keV, below Tc-99m's 127 to 153
 
 
 def estimate_scatter(
@@ -37,7 +38,8 @@ def estimate_scatter(
     widths : (peak, lower) or (peak, lower, upper), optional
         The windows' widths in keV.
     factor : float, optional
-        0.5 by default, the usual value for a wide window just below Tc-99m's photopeak.
+        0.5 by default, the usual value for a wide window just below Tc-99m's photopeak. For
+        any other window give `widths` instead, and the factor is ``w_peak / (2 w_lower)``.
     fwhm : float, optional
         Of the Gaussian that smooths each view: 20 mm by default, or 5 bins without a bin size.
     """
@@ -45,7 +47,7 @@ def estimate_scatter(
 
     windows = [plain(counts) for counts in (lower, upper) if counts is not None]
     if widths is None and upper is None:
-        weights = [_JASZCZAK_FACTOR if factor is None else factor]
+        weights = [JASZCZAK_FACTOR if factor is None else factor]
     elif widths is None or factor is not None or len(widths) != len(windows) + 1:
         raise InputError(
             "a triple-window estimate needs the width of the photopeak and of each other window, "

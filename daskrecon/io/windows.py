@@ -1,24 +1,11 @@
-"""A file's energy windows: which is the photopeak, and which lie beside it."""
+"""A file's energy windows: the one to reconstruct, and those that lie beside it."""
 
 import dataclasses
-import re
 from typing import Any
-
-import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Reading, Window
-from daskrecon.scans.layers import computed
-
-# keV: Tl-201, Ga-67, Sm-153, Lu-177, Tc-99m, I-123, In-111, I-131 and annihilation.
-_LINES = np.array([71, 93, 103, 113, 140.5, 159, 171, 185, 208, 245, 300, 364, 511])
-_SCATTER_NAME = re.compile(r"scat|lower|upper|(?<![a-z])[lu]?sc(?![a-z])", re.IGNORECASE)
-# As shares of the energy: a photopeak's window, and the gap to one that counts as its neighbor.
-_OFF_LINE, _LEAST_WIDTH, _WIDEST_GAP, _MOST_OVERLAP = 0.03, 0.1, 0.15, 0.02
-
-
-def width_of(window: Window) -> float:
-    return sum(high - low for low, high in window.ranges)
+from daskrecon.io.photopeak import find_photopeak, misfit
 
 
 def describe_window(window: Window) -> str:
@@ -44,41 +31,29 @@ def find_window(reading: Reading, wanted: Any) -> int:
     return found[0]
 
 
-def _is_on_a_line(window: Window) -> bool:
-    return any(
-        high - low >= _LEAST_WIDTH * (middle := (low + high) / 2)
-        and np.abs(middle / _LINES - 1).min() <= _OFF_LINE
-        for low, high in window.ranges
+def _photopeak(reading: Reading) -> int:
+    choice = find_photopeak(reading)
+    taken = (
+        f"window {choice.window + 1} ({describe_window(reading.windows[choice.window])}) is taken "
+        f"as the photopeak, as {choice.reason}"
     )
-
-
-def _photopeak(reading: Reading) -> tuple[int, str]:
-    windows = dict(enumerate(reading.windows))
-    windows = {at: w for at, w in windows.items() if not _SCATTER_NAME.search(w.name)} or windows
-    if len(windows) == 1:
-        return next(iter(windows)), "the others are named as scatter"
-    # The highest, since a wide window below a peak can lie on another isotope's line.
-    if peaks := [at for at, each in windows.items() if _is_on_a_line(each)]:
-        return max(peaks, key=lambda at: windows[at].ranges), "it is the highest on a gamma line"
-    if reading.missing:
-        return next(iter(windows)), "it is the first"
-    totals = {
-        at: float(computed(each.counts.sum(dtype=np.float64))) for at, each in windows.items()
-    }
-    return max(totals, key=totals.__getitem__), "it has the most counts"
+    others = " and ".join(str(at + 1) for at in choice.others)
+    unused = f"; its other photopeaks (window {others:.40}) are not added in" if others else ""
+    reading.assumed.append(f"{taken}{unused}; --window chooses another")
+    if choice.doubts:
+        reading.conflict(f"{taken}, but {'; '.join(choice.doubts):.400}; pass --window to choose")
+    return choice.window
 
 
 def choose_window(reading: Reading, wanted: Any) -> None:
     if wanted is not None:
         chosen = find_window(reading, wanted)
     elif len(reading.windows) > 1:
-        chosen, reason = _photopeak(reading)
-        reading.assumed.append(
-            f"window {chosen + 1} ({describe_window(reading.windows[chosen])}) is taken as the "
-            f"photopeak, as {reason}; --window chooses another"
-        )
+        chosen = _photopeak(reading)
     elif reading.windows:
         chosen = 0
+        for doubt in misfit(reading):
+            reading.conflict(f"{doubt}; check that this is the photopeak's file")
     else:
         return
     reading.window = reading.windows[chosen]
@@ -87,24 +62,26 @@ def choose_window(reading: Reading, wanted: Any) -> None:
         reading.identity = dataclasses.replace(reading.identity, window=chosen)
 
 
+def neighbor(peak: Window, windows: list[Window], *, above: bool) -> Window | None:
+    """The nearest of the windows that adjoin `peak` on one side."""
+    gaps = [
+        (gap, each)
+        for each in windows
+        if each is not peak
+        and (gap := each.gap_above(peak) if above else each.gap_below(peak)) is not None
+    ]
+    return min(gaps, key=lambda pair: pair[0])[1] if gaps else None
+
+
 def side_windows(reading: Reading) -> list[Window]:
     """The window just below the photopeak, and the one just above if there is one."""
-    peak = reading.window
-    below, above = [], []
+    peak, sides = reading.window, []
     if peak is not None and len(peak.ranges) == 1:
-        ((low, high),) = peak.ranges
-        others = [each for each in reading.windows if each is not peak]
-        gaps = [
-            (each, (low - top) / low, (bottom - high) / high)
-            for each in others
-            for bottom, top in each.ranges
-        ]
-        below = [(gap, each) for each, gap, _ in gaps if -_MOST_OVERLAP <= gap <= _WIDEST_GAP]
-        above = [(gap, each) for each, _, gap in gaps if -_MOST_OVERLAP <= gap <= _WIDEST_GAP]
-    if not below:
+        sides = [neighbor(peak, reading.windows, above=above) for above in (False, True)]
+    if not sides or sides[0] is None:
         raise InputError(
             "a scatter estimate needs the window just below a photopeak of one range, and the file "
-            f"has {_listed(reading.windows) or 'no windows':.600}; pass --lower-window with a "
-            "file, or with a window's number"
+            f"has {_listed(reading.windows) or 'no windows':.600}; if scatter was measured, pass "
+            "--lower-window with its file or its window's number, and else leave out --scatter"
         )
-    return [min(side, key=lambda pair: pair[0])[1] for side in (below, above) if side]
+    return [each for each in sides if each is not None]

@@ -86,7 +86,8 @@ def test_other_windows_can_be_chosen_or_give_the_scatter(tmp_path):
     np.testing.assert_array_equal(opened(tmp_path, dataset, window=3).counts, upper)
     for options, expected in (
         ({"scatter": "tew"}, (lower / 6 + upper / 4) * 28 / 2),
-        ({"scatter": "dew"}, lower / 2),
+        ({"scatter": "dew"}, lower / 6 * 28 / 2),
+        ({"scatter": "dew", "scatter_factor": 0.5}, lower / 2),
         ({"scatter": "tew", "lower_window": "1"}, lower / 6 * 28 / 2),
     ):
         scan = opened(tmp_path, dataset, scatter_fwhm=0, **options)

@@ -1,7 +1,7 @@
 """What a module for an outside format gives and gets."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -12,13 +12,16 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.options import ScanOptions
 
+_WIDEST_GAP = 0.15  # of the energy: a window further off says little of the scatter in a peak
+_MOST_OVERLAP = 0.02  # of the energy: the limits of windows that touch are rounded
+
 
 class NotAScanError(InputError):
     """The file holds an image."""
 
 
 class Conflict(NamedTuple):
-    """Where a file contradicts itself. It is a warning, unless an option has to settle it."""
+    """A contradiction or a doubt in a file: a warning, unless an option has to settle it."""
 
     what: str
     settled_by: str | None = None
@@ -30,6 +33,29 @@ class Window(NamedTuple):
     counts: Any
     ranges: tuple[tuple[float, float], ...] = ()  # keV
     name: str = ""
+
+    @property
+    def width(self) -> float:
+        """In keV, and 0 if it is not stated."""
+        return sum(high - low for low, high in self.ranges)
+
+    def gap_below(self, peak: "Window") -> float | None:
+        """The gap to `peak` as a share of its energy, if this window lies just below it."""
+        return _nearest(
+            (low - top) / low for low, _ in peak.ranges for _, top in self.ranges if low > 0
+        )
+
+    def gap_above(self, peak: "Window") -> float | None:
+        return _nearest(
+            (bottom - high) / high
+            for _, high in peak.ranges
+            for bottom, _ in self.ranges
+            if high > 0
+        )
+
+
+def _nearest(gaps: Iterable[float]) -> float | None:
+    return min((gap for gap in gaps if -_MOST_OVERLAP <= gap <= _WIDEST_GAP), default=None)
 
 
 @dataclass
@@ -54,6 +80,10 @@ class Reading:
     identity: Any = None
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None
+
+    def assume(self, what: str) -> None:
+        if what not in self.assumed:
+            self.assumed.append(what)
 
     def conflict(self, what: str, settled_by: str | None = None) -> None:
         if (found := Conflict(what, settled_by)) not in self.conflicts:

@@ -6,15 +6,14 @@ from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Format, NotAScanError, Reading
 from daskrecon.io.formats.dicom import image, writer
 from daskrecon.io.formats.dicom.header import (
-    Identity,
     dicom_files,
-    first,
-    identity_of,
     is_dicom,
     quietly,
     read_header,
-    values_of,
+    term,
+    terms,
 )
+from daskrecon.io.formats.dicom.identity import Identity, identity_of
 from daskrecon.io.formats.dicom.tomo import read_tomo
 from daskrecon.io.options import ScanOptions
 
@@ -26,10 +25,10 @@ def _matches(path: Path, head: bytes) -> bool:
 def _kind(path: Path) -> str:
     with quietly(path):
         dataset = read_header(path)
-        modality, types = first(dataset, "Modality", "NM"), values_of(dataset, "ImageType")
+        modality, types = term(dataset, "Modality") or "NM", terms(dataset, "ImageType")
         if modality == "NM" and len(types) < 3 and "AngularViewVector" in dataset:
             return "TOMO"
-        return str(types[2] if modality == "NM" and len(types) > 2 else modality).upper()
+        return types[2] if modality == "NM" and len(types) > 2 else modality
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
@@ -47,7 +46,13 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
             f"data{advice}"
         )
     with quietly(scans[0]):
-        return read_tomo(read_header(scans[0]), scans[0])
+        reading = read_tomo(read_header(scans[0]), scans[0], options)
+    if others := sorted({kind for kind in kinds.values() if kind != "TOMO"}):
+        reading.assumed.append(
+            f"the folder's other DICOM files ({len(kinds) - 1}, with {', '.join(others):.80} data) "
+            "are not read"
+        )
+    return reading
 
 
 def read_identity(path: Path) -> Identity:

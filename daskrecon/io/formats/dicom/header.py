@@ -1,40 +1,25 @@
-"""DICOM headers and frames, and the patient's identity."""
+"""DICOM files, their headers, and the values in them."""
 
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from daskrecon.arrays import Array
-from daskrecon.errors import InputError
 from daskrecon.io.formats.base import files_in, first_bytes, parsing
-from daskrecon.io.formats.limits import check_shape
+from daskrecon.io.formats.dicom.deflated import InflatedHeader
 
-# What a derived image keeps. The standard wants the first group present, if only empty.
-REQUIRED = (
-    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"),
-    *("ReferringPhysicianName", "StudyID", "AccessionNumber", "PositionReferenceIndicator"),
-    *("RadiopharmaceuticalInformationSequence", "PatientOrientationCodeSequence"),
-    "PatientGantryRelationshipCodeSequence",
-)
-_KEPT = (
-    *REQUIRED,
-    *("StudyInstanceUID", "FrameOfReferenceUID", "StudyDescription", "IssuerOfPatientID"),
-    *("PatientAge", "PatientSize", "PatientWeight", "AcquisitionDate", "AcquisitionTime"),
-    *("BodyPartExamined", "EnergyWindowInformationSequence", "RotationInformationSequence"),
-)
+_FLOAT_PIXEL_DATA, _PIXEL_DATA = 0x7FE00008, 0x7FE00010
+_LONGEST_LOADED = 1 << 16  # bytes; longer values are vendors' own, and stay on disk
 
 
-@dataclass(frozen=True)
-class Identity:
-    """Whose study a scan is. It goes into DICOM output alone, and never shows."""
+class PixelElement(NamedTuple):
+    """Where the pixels lie. In a deflated file, `offset` counts inflated bytes from `body`."""
 
-    elements: Any = field(repr=False)
-    window: int | None = None  # which of its energy windows was used
+    body: int
+    offset: int
+    length: int
+    vr: str | None
 
 
 def is_dicom(head: bytes) -> bool:
@@ -56,15 +41,41 @@ def quietly(path: Path) -> Iterator[None]:
 
 
 def read_header(path: Path) -> Any:
-    """Call within `quietly`. Long values, the pixels among them, stay on disk."""
-    import pydicom
+    """Call within `quietly`. The dataset's `pixel_element` is a `PixelElement`, or None."""
+    from pydicom import filereader, uid
+    from pydicom.dataset import FileMetaDataset
 
-    dataset = pydicom.dcmread(path, defer_size=1 << 16, force=True)
+    found: list[PixelElement] = []
+
+    def at_pixels(tag: int, vr: str | None, length: int) -> bool:
+        if tag == _PIXEL_DATA:
+            found.append(PixelElement(body, source.tell(), length, vr))
+        return _FLOAT_PIXEL_DATA <= tag <= _PIXEL_DATA
+
+    with path.open("rb") as file:
+        filereader.read_preamble(file, force=True)
+        meta = filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag >> 16 != 2)
+        body = file.tell()
+        source: Any = file
+        dataset: Any
+        if meta.get("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
+            # pydicom would inflate the whole file before any size in it could be checked.
+            source = InflatedHeader(file, path)
+            try:
+                dataset = filereader.read_dataset(source, False, True, stop_when=at_pixels)
+            finally:
+                # The parser swallows some errors, and rewords others.
+                if source.overflowed:
+                    raise source.refusal()
+            dataset.file_meta = FileMetaDataset(meta)
+        else:
+            file.seek(0)
+            dataset = filereader.read_partial(file, at_pixels, _LONGEST_LOADED, force=True)
     if "TransferSyntaxUID" not in dataset.file_meta:
-        implicit = dataset.original_encoding[0]
-        uid = pydicom.uid
-        syntax = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
-        dataset.file_meta.TransferSyntaxUID = syntax
+        implicit, little = dataset.original_encoding
+        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    dataset.pixel_element = found[-1] if found else None
     return dataset
 
 
@@ -84,66 +95,10 @@ def first(item: Any, keyword: str, default: Any = None) -> Any:
     return next(iter(values_of(item, keyword)), default)
 
 
-def shape_of(dataset: Any, path: Path) -> tuple[int, int, int]:
-    """(frame, row, column), checked against the bytes that are there."""
-    from pydicom.pixels import get_decoder
-
-    if "PixelData" not in dataset or first(dataset, "SamplesPerPixel", 1) != 1:
-        kind = getattr(dataset.get("SOPClassUID"), "name", "file")
-        raise InputError(f"{path} should hold gray pixels, but this {kind:.60} has none")
-    shape = int(first(dataset, "NumberOfFrames", 1)), int(dataset.Rows), int(dataset.Columns)
-    check_shape(path, shape)
-    check_shape(path, shape[1:], at_once=True)
-    syntax = dataset.file_meta.TransferSyntaxUID
-    if not get_decoder(syntax).is_available:
-        raise InputError(f"{path} is compressed as {syntax.name}; pip install 'pylibjpeg[all]'")
-    if not syntax.is_compressed and not syntax.is_deflated:
-        element = dataset.get_item("PixelData", keep_deferred=True)
-        size = min(element.length, path.stat().st_size - element.value_tell)
-        wanted = -(-shape[0] * shape[1] * shape[2] * dataset.BitsAllocated // 8)
-        if size not in (wanted, wanted + wanted % 2):
-            raise InputError(
-                f"{path} should have {wanted} bytes of pixels for shape {shape}, but has {size}: "
-                "it is truncated, or the header's sizes are wrong"
-            )
-    return shape
+def terms(item: Any, keyword: str) -> list[str]:
+    """Defined terms, in the capitals that not every writer keeps to."""
+    return [str(value).strip().upper() for value in values_of(item, keyword)]
 
 
-def rescaling(item: Any) -> tuple[float, float]:
-    mapping = first(item, "RealWorldValueMappingSequence", {})
-    slope = first(item, "RescaleSlope", first(mapping, "RealWorldValueSlope", 1))
-    offset = first(item, "RescaleIntercept", first(mapping, "RealWorldValueIntercept", 0))
-    return float(slope), float(offset)
-
-
-@dataclass(frozen=True)
-class FrameReader:
-    path: Path
-    slope: float
-    intercept: float
-    streams: bool  # whether pydicom can decode one frame without loading the file
-
-    @classmethod
-    def of(cls, dataset: Any, path: Path, scale: tuple[float, float]) -> "FrameReader":
-        streams = dataset.preamble is not None
-        return cls(path, *scale, streams and not dataset.file_meta.TransferSyntaxUID.is_deflated)
-
-    def __call__(self, frames: Sequence[int], rows: slice) -> Iterator[Array]:
-        from pydicom.pixels import iter_pixels
-
-        with parsing(self.path, "DICOM"):
-            source = self.path if self.streams else read_header(self.path)
-            for frame in iter_pixels(source, indices=list(frames), raw=True):
-                yield (frame[rows] * np.float64(self.slope) + self.intercept).astype(np.float32)
-
-
-def identity_of(dataset: Any) -> Identity:
-    import pydicom
-
-    kept = pydicom.Dataset()
-    for keyword in _KEPT:
-        if keyword in dataset:
-            kept.add(dataset[keyword])
-    # Decodes the nested texts while their character set is still known.
-    kept.remove_private_tags()
-    return Identity(kept)
+def term(item: Any, keyword: str) -> str:
+    return next(iter(terms(item, keyword)), "")

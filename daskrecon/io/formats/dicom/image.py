@@ -7,86 +7,77 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.corrections.placement import PlacedImage
-from daskrecon.errors import InputError
-from daskrecon.io.formats.dicom.header import (
-    FrameReader,
-    dicom_files,
-    first,
-    floats,
-    quietly,
-    read_header,
-    rescaling,
-    shape_of,
-    values_of,
-)
+from daskrecon.errors import InputError, warn
+from daskrecon.io.formats.dicom.ct import ct_caveats, ct_units, without_padding
+from daskrecon.io.formats.dicom.header import first, floats, quietly, term, terms, values_of
+from daskrecon.io.formats.dicom.pixels import Pixels, pixels_of
+from daskrecon.io.formats.dicom.scale import Scale, scale_of, value_caveats
+from daskrecon.io.formats.dicom.series import read_series
 from daskrecon.io.formats.limits import check_shape
 
 _AXIAL = [1.0, 0.0, 0.0, 0.0, 1.0, 0.0]
+_MOST_UNEVEN = 0.02  # of a step: positions are rounded
+_MOST_ADRIFT = 1.0  # steps: small differences may not add up to a whole slice
+_SIEMENS_DIVISOR = 0x00331038  # private; PyTomography divides an attenuation map by it
 
 
 class _Slice(NamedTuple):
-    reader: FrameReader
-    frame: int
     position: list[float]
     form: tuple[float, ...]  # the two directions, the two spacings, the rows and the columns
+    scale: Scale
+    units: str | None = None
+    floating: bool = False  # its position is not known
 
 
 def read(path: Path) -> PlacedImage:
-    headers = _series(path)
-    slices, floating = [], False
-    for file, dataset in headers.items():
+    files: list[tuple[Pixels, list[_Slice]]] = []
+    caveats: list[str] = []
+    for file, dataset in read_series(path).items():
         with quietly(file):
-            if first(dataset, "Modality", "NM") == "NM":
-                found, floating = _nuclear_slices(dataset, file)
-            else:
-                found = _slices(dataset, file)
-            slices += found
+            if term(dataset, "Modality") == "SEG":
+                raise InputError(f"{file} should be an image, but is a segmentation; use NIfTI")
+            pixels = pixels_of(dataset, file)
+            find = _nuclear_slices if term(dataset, "Modality") in ("NM", "") else _slices
+            files.append((pixels, find(dataset, pixels, caveats)))
+            caveats += value_caveats(dataset)
+    slices = [each for _, found in files for each in found]
     if any(len(each.form) != 10 or len(each.position) != 3 for each in slices):
         raise InputError(f"{path} should give each slice's position, orientation and pixel spacing")
-    if not np.allclose([each.form for each in slices], slices[0].form, atol=1e-3):
-        raise InputError(f"the slices of {path} should have one size and orientation, but differ")
+    alike = np.allclose([each.form for each in slices], slices[0].form, atol=1e-3)
+    if not alike or len({each.units for each in slices}) > 1:
+        raise InputError(
+            f"the slices of {path} should have one size, orientation and unit, but differ; put "
+            "each stack in a folder of its own"
+        )
     form = np.array(slices[0].form)
     shape = len(slices), int(form[8]), int(form[9])
     check_shape(path, shape, at_once=True)
-    normal = np.cross(form[:3], form[3:6])
-    slices.sort(key=lambda each: float(normal @ each.position))
+    normal, positions = np.cross(form[:3], form[3:6]), np.array([each.position for each in slices])
+    order = np.argsort(positions @ normal, kind="stable")
     with quietly(path):
         thickness = float(first(dataset, "SliceThickness", 0) or form[6])
-        units = "hu" if first(dataset, "Modality") == "CT" else None
         frame_of_reference = first(dataset, "FrameOfReferenceUID")
+        declared = first(dataset, "NumberOfSlices") or first(dataset, "InConcatenationTotalNumber")
+        if (declared or 0) > (len(slices) if "NumberOfSlices" in dataset else len(files)):
+            caveats.append(f"{declared} slices or parts are declared, but some are missing")
     affine = np.eye(4)
-    step = _step(path, np.array([each.position for each in slices]), thickness * normal)
-    affine[:3] = np.transpose([step, form[6] * form[3:6], form[7] * form[:3], slices[0].position])
-    values = np.empty(shape, np.float32)
-    for at, each in enumerate(slices):
-        (values[at],) = each.reader([each.frame], slice(None))
-    return PlacedImage(values, affine, floating, units, frame_of_reference)
+    step = _step(path, positions[order], thickness * normal)
+    affine[:3] = np.transpose([step, form[6] * form[3:6], form[7] * form[:3], positions[order[0]]])
+    values, places = np.empty(shape, np.float32), iter(np.argsort(order))
+    for pixels, found in files:
+        for frame, stored in pixels.read(range(len(found))):
+            values[next(places)] = _values(stored, found[frame])
+    for caveat in dict.fromkeys(caveats):
+        warn(f"in {path}, {caveat}")
+    return PlacedImage(values, affine, slices[0].floating, slices[0].units, frame_of_reference)
 
 
-def _series(path: Path) -> dict[Path, Any]:
-    """A file with many frames alone; else all the files of its series, or of the folder's."""
-    wanted = None
-    if path.is_file():
-        with quietly(path):
-            dataset = read_header(path)
-            wanted = first(dataset, "SeriesInstanceUID")
-            if shape_of(dataset, path)[0] > 1 or wanted is None or dataset.Modality == "NM":
-                return {path: dataset}
-    series: dict[Any, dict[Path, Any]] = {}
-    for file in dicom_files(path if path.is_dir() else path.parent):
-        with quietly(file):
-            dataset = read_header(file)
-            is_image = not {"LOCALIZER", "TOMO"} & {*values_of(dataset, "ImageType")}
-            if is_image and "Rows" in dataset:
-                series.setdefault(first(dataset, "SeriesInstanceUID"), {})[file] = dataset
-    found = [files for uid, files in series.items() if wanted in (None, uid)]
-    if len(found) != 1:
-        names = ", ".join(next(iter(files)).name for files in found) or "none"
-        raise InputError(
-            f"{path} should hold one series of slices, but has {len(found)}; name a file of the "
-            f"one that you want: {names:.200}"
-        )
-    return found[0]
+def _values(stored: Array, of: _Slice) -> Array:
+    values = of.scale.rescaled(stored)
+    if of.scale.padding is None:
+        return values
+    padded = of.scale.padded(stored)
+    return without_padding(values, padded) if of.units == "hu" else values * ~padded
 
 
 def _step(path: Path, positions: Array, lone: Array) -> Array:
@@ -94,7 +85,9 @@ def _step(path: Path, positions: Array, lone: Array) -> Array:
         return lone
     steps = np.diff(positions, axis=0)
     step = steps.mean(axis=0)
-    if not step.any() or np.abs(steps - step).max() > 0.02 * np.linalg.norm(step):
+    uneven, adrift = (np.abs(each).max() for each in (steps - step, (steps - step).cumsum(axis=0)))
+    length = np.linalg.norm(step)
+    if not length or uneven > _MOST_UNEVEN * length or adrift > _MOST_ADRIFT * length:
         gaps = np.linalg.norm(steps, axis=1)
         raise InputError(
             f"the slices of {path} should be evenly spaced, but are from {gaps.min():g} to "
@@ -103,15 +96,17 @@ def _step(path: Path, positions: Array, lone: Array) -> Array:
     return step
 
 
-def _slices(dataset: Any, path: Path) -> list[_Slice]:
-    frames, *size = shape_of(dataset, path)
+def _slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_Slice]:
+    frames, *size = pixels.shape
     shared = first(dataset, "SharedFunctionalGroupsSequence", {})
     groups = values_of(dataset, "PerFrameFunctionalGroupsSequence") or [{}]
-    if len(groups) != frames or first(dataset, "Modality") == "SEG":
-        raise InputError(f"{path} should be a stack of slices; export it as a series, or as NIfTI")
-    slices = []
-    for frame, own in enumerate(groups):
-        position, orientation, measures, scale = (
+    if len(groups) != frames:
+        raise InputError(
+            f"{pixels.path} should be a stack of slices; export it as a series, or as NIfTI"
+        )
+    slices, is_ct = [], term(dataset, "Modality") == "CT"
+    for own in groups:
+        position, orientation, measures, rescaling = (
             first(own, f"{name}Sequence") or first(shared, f"{name}Sequence") or dataset
             for name in (
                 "PlanePosition",
@@ -120,19 +115,23 @@ def _slices(dataset: Any, path: Path) -> list[_Slice]:
                 "PixelValueTransformation",
             )
         )
+        if rescaling is dataset and "RescaleSlope" not in dataset:
+            mapped = (each for each in (own, shared) if "RealWorldValueMappingSequence" in each)
+            rescaling = next(mapped, dataset)
         form = *floats(orientation, "ImageOrientationPatient"), *floats(measures, "PixelSpacing")
-        reader = FrameReader.of(dataset, path, rescaling(scale))
+        scale = scale_of(rescaling, dataset, pixels.path)
+        units = ct_units(rescaling) if is_ct else None
         slices.append(
-            _Slice(reader, frame, floats(position, "ImagePositionPatient"), (*form, *size))
+            _Slice(floats(position, "ImagePositionPatient"), (*form, *size), scale, units)
         )
+        caveats += ct_caveats(rescaling, dataset) if is_ct else ()
     return slices
 
 
-def _nuclear_slices(dataset: Any, path: Path) -> tuple[list[_Slice], bool]:
-    """And whether their position is unknown."""
-    if values_of(dataset, "ImageType")[2:3] != ["RECON TOMO"]:
+def _nuclear_slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_Slice]:
+    path, (frames, *size) = pixels.path, pixels.shape
+    if terms(dataset, "ImageType")[2:3] != ["RECON TOMO"]:
         raise InputError(f"{path} should hold an image of type RECON TOMO, but holds other NM data")
-    frames, *size = shape_of(dataset, path)
     item = first(dataset, "DetectorInformationSequence", {})
     corner, directions = (
         floats(item, name) or floats(dataset, name)
@@ -145,10 +144,28 @@ def _nuclear_slices(dataset: Any, path: Path) -> tuple[list[_Slice], bool]:
     floating = len(corner) != 3 or len(directions) != 6 or not any(directions)
     if floating:
         corner, directions, gap = [0.0] * 3, _AXIAL, -abs(gap)
+    elif frames == 1:
+        # The position is this slice's own, whatever its number in the series.
+        order = [1]
+    elif not first(dataset, "SpacingBetweenSlices"):
+        caveats.append(
+            "there is no Spacing Between Slices, whose sign says which way they run; they are "
+            "stacked along their normal by Slice Thickness, so check head and foot"
+        )
     step = float(gap) * np.cross(directions[:3], directions[3:])
     form = *directions, *floats(dataset, "PixelSpacing"), *size
-    reader = FrameReader.of(dataset, path, rescaling(dataset))
+    scale = _nuclear_scale(dataset, path, caveats)
     return [
-        _Slice(reader, frame, (corner + (number - 1) * step).tolist(), form)
-        for frame, number in enumerate(order)
-    ], floating
+        _Slice((corner + (number - 1) * step).tolist(), form, scale, floating=floating)
+        for number in order
+    ]
+
+
+def _nuclear_scale(dataset: Any, path: Path, caveats: list[str]) -> Scale:
+    scale = scale_of(dataset, dataset, path)
+    if scale.slope == 1 and "SIEMENS" in term(dataset, "Manufacturer"):
+        divisor = getattr(dataset.get(_SIEMENS_DIVISOR), "value", None)
+        if isinstance(divisor, int | float) and 0 < divisor != 1:
+            caveats.append(f"the values are divided by {divisor:g}, from Siemens' (0033,1038)")
+            return scale._replace(slope=1 / divisor)
+    return scale

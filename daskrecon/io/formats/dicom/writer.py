@@ -10,7 +10,8 @@ import numpy as np
 from daskrecon import __version__
 from daskrecon.errors import InputError, warn
 from daskrecon.io.formats.base import Create, Volume
-from daskrecon.io.formats.dicom.header import REQUIRED, first, values_of
+from daskrecon.io.formats.dicom.header import first, term, values_of
+from daskrecon.io.formats.dicom.identity import REQUIRED
 from daskrecon.io.formats.raw import slabs
 
 _UCUM = {"Bq/mL": "Bq/ml", "1/cm": "/cm", "1/bin": "1"}
@@ -63,8 +64,12 @@ def _study(volume: Volume) -> Any:
     windows = values_of(dataset, "EnergyWindowInformationSequence")
     known = identity and identity.window is not None
     dataset.EnergyWindowInformationSequence = windows[identity.window :][:1] if known else []
-    dataset.RotationInformationSequence = values_of(dataset, "RotationInformationSequence")
-    dataset.NumberOfRotations = max(1, len(dataset.RotationInformationSequence))
+    # The standard gives a reconstruction one rotation, however many it was made from.
+    dataset.RotationInformationSequence = values_of(dataset, "RotationInformationSequence")[:1]
+    dataset.NumberOfRotations = 1
+    for rotation in dataset.RotationInformationSequence:
+        if term(rotation, "RotationDirection") == "CCW":
+            rotation.RotationDirection = "CC"
     if "BodyPartExamined" not in dataset:
         dataset.Laterality = None
     return dataset

@@ -94,7 +94,7 @@ def _side(name: str, source: Any, reading: Reading, options: ScanOptions) -> Win
     other = read_counts(source, options)
     own, theirs = (np.ravel(each.geometry.get("angles", ())) for each in (reading, other))
     if len(own) == len(theirs) and np.any(abs((own - theirs + 180) % 360 - 180) > _SAME_ANGLE):
-        warn(f"{flag} states other angles than the scan; views are paired by their order")
+        warn(f"{flag} states other angles than the scan; views are paired in order")
     if len(other.windows) < 2:
         return other.window or Window(other.counts)
     # The window that was chosen in that file is its photopeak.
@@ -102,7 +102,7 @@ def _side(name: str, source: Any, reading: Reading, options: ScanOptions) -> Win
     if found is None:
         raise InputError(
             f"{flag} should hold a window that adjoins the photopeak on that side, but none of its "
-            f"{len(other.windows)} is known to; save the right one with `daskrecon convert --window`"
+            f"{len(other.windows)} is known to; save that window with `daskrecon convert --window`"
         )
     return found
 

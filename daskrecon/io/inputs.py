@@ -1,7 +1,6 @@
 """From what a user passes (a path, a number, an array) to a reading, an array or an image."""
 
 import json
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,10 @@ from daskrecon.arrays import divide
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.formats import find_format, table, unreadable
+from daskrecon.io.formats.angles import from_range
 from daskrecon.io.formats.base import Format, NotAScanError, Reading
 from daskrecon.io.formats.containers import pick, read_named
+from daskrecon.io.formats.exposures import Exposures, LayerOptions
 from daskrecon.io.location import Location
 from daskrecon.io.options import AXES, ScanOptions
 from daskrecon.io.result import open_result
@@ -73,12 +74,16 @@ def read(source: Any, options: ScanOptions) -> Reading:
         raise InputError(f"--dataset names an array within a file, but {reading.format} has one")
     choose_window(reading, options.window)
     if not reading.axes_known:
-        reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
+        if reading.counts is not None:
+            reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
         reading.scan = {name: _in_order(each, options.axes) for name, each in reading.scan.items()}
     return reading
 
 
 def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
+    if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
+        # The order of a folder's files is held against the angles.
+        options = options.replace(angles=read_numbers(options.angles))
     if found and found.read_scan:
         return found.read_scan(path, options)
     if found and found.variables:
@@ -102,6 +107,8 @@ def _from_scan(scan: Scan, format_name: str) -> Reading:
 
 
 def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
+    if isinstance(values, Exposures):
+        return values._replace(frames=_in_order(values.frames, axes))
     if axes is None or values.ndim < 2:
         return values
     if values.ndim == 2 and len(axes) == 3:
@@ -118,6 +125,26 @@ def read_counts(source: Any, options: ScanOptions) -> Reading:
     if reading.missing:
         raise InputError(reading.missing)
     return reading
+
+
+def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) -> Exposures:
+    """What --blank or --dark names: a file's own flats or darks, or else all of its frames."""
+    value = as_number(value)
+    reading = read(value, LayerOptions(axes=options.axes, angles=(), layer=layer))
+    if reading.missing:
+        raise InputError(reading.missing)
+    source = os.fspath(value) if is_path(value) else f"the --{layer}"
+    # What a file with a geometry says of that is of no interest here.
+    if not reading.geometry:
+        scan.assumed += [f"of the --{layer}, {note}" for note in reading.assumed]
+        for conflict in reading.conflicts:
+            scan.conflict(f"of the --{layer}, {conflict.what}")
+    own = reading.scan.get(layer)
+    if isinstance(own, Exposures):
+        return own._replace(source=source, known_by="mark" if own.known_by == "mark" else "user")
+    if own is not None:
+        return Exposures(own, source, "user")
+    return Exposures(reading.counts, source, "user", seconds=getattr(reading, "seconds", None))
 
 
 def read_image(source: Any) -> Any:
@@ -167,13 +194,7 @@ def is_range(angles: Any) -> bool:
 
 def read_angles(value: Any, views: int) -> Any:
     """ "START:STOP", with STOP left out, or whatever `read_numbers` takes."""
-    if not is_range(value):
-        return read_numbers(value)
-    ends = [as_number(part) for part in value.split(":")]
-    finite = all(isinstance(end, float) and math.isfinite(end) for end in ends)
-    if len(ends) != 2 or not finite or ends[0] == ends[1]:
-        raise InputError(f"angles should be START:STOP in degrees or a file, but are {value!r}")
-    return np.linspace(ends[0], ends[1], views, endpoint=False)
+    return from_range(value, views) if is_range(value) else read_numbers(value)
 
 
 def read_slices(value: Any, count: int) -> tuple[int, int]:

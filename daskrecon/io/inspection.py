@@ -50,15 +50,16 @@ def _inspect_scan(path: Any, options: ScanOptions) -> Report:
         return _inspect_image(inputs.read_image(path))
     facts: dict[str, Any] = {"format": reading.format}
     data = facts | {"shape": list(reading.counts.shape)}
-    missing = obstacle_to(reading, options)
+    missing: str | None
     try:
         scan = make_scan(reading, options, doubt=False)
     except MissingAnglesError as error:
         # A bare array can be looked at before its angles are known.
-        counts, missing = reading.counts, str(error)
+        counts = reading.counts
+        missing = obstacle_to(reading, options) or str(error)
         facts["counts"] = " x ".join(map(str, counts.shape))
     else:
-        counts = scan.counts
+        counts, missing = scan.counts, obstacle_to(reading, options)
         facts |= scan.changed(notes=()).describe()
         data |= {"shape": list(counts.shape), "kind": scan.kind, "layers": list(scan.layers)}
         data |= {"geometry": scan.geometry.to_json(), "origin": scan.facts.origin}

@@ -11,11 +11,15 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.collimator import PSF
 from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.io import inputs
-from daskrecon.io.corrections import from_events, with_center, with_outline, with_transmission
+from daskrecon.io.corrections import from_events, with_outline, with_transmission
+from daskrecon.io.flats import settle_flats
 from daskrecon.io.formats.base import Reading
+from daskrecon.io.formats.exposures import NOUNS
 from daskrecon.io.options import ScanOptions
 from daskrecon.io.plausibility import check_counts
 from daskrecon.io.scatter import with_scatter
+from daskrecon.io.stated_axis import with_axis
+from daskrecon.scans.blanks import has_sources
 from daskrecon.scans.layers import LAYERS, computed
 from daskrecon.scans.scan import Scan
 
@@ -71,18 +75,28 @@ def open_scan(source: Any, **options: Any) -> Scan:
     """
     asked = ScanOptions(**options)
     reading = inputs.read(source, asked)
-    if obstacle := obstacle_to(reading, asked):
+    told = _tell(reading, asked)
+    scan = make_scan(reading, asked, doubt=inputs.is_path(source))
+    # Flats, darks and the axis are held against the counts as the scan is made.
+    _tell(reading, asked, told)
+    return scan
+
+
+def _tell(reading: Reading, options: ScanOptions, told: int = 0) -> int:
+    """Refuses, or warns of the conflicts after the first `told`. Gives how many there are."""
+    if obstacle := obstacle_to(reading, options):
         raise InputError(obstacle)
-    for conflict in reading.conflicts:
+    for conflict in reading.conflicts[told:]:
         if conflict.settled_by is None:
             warn(conflict.what)
-    return make_scan(reading, asked, doubt=inputs.is_path(source))
+    return len(reading.conflicts)
 
 
 def obstacle_to(reading: Reading, options: ScanOptions) -> str | None:
     """Why the scan cannot be used as it is."""
     for what, option in reading.conflicts:
-        if option and not options.given(option, "geometry") and not reading.missing:
+        settling = [option] if option in LAYERS else [option, "geometry"]
+        if option and not options.given(*filter(None, settling)) and not reading.missing:
             return f"{what}; pass --{option.replace('_', '-')} to settle it"
     return reading.missing
 
@@ -95,7 +109,8 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
         raise InputError(
             f"counts should be (view, slice, bin) or (view, bin), but are {reading.counts.shape}"
         )
-    axes_assumed = not reading.axes_known and options.axes is None
+    shown = reading.axes_known or getattr(reading, "views_known", False)
+    axes_assumed = not shown and options.axes is None
     if axes_assumed:
         axes = "view, bin" if reading.counts.ndim == 2 else "view, slice, bin"
         reading.assumed.append(f"the axes are taken to be {axes}; --axes overrides it")
@@ -105,7 +120,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     scan = Scan(reading.counts, geometry, **fields)
     if reading.weights is not None:
         scan = scan.with_layers(efficiency=reading.weights * scan.layers.get("efficiency", 1))
-    if doubt and isinstance(geometry, ParallelBeam) and not reading.missing:
+    if doubt and isinstance(geometry, ParallelBeam) and not obstacle_to(reading, options):
         unnamed = not reading.axes_known or (scan.kind == "transmission" and reading.axis_wanders)
         # A list of angles names the views' axis, unless another is as long.
         by_length = (
@@ -113,7 +128,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
         )
         check_counts(scan, kind=unnamed and not options.kind, axes=axes_assumed and not by_length)
     if not obstacle_to(reading, options):
-        scan = with_center(with_transmission(scan, blank, options), reading, options)
+        scan = with_axis(with_transmission(scan, blank, options), reading, options)
         scan = with_outline(with_scatter(scan, reading, options), reading, options)
     scan.notes, scan.identity = tuple(reading.assumed), reading.identity
     if options.slices is not None:
@@ -131,12 +146,14 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
     if options.kind not in (None, "transmission"):
         fields = {name: value for name, value in fields.items() if name not in ("blank", "dark")}
     given = options.given(*(name for name in LAYERS if name in ScanOptions.model_fields))
-    fields |= {name: inputs.read_layer(name, value, options) for name, value in given.items()}
-    for name in fields.keys() & {"blank", "dark"}:
-        frames, shape = fields[name], reading.counts.shape
-        if np.ndim(frames) == len(shape) == 3 and 1 != len(frames) != shape[0]:
-            fields[name] = frames.mean(axis=0, keepdims=True, dtype=np.float32)
-            reading.assumed.append(f"the {len(frames)} frames of the {name} are averaged")
+    for name, value in given.items():
+        if name in NOUNS:
+            fields[name] = inputs.read_exposures(name, value, options, reading)
+        else:
+            fields[name] = inputs.read_layer(name, value, options)
+    # With --transmission the counts are emission's; with several sources, a blank is by source.
+    comparable = options.transmission is None and not has_sources(geometry)
+    settle_flats(fields, reading, comparable=comparable)
     for name in given:
         if isinstance(fields[name], PlacedImage):
             _check_frame(name, fields[name], reading)

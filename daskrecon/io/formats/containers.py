@@ -1,14 +1,20 @@
 """Files that hold several arrays by name: which is the scan, and what the others are."""
 
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from daskrecon.errors import InputError
+from daskrecon.geometry.base import LARGEST_AXIS
+from daskrecon.io.formats.angles import take_angles
 from daskrecon.io.formats.base import Reading, Variable
+from daskrecon.io.formats.exposures import NOUNS, Exposures, is_needed, sought
+from daskrecon.io.formats.units import millimeters
 from daskrecon.io.options import ScanOptions
 from daskrecon.scans.layers import computed
 
@@ -22,6 +28,20 @@ _OPTIONS = {
     "dark": ("dark", "darks"),
     "background": ("background",),
 }
+# Names that hint at an option, too loosely to act on.
+_HINTS = {
+    "angles": r"angle|theta",
+    "bin_size": r"(pixel|bin|det(ector)?)_?(size|width|pitch|spacing)",
+    "center": r"^(cor|centre)$|rot(ation)?_?(axis|cent)|cent(er|re)_?of_?rot",
+    "blank": r"(^|_)(flat|white|blank)(s|_?fields?)?($|_|\d)|open_?beam|^i0$",
+    "dark": r"(^|_)dark(s|_?fields?)?($|_|\d)",
+}
+# And those of what no option can say.
+_UNMODELED = {
+    r"^image_?key$": "every frame is taken for a view",
+    r"^(sod|sdd|dso|dsd)$|source.*dist|dist.*source": "the beam is taken to be parallel",
+}
+_NONE: Mapping[str, str] = MappingProxyType({})
 
 
 def is_table(variable: Variable) -> bool:
@@ -35,7 +55,13 @@ def listed(variables: Mapping[str, Variable], most: int = 12) -> str:
     return (shown or "no numeric arrays") + ", ..." * (len(largest) > most)
 
 
-def pick(path: Path, variables: Mapping[str, Variable], name: str | None, how: str) -> str:
+def pick(
+    path: Path,
+    variables: Mapping[str, Variable],
+    name: str | None,
+    how: str,
+    dangling: Mapping[str, str] = _NONE,
+) -> str:
     """The array that was named, or the only one. `how` tells the user how to name one."""
     if name is not None:
         found = [each for each in variables if each.strip("/") == name.strip("/")]
@@ -44,37 +70,135 @@ def pick(path: Path, variables: Mapping[str, Variable], name: str | None, how: s
     if len(found) != 1:
         problem = "does not say which array is meant" if name is None else f"has no array {name}"
         choices = {each: variables[each] for each in found} or variables
-        raise InputError(f"{path} {problem}; it holds {listed(choices)}. Name one {how}")
+        raise InputError(
+            f"{path} {problem}; it holds {listed(choices)}. Name one {how}{_broken(dangling)}"
+        )
     return found[0]
+
+
+def _broken(dangling: Mapping[str, str]) -> str:
+    aims = ", ".join(dict.fromkeys(dangling.values()))
+    return f". It also links to what is missing: {aims:.300}" if aims else ""
+
+
+def how_to_name(path: Path, options: ScanOptions) -> str:
+    return f"as {path.name}:NAME" if sought(options) else "with --dataset"
 
 
 def _leaf(name: str) -> str:
     return name.rsplit("/", 1)[-1].lower()
 
 
+def counts_name(
+    path: Path,
+    variables: Mapping[str, Variable],
+    options: ScanOptions,
+    dangling: Mapping[str, str] = _NONE,
+) -> str:
+    """The array with the counts; of a file that is named as --blank or --dark, with those."""
+    how = how_to_name(path, options)
+    if options.dataset:
+        return pick(path, variables, options.dataset, how, dangling)
+    usual = [name for name in (*variables, *dangling) if name.strip("/").lower() in _COUNTS]
+    if layer := sought(options):
+        own = [name for name in (*variables, *dangling) if _leaf(name) in _OPTIONS[layer]]
+        hinted = [name for name in variables if re.search(_HINTS[layer], _leaf(name))]
+        usual = own or [name for name in hinted if is_table(variables[name])] or usual
+    if len(usual) == 1 and usual[0] in dangling:
+        raise InputError(
+            f"{usual[0]} in {path} links to {dangling[usual[0]]}, which is missing; copy it along"
+        )
+    if dangling and len(usual) != 1 and not any(map(is_table, variables.values())):
+        raise InputError(f"{path} should hold frames, but has only lists{_broken(dangling)}")
+    return pick(path, variables, usual[0] if len(usual) == 1 else None, how, dangling)
+
+
 def read_named(
-    path: Path, format_name: str, variables: Mapping[str, Variable], options: ScanOptions
+    path: Path,
+    format_name: str,
+    variables: Mapping[str, Variable],
+    options: ScanOptions,
+    units: Mapping[str, str] = _NONE,
+    dangling: Mapping[str, str] = _NONE,
 ) -> Reading:
-    usual = [name for name in variables if name.strip("/").lower() in _COUNTS]
-    wanted = options.dataset or (usual[0] if len(usual) == 1 else None)
-    chosen = pick(path, variables, wanted, "with --dataset")
+    """`units` and the aims of `dangling` links are by name, where the format has such things."""
+    chosen = counts_name(path, variables, options, dangling)
     reading = Reading(format_name, variables[chosen].load(options.slice_axis), axes_known=False)
-    if options.dataset is None and len(variables) > 1:
-        reading.assumed.append(f"the counts are the array {chosen}; --dataset names another")
+    if options.dataset is None:
+        if len(variables) > 1:
+            reading.assumed.append(
+                f"the array {chosen} of {path.name} is taken as --{sought(options)}"
+                if sought(options)
+                else f"the counts are the array {chosen}; --dataset names another"
+            )
+        if dangling and _leaf(chosen) not in _COUNTS:
+            reading.conflict(f"the array {chosen} of {path} is used{_broken(dangling)}")
+        for layer in NOUNS:
+            if layer != sought(options) and _leaf(chosen) in _OPTIONS[layer]:
+                reading.conflict(f"{path} holds only {chosen}, which is named like a --{layer}")
+    if sought(options):
+        return reading
     group = chosen.rpartition("/")[0]
-    beside = {_leaf(name): name for name in variables if name.rpartition("/")[0] == group}
+    beside = [n for n in (*variables, *dangling) if n.rpartition("/")[0] == group and n != chosen]
     for option, leaves in _OPTIONS.items():
-        names = [beside[leaf] for leaf in leaves if beside.get(leaf, chosen) != chosen]
-        if getattr(options, option) is not None or not names:
+        names = [name for leaf in leaves for name in beside if _leaf(name) == leaf]
+        beside = [name for name in beside if name not in names]
+        if not names or not is_needed(option, options):
             continue
         if len(names) > 1:
             reading.conflict(f"both {names[0]} and {names[1]} could be the {option}", option)
-        values: Any = variables[names[0]].load(options.slice_axis)
-        if not is_table(variables[names[0]]):
-            values = np.squeeze(computed(values))[()]
-        if option in ("blank", "dark", "background"):
-            reading.scan[option] = values
+        if names[0] in dangling:
+            reading.conflict(f"{names[0]} links to {dangling[names[0]]}, which is missing", option)
         else:
-            reading.geometry[option] = computed(values).tolist()
-        reading.assumed.append(f"the array {names[0]} is taken as --{option.replace('_', '-')}")
+            _take(reading, option, names[0], variables[names[0]], units.get(names[0], ""), options)
+    _name_unused(reading, path, beside, options)
     return reading
+
+
+def _take(
+    reading: Reading, option: str, name: str, variable: Variable, units: str, options: ScanOptions
+) -> None:
+    flag, is_layer = f"--{option.replace('_', '-')}", option in (*NOUNS, "background")
+    size, most = math.prod(variable.shape), LARGEST_AXIS if option == "angles" else 1
+    if not is_layer and (is_table(variable) or size > most):
+        wanted = "a list" if option == "angles" else "one number"
+        reading.conflict(f"the array {name} should be {wanted}, but is {variable.shape}", option)
+        return
+    try:
+        values: Any = variable.load(options.slice_axis)
+    except InputError as error:
+        raise InputError(f"{error}; {flag} takes its place") from None
+    if not is_table(variable):
+        values = np.squeeze(computed(values))[()]
+    reading.assumed.append(f"the array {name} is taken as {flag}")
+    if is_layer:
+        reading.scan[option] = (
+            Exposures(values, f"the array {name}", "name") if option in NOUNS else values
+        )
+    elif option == "angles":
+        take_angles(reading, f"the array {name}", values, units)
+    elif option == "center" and millimeters(units):
+        reading.conflict(f"the array {name} should be in bins, but is in {units:.20}", option)
+    elif option == "center" or not units:
+        reading.geometry[option] = values.tolist()
+    elif factor := millimeters(units):
+        reading.geometry[option] = float(values) * factor
+    else:
+        reading.conflict(f"the array {name} is in {units:.20}, which is no length, and is not used")
+
+
+def _name_unused(reading: Reading, path: Path, names: list[str], options: ScanOptions) -> None:
+    if names:
+        reading.assumed.append(f"these arrays are not used: {', '.join(names):.200}")
+    for option, pattern in _HINTS.items():
+        hinted = [name for name in names if re.search(pattern, _leaf(name))]
+        if hinted and is_needed(option, options) and option not in reading.scan | reading.geometry:
+            advice = f"{path}:{hinted[0]}" if option in (*NOUNS, "angles") else "with its value"
+            unit = {"angles": " in degrees", "bin_size": " in mm", "center": " in bins from 0"}
+            reading.conflict(
+                f"the array {hinted[0]} is not used; if it is the {option.replace('_', ' ')}"
+                f"{unit.get(option, '')}, pass --{option.replace('_', '-')} {advice}"
+            )
+    for pattern, outcome in _UNMODELED.items() if options.geometry is None else ():
+        if hinted := [name for name in names if re.search(pattern, _leaf(name))]:
+            reading.conflict(f"the array {hinted[0]} is not used, so {outcome}")

@@ -1,24 +1,23 @@
-"""HDF5: Data Exchange, NXtomo, and any other layout by the name of a dataset."""
+"""HDF5: which dataset holds the frames, and which layout lies around it."""
 
 import re
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from daskrecon.arrays import Array
 from daskrecon.errors import InputError
+from daskrecon.io.formats import data_exchange
 from daskrecon.io.formats.base import Format, Reading, Variable
-from daskrecon.io.formats.containers import pick, read_named
+from daskrecon.io.formats.containers import counts_name, how_to_name, pick, read_named
+from daskrecon.io.formats.exposures import BeamlineReading, sought
+from daskrecon.io.formats.hdf5_fields import Fields, Items
 from daskrecon.io.formats.hdf5_file import Item, list_items
+from daskrecon.io.formats.nxtomo import read_frames
+from daskrecon.io.formats.nxtomo_geometry import read_geometry
 from daskrecon.io.options import ScanOptions
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_PROJECTION, _FLAT, _DARK, _INVALID = range(4)
-_MM = {"m": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6}
-_MM |= dict.fromkeys(["um", "µm", "micron", "microns", "micrometer"], 1e-3)
-
-Items = dict[str, Item]
+_FRAMES = ("instrument/detector/data", "data/data", "instrument/sample/data")
+# The attributes that turn stored values into true ones, and the values that change nothing.
+_SCALINGS = {"scale_factor": 1, "scaling_factor": 1, "add_offset": 0, "offset": 0}
 
 
 def _numeric(items: Items) -> dict[str, Variable]:
@@ -26,139 +25,87 @@ def _numeric(items: Items) -> dict[str, Variable]:
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
-    dangling: list[str] = []
+    dangling: dict[str, str] = {}
     items = list_items(path, dangling)
     entries = [name.rpartition("/")[0] for name in items if items[name].text() == "NXtomo"]
+    asked = _asked(path, items, dangling, entries, options)
+    keyed = any(name.endswith("/image_key") for name in (*items, *dangling))
+    _refuse_broken(path, dangling, asked, keyed)
+
+    def named(options: ScanOptions) -> Reading:
+        units = {name: item.units for name, item in items.items()}
+        return read_named(path, "HDF5", _numeric(items), options, units, dangling)
+
+    if asked is None and not keyed:
+        chosen = counts_name(path, _numeric(items), options, dangling)
+        return _with_scaling(named(options), items[chosen])
+    data = items[pick(path, _numeric(items), asked, how_to_name(path, options), dangling)]
+    entry = max((each for each in entries if data.name.startswith(f"{each}/")), default=None)
+    reading = BeamlineReading("NXtomo" if entry else "NeXus", scan={"kind": "transmission"})
+    fields = Fields(data, items, dangling, options, reading)
+    # A dataset that the user names as --blank or --dark is that, whatever lies beside it.
+    as_named = sought(options) and options.dataset
+    if re.fullmatch(r"/exchange[^/]*/data" + "(_white|_dark)?" * bool(sought(options)), data.name):
+        reading.format = "Data Exchange"
+        data_exchange.read_exchange(fields, only_data=bool(as_named))
+    else:
+        scope = entry or data.name[: max(0, data.name.find("/", 1))]
+        fields.items = {name: item for name, item in items.items() if name.startswith(f"{scope}/")}
+        fields.dangling = {n: aim for n, aim in dangling.items() if n.startswith(f"{scope}/")}
+        marked = fields.by_frame("image_key") or fields.broken_link("image_key")
+        # Beside plain arrays, keys that are all zero say nothing, and the arrays' names may.
+        if not scope and not any(key.values().any() for key in fields.by_frame("image_key")):
+            marked = None
+        if not marked and (entry is None or (as_named and asked == f"/{as_named.strip('/')}")):
+            return _with_scaling(named(options.replace(dataset=data.name)), data)
+        views = read_frames(fields)
+        if not sought(options):
+            read_geometry(fields, views)
+    return _with_scaling(reading, data)
+
+
+def _asked(
+    path: Path, items: Items, dangling: dict[str, str], entries: list[str], options: ScanOptions
+) -> str | None:
+    """The dataset with the frames, where the user or the layout names one."""
     asked = options.dataset and "/" + options.dataset.strip("/")
     if asked in entries or (asked is None and len(entries) == 1):
-        places = [f"{asked or entries[0]}/{name}/data" for name in ("instrument/detector", "data")]
-        asked = next((name for name in places if name in items), places[0])
-    elif asked is None and entries:
+        places = [f"{entries[0] if asked is None else asked}/{name}" for name in _FRAMES]
+        linked = [name for name in places if _broken_above(name, dangling)]
+        return next((name for name in places if name in items), [*linked, *places][0])
+    if asked is None and entries:
         raise InputError(f"{path} has the entries {', '.join(entries)}; name one with --dataset")
-    elif asked is None and "/exchange/data" in (*items, *dangling):
-        asked = "/exchange/data"
-    if asked in dangling:
-        raise InputError(f"{asked} in {path} links to a file that is missing; copy it along")
-    if asked is None and not any(name.endswith("/image_key") for name in items):
-        return read_named(path, "HDF5", _numeric(items), options)
-    data = items[pick(path, _numeric(items), asked, "with --dataset")]
-    if re.fullmatch(r"/exchange[^/]*/data", data.name):
-        return _data_exchange(data, items, options)
-    entry = max((each for each in entries if data.name.startswith(f"{each}/")), default=None)
-    scope = entry or data.name.rsplit("/", data.name.count("/") - 1)[0]
-    near = {name: item for name, item in items.items() if name.startswith(f"{scope}/")}
-    if entry is None and not _by_frame(near, data, "image_key"):
-        return read_named(path, "HDF5", _numeric(items), options.replace(dataset=data.name))
-    return _nexus(Reading("NXtomo" if entry else "NeXus"), data, near, options)
+    if asked is None:
+        own = data_exchange.DATASETS.get(sought(options) or "")
+        for name in f"/exchange/{own}", "/exchange/data":
+            if name in items or _broken_above(name, dangling):
+                return name
+    return asked
 
 
-def _degrees(item: Item, reading: Reading) -> Array:
-    units, angles = item.text("units").lower(), item.values().astype(np.float64).ravel()
-    if units.startswith("rad"):
-        return np.degrees(angles)
-    if not units:
-        reading.assumed.append(f"{item.name} has no units, and is taken to be in degrees")
-    elif not units.startswith("deg"):
-        reading.conflict(f"{item.name} should be in degrees or radians, not {units:.20}", "angles")
-    return angles
+def _broken_above(name: str, dangling: dict[str, str]) -> str | None:
+    return next((link for link in dangling if f"{name}/".startswith(f"{link}/")), None)
 
 
-def _data_exchange(data: Item, items: Items, options: ScanOptions) -> Reading:
-    group = data.name.rpartition("/")[0]
-    reading = Reading("Data Exchange", scan={"kind": "transmission"}, axis_wanders=True)
-    reading.counts, theta = _by_axes(data, data, options)
-    for layer, name in ("blank", "data_white"), ("dark", "data_dark"):
-        if found := items.get(f"{group}/{name}"):
-            frames = _by_axes(found, data, options)[0]
-            reading.scan[layer] = frames.mean(axis=0, keepdims=True, dtype=np.float32)
-    if angles := items.get(f"{group}/{theta}") or items.get(f"{group}/theta"):
-        reading.geometry["angles"] = _degrees(angles, reading)
-    elif options.angles is None:
-        reading.geometry["angles"] = np.linspace(0, 180, len(reading.counts), endpoint=False)
-        reading.conflict(f"{group}/theta is missing, so the angles are taken to be 0:180")
-    return reading
-
-
-def _by_axes(item: Item, data: Item, options: ScanOptions) -> tuple[Any, str]:
-    """The frames as (view, slice, bin), and the name of their angles."""
-    if len(item.shape) == 2 and item is not data:
-        return item.values()[None], ""
-    names = (item.text("axes") or data.text("axes") or "theta:y:x").split(":")
-    if options.axes is not None:
-        names = [{"view": "theta", "slice": "y", "bin": "x"}[axis] for axis in options.axes]
-    others = [name for name in names if name not in ("y", "x")]
-    if len(item.shape) != 3 or len(others) != 1 or len(set(names)) != 3 or len(names) != 3:
-        raise InputError(
-            f"{item.name} in {item.path} should have the axes theta, y and x, but has shape "
-            f"{item.shape} and axes {':'.join(names):.60}; name them with --axes"
-        )
-    order = [names.index(name) for name in (others[0], "y", "x")]
-    return item.load(order[1]).transpose(order), others[0]
-
-
-def _by_frame(near: Items, data: Item, pattern: str) -> list[Item]:
-    """The lists with a value for each frame whose name matches."""
-    return [
-        item
-        for name, item in near.items()
-        if item.numeric
-        and item.shape == data.shape[:1]
-        and re.fullmatch(pattern, name.rsplit("/", 1)[-1])
-    ]
-
-
-def _agreed(found: list[Item]) -> Item | None:
-    lists = [item.values() for item in found]
-    return found[0] if lists and all(np.array_equal(lists[0], each) for each in lists) else None
-
-
-def _nexus(reading: Reading, data: Item, near: Items, options: ScanOptions) -> Reading:
-    reading.scan["kind"], reading.axis_wanders = "transmission", True
-    marks = _agreed(_by_frame(near, data, "image_key"))
-    if marks is None or len(data.shape) != 3:
-        raise InputError(
-            f"{data.name} in {data.path} should be (frame, y, x), with one image_key for each "
-            f"frame, but has shape {data.shape}, and no such list or several that differ"
-        )
-    keys = marks.values().astype(np.int64)
-    for control in _by_frame(near, data, "image_key_control"):
-        keys[control.values() == -1] = _INVALID
-    if not np.isin(keys, range(4)).all() or _PROJECTION not in keys:
-        raise InputError(
-            f"{marks.name} in {data.path} should mark projections by 0, and other frames by 1 to "
-            f"3, but holds {np.unique(keys).tolist()!s:.60}"
-        )
-    views, flats, darks = (np.flatnonzero(keys == key) for key in (_PROJECTION, _FLAT, _DARK))
-    reading.counts = data.frames(views.tolist())
-    for layer, frames in ("blank", flats), ("dark", darks):
-        if len(frames):
-            stack = data.frames(frames.tolist())
-            reading.scan[layer] = stack.mean(axis=0, keepdims=True, dtype=np.float32)
-    reading.assumed.append(
-        f"of {len(keys)} frames, {len(views)} are projections; {len(flats)} flats and "
-        f"{len(darks)} darks are averaged"
-    )
-    for times in _by_frame(near, data, "count_time"):
-        if np.ptp(used := times.values()[keys < _DARK]) > 0.01 * used.max():
-            reading.conflict("the flats and projections were not all exposed equally long", "blank")
-    named = _by_frame(near, data, "rotation_angle")
-    if angles := named[0] if named else _agreed(_by_frame(near, data, r".*(theta|angle).*")):
-        reading.geometry["angles"] = _degrees(angles, reading)[views]
-    for axis, option in ("x", "bin_size"), ("y", "slice_size"):
-        for name, item in near.items():
-            if name.endswith(f"/detector/{axis}_pixel_size") and item.numeric:
-                _pixel_size(item, option, reading)
-    if "bin_size" not in reading.geometry:
-        reading.geometry.pop("slice_size", None)
-    return reading
-
-
-def _pixel_size(item: Item, option: str, reading: Reading) -> None:
-    size, units = float(item.values().flat[0]), item.text("units").lower()
-    if units in _MM and size > 0:
-        reading.geometry[option] = size * _MM[units]
+def _refuse_broken(path: Path, dangling: dict[str, str], asked: str | None, keyed: bool) -> None:
+    if asked is not None:
+        link = _broken_above(asked, dangling)
     else:
-        reading.conflict(f"{item.name} is {size:g} {units or 'without units':.20}, and is not used")
+        link = next((name for name in dangling if keyed and name.endswith("/detector/data")), None)
+    if link:
+        raise InputError(
+            f"{link} in {path} links to {dangling[link]}, which is missing; copy it along"
+        )
+
+
+def _with_scaling(reading: Reading, data: Item) -> Reading:
+    for name, neutral in _SCALINGS.items():
+        if (stated := data.text(name)) not in ("", f"{neutral}", f"{neutral}.0"):
+            reading.conflict(
+                f"{data.name} has the {name} {stated:.20}, which is not applied: the values are "
+                "read as stored"
+            )
+    return reading
 
 
 def _matches(path: Path, head: bytes) -> bool:

@@ -15,10 +15,14 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import parsing
+from daskrecon.io.formats.hdf5_storage import check_stored, link_target
 from daskrecon.io.formats.limits import MOST_ITEMS, check_shape
 from daskrecon.io.formats.raw import in_slabs
 
-_ATTRIBUTES = ("units", "axes", "MATLAB_class")
+_ATTRIBUTES = (
+    *("units", "unit", "axes", "MATLAB_class", "transformation_type", "vector"),
+    *("scale_factor", "scaling_factor", "add_offset", "offset"),
+)
 _LONGEST_TEXT = 256
 
 
@@ -35,7 +39,16 @@ def _opened(path: Path) -> Iterator[Any]:
 
 def _as_text(value: Any) -> str:
     parts = np.ravel(value).tolist()[:8]
-    return ":".join(p.decode("latin-1") if isinstance(p, bytes) else str(p) for p in parts).strip()
+    return ":".join(map(_decoded, parts)).strip()
+
+
+def _decoded(part: Any) -> str:
+    """Files hold UTF-8 and Latin-1 alike, whatever they declare."""
+    raw = part if isinstance(part, bytes) else str(part).encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,10 @@ class Item:
     @property
     def numeric(self) -> bool:
         return self.dtype.kind in "biuf"
+
+    @property
+    def units(self) -> str:
+        return self.text("units") or self.text("unit")
 
     def text(self, attribute: str = "") -> str:
         return self.texts.get(attribute, "")
@@ -67,48 +84,29 @@ class Item:
         self._check(at_once=False)
         return in_slabs(self, self.shape, self.dtype, slice_axis)
 
-    def frames(self, indices: Sequence[int]) -> da.Array:
-        """Some of the first axis, read as runs of neighbors."""
-        self._check(at_once=False)
-        runs = np.split(np.asarray(indices), np.flatnonzero(np.diff(indices) != 1) + 1)
-        source = _Runs(self, [slice(int(run[0]), int(run[-1]) + 1) for run in runs])
-        return in_slabs(source, (len(indices), *self.shape[1:]), self.dtype)
-
-    def _check(self, *, at_once: bool) -> None:
-        """HDF5 gives zeros, and no error, for whatever was never written or cannot be found."""
-        import h5py
-
-        check_shape(self.path, self.shape, at_once=at_once)
-        where = f"{self.name} in {self.path}"
+    def string(self) -> str:
+        """The value, if it is one short text or number."""
+        if math.prod(self.shape) != 1:
+            return ""
         with _opened(self.path) as file:
             dataset = file[self.name]
-            if dataset.is_virtual:
-                _check_sources(dataset, where)
-            elif dataset.chunks:
-                stored = dataset.id.get_num_chunks()
-                counts = (-(-n // m) for n, m in zip(self.shape, dataset.chunks, strict=True))
-                if stored < (wanted := math.prod(counts)):
-                    raise InputError(
-                        f"{where} should have {wanted} chunks, but only {stored} were written; "
-                        "the scan was cut short, so save the part that is there"
-                    )
-            elif not dataset.external and dataset.id.get_storage_size() == 0:
-                raise InputError(f"{where} was created, but never written")
-            layout = dataset.id.get_create_plist()
-            filters = [layout.get_filter(at)[0] for at in range(layout.get_nfilters())]
-            if not all(map(h5py.h5z.filter_avail, filters)):
-                raise InputError(f"{where} needs a compression plugin; pip install hdf5plugin")
+            return _as_text(dataset[()]) if dataset.dtype.itemsize <= _LONGEST_TEXT else ""
+
+    def frames(self, indices: Sequence[int]) -> da.Array:
+        """Some of the first axis, read as runs of neighbors."""
+        self._check(at_once=False, frames=indices)
+        source = _Runs(self, _as_runs(np.asarray(indices)))
+        return in_slabs(source, (len(indices), *self.shape[1:]), self.dtype)
+
+    def _check(self, *, at_once: bool, frames: Sequence[int] | None = None) -> None:
+        check_shape(self.path, self.shape, at_once=at_once)
+        with _opened(self.path) as file:
+            check_stored(file[self.name], f"{self.name} in {self.path}", frames, _opened)
 
 
-def _check_sources(dataset: Any, where: str) -> None:
-    own = Path(dataset.file.filename)
-    for name, inner in {(each.file_name, each.dset_name) for each in dataset.virtual_sources()}:
-        places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name]
-        if (found := next(filter(Path.is_file, places), None)) is None:
-            raise InputError(f"{where} draws on {name}, which is missing; copy it along")
-        with _opened(found) as file:
-            if inner not in file:
-                raise InputError(f"{where} draws on {inner} in {name}, which is not there")
+def _as_runs(indices: Array) -> list[slice]:
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) if len(run) else slice(0) for run in runs]
 
 
 @dataclass(frozen=True)
@@ -117,13 +115,15 @@ class _Runs:
     runs: list[slice]
 
     def __getitem__(self, where: tuple[Any, ...]) -> Array:
+        indices = np.concatenate([np.arange(run.start, run.stop) for run in self.runs])[where[0]]
         with _opened(self.item.path) as file:
             dataset = file[self.item.name]
-            return np.concatenate([dataset[(run, *where[1:])] for run in self.runs])[where[0]]
+            parts = [dataset[(run, *where[1:])] for run in _as_runs(np.atleast_1d(indices))]
+        return np.concatenate(parts) if np.ndim(indices) else parts[0][0]
 
 
-def list_items(path: Path, dangling: list[str] | None = None) -> dict[str, Item]:
-    """Follows links, into other files too. Those that lead nowhere are added to `dangling`."""
+def list_items(path: Path, dangling: dict[str, str] | None = None) -> dict[str, Item]:
+    """Follows links, into other files too. `dangling` gets the broken ones, with their aims."""
     import h5py
 
     items: dict[str, Item] = {}
@@ -141,7 +141,7 @@ def list_items(path: Path, dangling: list[str] | None = None) -> dict[str, Item]
                 elif isinstance(found, h5py.Dataset) and found.shape is not None:
                     items[name] = _item(path, name, found)
                 elif found is None and dangling is not None:
-                    dangling.append(name)
+                    dangling[name] = link_target(group, key)
     return items
 
 

@@ -1,0 +1,155 @@
+"""Which of a folder's TIFF files are projections, flats and darks, as far as names can say."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from daskrecon.errors import InputError
+from daskrecon.io.formats.base import Reading, files_in, first_bytes
+from daskrecon.io.formats.exposures import NOUNS
+from daskrecon.io.formats.tiff_order import NUMBER
+
+MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_SUFFIXES = (".tif", ".tiff")
+_ENDINGS = "(s|fields?|current|images?|img|frames?|ref|before|after|start|end)?"
+# A word that names a role, and the letters that may only happen to.
+_WORDS = {
+    "blank": f"(pre|post)?(flat|white|blank){_ENDINGS}|ob|io|ff",
+    "dark": f"(pre|post)?dark{_ENDINGS}",
+}
+_LETTERS = {"blank": "flat|white|blank", "dark": "dark"}
+_SHORT_DARK = r"d[cfi](?![a-z])"
+_FILLERS = "fields?|current|images?|before|after|pre|post|start|end"
+
+Series = dict[str, list[Path]]
+
+
+def _is_tiff(path: Path) -> bool:
+    """One that is named like a TIFF counts too: a damaged frame must not just go missing."""
+    return path.suffix.lower() in _SUFFIXES or first_bytes(path, 4) in MARKS
+
+
+def _subfolders(folder: Path) -> list[str]:
+    """Those with TIFFs in them."""
+    return [
+        each.name
+        for each in sorted(folder.iterdir())
+        if each.is_dir()
+        and each.name[0] != "."
+        and any(name.lower().endswith(_SUFFIXES) for name in next(os.walk(each), ("", [], []))[2])
+    ]
+
+
+def holds_tiffs(folder: Path) -> bool:
+    return any(map(_is_tiff, files_in(folder))) or bool(_subfolders(folder))
+
+
+def list_series(folder: Path, reading: Reading) -> Series:
+    """The files by their names less the numbers. All else in the folder is named."""
+    series: Series = {}
+    others = []
+    for path in files_in(folder):
+        if _is_tiff(path):
+            series.setdefault(NUMBER.sub("#", path.stem.lower()), []).append(path)
+        else:
+            others.append(path.name)
+    for path in folder.iterdir():
+        if path.suffix.lower() in _SUFFIXES and not path.exists():
+            raise InputError(f"{path} links to {path.readlink()}, which is missing; copy it along")
+    if others:
+        reading.assumed.append(f"these files are no TIFFs, and not read: {', '.join(others):.200}")
+    return series
+
+
+def name_subfolders(folder: Path, reading: Reading, in_use: Iterable[Any] = ()) -> None:
+    """`in_use` is what the flags name, which may be some of them."""
+    used = {Path(each).resolve() for each in in_use if isinstance(each, str | os.PathLike)}
+    if below := [name for name in _subfolders(folder) if (folder / name).resolve() not in used]:
+        reading.conflict(
+            f"the TIFFs in the subfolders {', '.join(below):.200} are not read; one with flats or "
+            "darks serves as --blank or --dark"
+        )
+
+
+def _words(name: str) -> list[str]:
+    return re.findall("[a-z]+", name)
+
+
+def _role(name: str, shared: set[str]) -> tuple[str | None, bool]:
+    """The layer that a series is named like, and whether by a whole word."""
+    words = [word for word in _words(name) if word not in shared]
+    for layer in "dark", "blank":
+        if any(re.fullmatch(_WORDS[layer], word) for word in words):
+            return layer, True
+    if re.match(_SHORT_DARK, name):
+        return "dark", True
+    found = [layer for layer in _LETTERS if re.search(_LETTERS[layer], " ".join(words))]
+    return (found[0] if found else None), False
+
+
+def _is_bare(name: str) -> bool:
+    """Whether it says a role and nothing else, as no sample's name does."""
+    pattern = "|".join([*_WORDS.values(), _SHORT_DARK, _FILLERS])
+    return _role(name, set())[1] and all(re.fullmatch(pattern, word) for word in _words(name))
+
+
+def sort_series(
+    folder: Path, series: Series, layer: str | None, reading: Reading
+) -> dict[str, Series]:
+    """The series by role; the projections are under "counts". `layer` is all that is sought."""
+    # A word in every name, as in white_oak and white_oak_dark, is the sample's.
+    shared = set.intersection(*(set(_words(name)) for name in series)) if series else set()
+    if any(map(_is_bare, series)):
+        shared = set()
+    roles = {name: _role(name, shared) for name in series}
+    if layer and len(series) > 1 and not any(role == layer for role, _ in roles.values()):
+        roles = {name: _role(name, set()) for name in series}
+    samples = [name for name in series if not _is_bare(name)]
+    if samples and not layer and all(role for role, _ in roles.values()):
+        # Then a sample is named like a role: the longest series that could be one.
+        chosen = max(samples, key=lambda name: (not roles[name][1], len(series[name])))
+        if roles[chosen][1]:
+            reading.conflict(
+                f"the files {chosen} are named like {NOUNS[roles[chosen][0] or '']}s, but are "
+                "taken for the projections, as no others could be"
+            )
+        roles[chosen] = None, True
+    elif len(series) == 1 and not (layer or samples or _subfolders(folder)):
+        # There is nothing else that the user could have meant.
+        reading.conflict(f"the files {', '.join(series)} are not named like projections")
+        return {"counts": series}
+    found: dict[str, Series] = {}
+    for name, (role, is_word) in roles.items():
+        found.setdefault(role or "counts", {})[name] = series[name]
+        if role and not is_word and layer in (None, role):
+            reading.conflict(
+                f"the files {name} are taken as --{role} by a part of a word alone; if they are "
+                "something else, move them away"
+            )
+    if (layer or "counts") not in found and "counts" not in found:
+        raise _nothing_to_read(folder, series, layer)
+    return found
+
+
+def _nothing_to_read(folder: Path, series: Series, layer: str | None) -> InputError:
+    held = f"only {', '.join(series):.200}" if series else "no TIFFs itself"
+    below = ", ".join(_subfolders(folder))
+    advice = f"name the one of its subfolders that does ({below:.200})" if below else "name another"
+    return InputError(
+        f"{folder} should hold {NOUNS.get(layer or '', 'projection')}s, but by their names holds "
+        f"{held}; {advice}. A folder with flats or darks serves as --blank or --dark"
+    )
+
+
+def only_series(folder: Path, series: Series) -> list[Path]:
+    if not series:
+        raise _nothing_to_read(folder, series, None)
+    if len(series) != 1:
+        raise InputError(
+            f"{folder} should hold one numbered series of frames, but holds "
+            f"{', '.join(series):.200}; move the others away, and name any that are flats or "
+            "darks as --blank or --dark"
+        )
+    return next(iter(series.values()))

@@ -118,10 +118,10 @@ def is_shaded(flat: Array, views: Array) -> bool:
 
 def is_lit(dark: Array, views: Array) -> bool:
     """Whether the dark is brighter than some part of a projection, or as bright as they all are."""
-    level = abs(views.mean())
-    if (_beyond_noise(dark - views, _TILINGS) > _LIKE_VIEWS * level).any():
+    shadow = np.ptp(_tiles(views, _TILINGS)[0])
+    margin = min(_LIKE_VIEWS * abs(views.mean()), _OUTSHONE * shadow)
+    if (_beyond_noise(dark - views, _TILINGS) > margin).any():
         return True
     # With few counts the two may be alike by chance; not so if the dark shows the sample.
-    shadows = [np.ptp(_tiles(each, _TILINGS)[0]) for each in (dark[None], views)]
-    alike = abs(dark.mean() - views.mean()) < _GLOW * shadows[1]
-    return bool(alike and shadows[0] > shadows[1] / 2)
+    own = np.ptp(_beyond_noise(dark[None] - dark.mean(), _TILINGS))
+    return bool(abs(dark.mean() - views.mean()) < _GLOW * shadow and own > shadow / 2)

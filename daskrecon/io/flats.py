@@ -69,23 +69,23 @@ def _check_untimed(blank: Any, reading: Reading) -> None:
 def _settled(layer: str, found: Exposures, reading: Reading, fields: dict[str, Any]) -> Any:
     # These act on the projections alone, and may lift them over the flat.
     checked = layer == "dark" or not fields.keys() & {"background", "efficiency"}
+    dark = fields.get("dark") if layer == "blank" else None
     if _is_by_view(found, reading):
-        if checked and (samples := _samples(found.frames, reading, by_view=True)) is not None:
+        if checked and (samples := _samples(found.frames, reading, dark, by_view=True)) is not None:
             for frame, view in zip(*samples, strict=True):
                 if _is_belied(layer, found, frame, view[None], reading):
                     break
         reading.assumed.append(f"the {layer} has a frame for each view, and is not averaged")
         return found.frames
     seconds = getattr(reading, "seconds", None)
-    if not _differ(found.seconds, seconds):
-        return _average(layer, found, reading, checked)
-    if layer == "blank":
-        return _scaled(found, np.asarray(seconds), reading, fields.get("dark"), checked)
-    reading.conflict(
-        "the darks were not exposed as long as the projections, and are used as they are; if the "
-        "detector has a dark current, pass a --dark of the projections' exposure"
-    )
-    return _average(layer, found, reading, checked)
+    if _differ(found.seconds, seconds):
+        if layer == "blank":
+            return _scaled(found, np.asarray(seconds), reading, dark, checked)
+        reading.conflict(
+            "the darks were not exposed as long as the projections, and are used as they are; if "
+            "the detector has a dark current, pass a --dark of the projections' exposure"
+        )
+    return _average(layer, found, reading, dark, checked)
 
 
 def _differ(some: Array | None, others: Array | None) -> bool:
@@ -111,15 +111,15 @@ def _scaled(found: Exposures, seconds: Array, reading: Reading, dark: Any, check
         + " s"
     )
     found = found._replace(frames=scaled(found.frames, longest / own))
-    blank = _average("blank", found, reading, checked)
+    blank = _average("blank", found, reading, dark, checked)
     if not _differ(seconds, seconds):
         return blank
     # In the counts' own slabs, as it becomes as large as they are.
     return scaled(da.asarray(blank).rechunk({1: reading.counts.chunks[1]}), seconds / longest)
 
 
-def _average(layer: str, found: Exposures, reading: Reading, checked: bool) -> Any:
-    if (samples := _samples(found.frames, reading)) is None:
+def _average(layer: str, found: Exposures, reading: Reading, dark: Any, checked: bool) -> Any:
+    if (samples := _samples(found.frames, reading, dark)) is None:
         return _mean(layer, found, reading)
     sample, views = samples
     if len(sample) > 1:
@@ -141,8 +141,10 @@ def _mean(layer: str, found: Exposures, reading: Reading) -> Any:
     return found.frames.mean(axis=0, keepdims=True, dtype=np.float32)
 
 
-def _samples(frames: Any, reading: Reading, *, by_view: bool = False) -> tuple[Array, Array] | None:
-    """The same pixels of the frames, and of a few projections. None if they cannot be judged."""
+def _samples(
+    frames: Any, reading: Reading, dark: Any, *, by_view: bool = False
+) -> tuple[Array, Array] | None:
+    """The same pixels of the frames and of a few projections, less the level of `dark`."""
     if reading.missing:
         return None
     counts = reading.counts if reading.counts.ndim == 3 else reading.counts[:, None]
@@ -160,8 +162,14 @@ def _samples(frames: Any, reading: Reading, *, by_view: bool = False) -> tuple[A
         np.concatenate([computed(each[at, band, ::step]) for band in bands], 1, dtype=np.float64)
         for each, at in ((frames, some if by_view else slice(None)), (counts, some))
     )
-    # NaN is refused later, with its place.
-    return (sample, views) if np.isfinite(sample).all() and np.isfinite(views).all() else None
+    if not (np.isfinite(sample).all() and np.isfinite(views).all()):
+        return None  # refused later, with its place
+    if dark is not None:
+        row = dark[:1, dark.shape[1] // 2] if dark.ndim == 3 else dark
+        # One that is as bright as the projections is no dark, and has been named as such.
+        if (level := computed(row).mean()) < min(views.mean(), sample.mean(axis=(1, 2)).max()):
+            return sample - level, views - level
+    return sample, views
 
 
 def _report(layer: str, found: Exposures, outliers: Array, uneven: bool, reading: Reading) -> None:

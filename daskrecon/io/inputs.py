@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import divide
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.io.formats import find_format, table, unreadable
+from daskrecon.io.formats import find_format, table, tiff, unreadable
 from daskrecon.io.formats.angles import from_range
 from daskrecon.io.formats.base import Format, NotAScanError, Reading
 from daskrecon.io.formats.containers import pick, read_named
@@ -124,7 +124,15 @@ def read_counts(source: Any, options: ScanOptions) -> Reading:
     reading = read(source, ScanOptions(axes=options.axes, angles=()))
     if reading.missing:
         raise InputError(reading.missing)
+    # Nor are a container's other arrays.
+    for doubt in _doubts(reading) if reading.format == tiff.FORMAT.name else ():
+        warn(f"of {source}, {doubt}")
     return reading
+
+
+def _doubts(reading: Reading) -> list[str]:
+    """Of a second file. One with a geometry has its doubts about that, which is not used."""
+    return [] if reading.geometry else [what for what, option in reading.conflicts if not option]
 
 
 def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) -> Exposures:
@@ -134,11 +142,10 @@ def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) 
     if reading.missing:
         raise InputError(reading.missing)
     source = os.fspath(value) if is_path(value) else f"the --{layer}"
-    # What a file with a geometry says of that is of no interest here.
     if not reading.geometry:
         scan.assumed += [f"of the --{layer}, {note}" for note in reading.assumed]
-        for conflict in reading.conflicts:
-            scan.conflict(f"of the --{layer}, {conflict.what}")
+    for doubt in _doubts(reading):
+        scan.conflict(f"of the --{layer}, {doubt}")
     own = reading.scan.get(layer)
     if isinstance(own, Exposures):
         return own._replace(source=source, known_by="mark" if own.known_by == "mark" else "user")

@@ -112,6 +112,12 @@ def test_a_sample_in_every_flat_is_noticed():
     np.testing.assert_array_equal(scan.layer("blank"), by_view)
 
 
+def test_a_weak_beam_is_judged_above_the_dark():
+    flats, counts = (1000 + (each - b.DARK) / 400 for each in (FLAT, b.views()))
+    scan, said = b.opened(counts, blank=[flats, 1000 + 0 * flats, flats], dark=1000, **KNOWN)
+    assert (b.error(scan) < 1e-4, "frame 1" in said) == (True, True)
+
+
 def test_one_slice_has_its_flats_judged_too():
     flats = np.array([FLAT, UNLIT, FLAT])[:, 0]
     scan, said = b.opened(b.views()[:, 0], blank=flats, angles=ANGLES)

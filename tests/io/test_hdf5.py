@@ -160,6 +160,13 @@ def test_a_missing_file_is_named(datasets, tmp_path):
         dr.open_scan(b.hdf5(tmp_path / "a", datasets), angles=ANGLES)
 
 
+def test_a_missing_file_is_named_for_a_flag_too(tmp_path):
+    path = b.hdf5(tmp_path / "a", {"theta": GONE, "flat": GONE, "data": b.views()})
+    for options in {"angles": f"{path}:theta"}, {"blank": path}:
+        with pytest.raises(dr.InputError, match="gone_7.h5"):
+            dr.open_scan(b.views(), **{"angles": ANGLES} | options)
+
+
 def test_other_layouts(tmp_path):
     frames, keys = np.array([UNLIT, FLAT, *b.views()]), [2, 1, *[0] * 24]
     keyed = {"data": frames, "image_key": keys, "theta": np.r_[0, 0, ANGLES]}

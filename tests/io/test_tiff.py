@@ -108,6 +108,13 @@ def test_subfolders_are_named_and_the_advice_works(tmp_path):
     assert b.error(dr.open_scan(tmp_path / "raw", **BARE | {"dark": darks})) < 1e-5
 
 
+def test_darks_that_bear_the_samples_name_are_no_projections(tmp_path):
+    b.tiffs(tmp_path / "raw", rock=b.views()[:2])
+    for series in {"rock_dark": [UNLIT] * 3}, {"rock_flat": [FLAT]}:
+        with pytest.raises(dr.InputError, match=r"holds only rock_dark.*\(raw\)"):
+            dr.open_scan(b.tiffs(tmp_path, **series), angles="0:180")
+
+
 def test_a_flag_overrides_damaged_files(tmp_path):
     (b.tiffs(tmp_path, rock=b.views()) / "dark_1.tif").write_bytes(b"II*\0")
     with pytest.raises(dr.InputError, match="dark_1.tif"):

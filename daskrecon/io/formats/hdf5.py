@@ -112,6 +112,15 @@ def _matches(path: Path, head: bytes) -> bool:
     return any(head[start:].startswith(_SIGNATURE) for start in (0, 512, 1024, 2048, 4096))
 
 
-FORMAT: Format = Format(
-    "HDF5", _matches, _read_scan, variables=lambda path: _numeric(list_items(path))
-)
+def _variables(path: Path) -> dict[str, Variable]:
+    """A broken link is listed too, so that asking for it names what is missing."""
+    dangling: dict[str, str] = {}
+    found = _numeric(list_items(path, dangling))
+
+    def broken(name: str) -> Variable:
+        return Variable((), lambda slice_axis: _refuse_broken(path, dangling, name, keyed=False))
+
+    return found | {name: broken(name) for name in dangling}
+
+
+FORMAT: Format = Format("HDF5", _matches, _read_scan, variables=_variables)

@@ -34,12 +34,16 @@ def _is_tiff(path: Path) -> bool:
 def _subfolders(folder: Path) -> list[str]:
     """Those with TIFFs in them."""
     return [
-        each.name
-        for each in sorted(folder.iterdir())
-        if each.is_dir()
-        and each.name[0] != "."
-        and any(name.lower().endswith(_SUFFIXES) for name in next(os.walk(each), ("", [], []))[2])
+        name
+        for name in sorted(_listing(folder)[1])
+        if name[0] != "."
+        and any(each.lower().endswith(_SUFFIXES) for each in _listing(folder / name)[2])
     ]
+
+
+def _listing(folder: Path) -> tuple[str, list[str], list[str]]:
+    """As `os.walk` gives it; empty for a folder that may not be read."""
+    return next(os.walk(folder), ("", [], []))
 
 
 def holds_tiffs(folder: Path) -> bool:
@@ -89,10 +93,10 @@ def _role(name: str, shared: set[str]) -> tuple[str | None, bool]:
     return (found[0] if found else None), False
 
 
-def _is_bare(name: str) -> bool:
-    """Whether it says a role and nothing else, as no sample's name does."""
-    pattern = "|".join([*_WORDS.values(), _SHORT_DARK, _FILLERS])
-    return _role(name, set())[1] and all(re.fullmatch(pattern, word) for word in _words(name))
+def _is_bare(name: str, shared: set[str]) -> bool:
+    """Whether it says a role and nothing of its own, as no sample's name does."""
+    pattern = "|".join([*_WORDS.values(), _SHORT_DARK, _FILLERS, *shared])
+    return _role(name, shared)[1] and all(re.fullmatch(pattern, word) for word in _words(name))
 
 
 def sort_series(
@@ -101,12 +105,16 @@ def sort_series(
     """The series by role; the projections are under "counts". `layer` is all that is sought."""
     # A word in every name, as in white_oak and white_oak_dark, is the sample's.
     shared = set.intersection(*(set(_words(name)) for name in series)) if series else set()
-    if any(map(_is_bare, series)):
+    below = _subfolders(folder)
+    if any(_is_bare(name, set()) for name in series) or (below and len(series) == 1):
         shared = set()
     roles = {name: _role(name, shared) for name in series}
     if layer and len(series) > 1 and not any(role == layer for role, _ in roles.values()):
         roles = {name: _role(name, set()) for name in series}
-    samples = [name for name in series if not _is_bare(name)]
+    samples = [name for name in series if not _is_bare(name, shared)]
+    if below:
+        # The projections are more likely to be down there than to be named like a role.
+        samples = [name for name in samples if not roles[name][1]]
     if samples and not layer and all(role for role, _ in roles.values()):
         # Then a sample is named like a role: the longest series that could be one.
         chosen = max(samples, key=lambda name: (not roles[name][1], len(series[name])))
@@ -116,7 +124,7 @@ def sort_series(
                 "taken for the projections, as no others could be"
             )
         roles[chosen] = None, True
-    elif len(series) == 1 and not (layer or samples or _subfolders(folder)):
+    elif len(series) == 1 and not (layer or samples or below):
         # There is nothing else that the user could have meant.
         reading.conflict(f"the files {', '.join(series)} are not named like projections")
         return {"counts": series}

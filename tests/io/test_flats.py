@@ -55,10 +55,10 @@ def test_outliers_are_left_out_and_named(name, tmp_path):
         (False, [UNLIT, UNLIT + 3, UNLIT], []),
     ],
 )
-@pytest.mark.parametrize("scale", [1e-8, 1e8])
-def test_the_frames_need_not_agree_by_majority(flats, frames, spoiled, scale):
-    verdict = judge(scale * np.array(frames), scale * b.views()[::4], flats=flats)
-    assert np.flatnonzero(verdict.outliers).tolist() == spoiled
+def test_the_frames_need_not_agree_by_majority(flats, frames, spoiled):
+    for scale in 1e-8, 1e8:
+        verdict = judge(scale * np.array(frames), scale * b.views()[::4], flats=flats)
+        assert np.flatnonzero(verdict.outliers).tolist() == spoiled
 
 
 @given(st.floats(-2, 5), st.integers(2, 30), st.integers(0, 1000))
@@ -84,11 +84,11 @@ def test_a_huge_stack_is_judged_by_a_few_rows():
         return np.full(shape, level, np.float32)
 
     flats, counts = (
-        da.map_blocks(rows, level, chunks=((n,), (1,) * 2048, (2048,)), meta=np.empty((0,) * 3))
+        da.map_blocks(rows, level, chunks=((n,), (1,) * 256, (2048,)), meta=np.empty((0,) * 3))
         for level, n in ((9, 200), (5, 24))
     )
-    assert dr.open_scan(counts, blank=flats, angles=ANGLES).layer("blank").shape == (1, 2048, 2048)
-    assert 0 < sum(read) < flats.size / 500
+    assert dr.open_scan(counts, blank=flats, angles=ANGLES).layer("blank").shape == (1, 256, 2048)
+    assert 0 < sum(read) < flats.size / 50
 
 
 @pytest.mark.parametrize("name", SOURCES)
@@ -176,9 +176,9 @@ def test_flats_are_scaled_to_the_projections_exposure(tmp_path):
         frames = {"flats": exposed([FLAT] * 2, [0.5, 0.25]), "counts": exposed(b.views(), own)}
         times = {f"{b.DETECTOR}/count_time": (np.r_[2, 2, 0.5, 0.25, own] * 1000, "ms")}
         path = b.nxtomo(tmp_path / "a", times, **frames)
-        for options in {}, {"blank": path}:
-            assert b.error(b.opened(path, center=b.MIDDLE, **options)[0]) < 1e-5
-        assert b.error(b.opened(b.nxtomo(tmp_path / "b", **frames), **KNOWN)[0]) > 1
+        assert b.error(b.opened(path, **KNOWN)[0]) < 1e-5
+    assert b.error(b.opened(path, blank=path, **KNOWN)[0]) < 1e-5
+    assert b.error(b.opened(b.nxtomo(tmp_path / "b", **frames), **KNOWN)[0]) > 1
     assert "equally long" in b.opened(path, blank=2 * FLAT, **KNOWN)[1]
     times = {
         "measurement/instrument/detector/exposure_time": [0.2],

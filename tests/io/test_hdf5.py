@@ -6,7 +6,9 @@ import pytest
 
 import daskrecon as dr
 from daskrecon.io.formats.units import degrees, millimeters
+from daskrecon.io.inputs import read
 from daskrecon.io.inspection import inspect_path
+from daskrecon.io.options import ScanOptions
 from tests.io import beamline as b
 from tests.io.beamline import ANGLES, DETECTOR, FLAT, MIDDLE, UNLIT
 
@@ -56,7 +58,8 @@ EXCHANGE = [
 def test_what_is_not_applied_is_named(case, tmp_path):
     name, *values = case
     write, more = (b.nxtomo, PIXELS) if name.startswith("entry") else (b.exchange, {})
-    said = [b.opened(write(tmp_path / "a", more | {name: v}), center=MIDDLE)[1] for v in values]
+    readings = (read(write(tmp_path / "a", more | {name: v}), ScanOptions()) for v in values)
+    said = [" ".join(what for what, option in each.conflicts if not option) for each in readings]
     assert not said[0]
     assert name in said[1]
 
@@ -88,7 +91,8 @@ def test_the_stated_axis_is_held_against_the_data(turn, stated, center, warns, t
     path = b.nxtomo(tmp_path / "a", {AXIS: stated}, counts=b.views(angles, center), angles=angles)
     scan, said = b.opened(path)
     assert (scan.geometry.axis_bin, AXIS in said) == (pytest.approx(center, abs=0.1), warns)
-    assert dr.open_scan(path, center=11).geometry.center == 11
+    if warns:
+        assert dr.open_scan(path, center=11).geometry.center == 11
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Data Exchange: projections, flats and darks in datasets of their own."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from daskrecon.errors import InputError
 from daskrecon.io.formats.exposures import Exposures, sought
 from daskrecon.io.formats.hdf5_fields import Fields, overridable
 from daskrecon.io.formats.hdf5_file import Item
-from daskrecon.io.formats.limits import check_shape
 from daskrecon.io.formats.nxtomo import read_frames
 from daskrecon.io.formats.units import millimeters
 
@@ -51,15 +49,10 @@ def read_exchange(fields: Fields, *, only_data: bool) -> None:
 
 def _has_only_data(fields: Fields, group: str, layer: str) -> bool:
     """Flats or darks that were taken as a scan of their own lie beside empty placeholders."""
-    for name in {DATASETS[layer], DATASETS["blank"]}:
-        if fields.broken_link(f"{group[1:]}/{name}"):
-            return False
+    for name in DATASETS[layer], DATASETS["blank"]:
         item = fields.items.get(f"{group}/{name}")
-        with contextlib.suppress(InputError):
-            if item and item.numeric and len(item.shape) > 1:
-                check_shape(item.path, item.shape[1:], at_once=True)
-                if item[:1].any() or item[-1:].any():
-                    return False
+        if fields.broken_link(f"{group[1:]}/{name}") or (item and not item.is_placeholder()):
+            return False
     return f"{group}/data" in fields.items
 
 
@@ -92,7 +85,7 @@ def _by_axes(item: Item, fields: Fields) -> tuple[Any, str]:
         names = [{"view": "theta", "slice": "y", "bin": "x"}[axis] for axis in axes]
     elif len(names) == 1 and names[0].startswith("theta"):
         names += ["y", "x"]
-    if len(item.shape) == 2 and not item.name.endswith("/data"):
+    if len(item.shape) == 2 and (item is not fields.data or sought(fields.options)):
         turned = {"x", "y"} <= set(names) and names.index("x") < names.index("y")
         return (item.values().T if turned else item.values())[None], ""
     others = [name for name in names if name not in ("y", "x")]

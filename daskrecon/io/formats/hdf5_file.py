@@ -15,7 +15,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import parsing
-from daskrecon.io.formats.hdf5_storage import check_stored, link_target
+from daskrecon.io.formats.hdf5_storage import NeverWrittenError, check_stored, link_target
 from daskrecon.io.formats.limits import MOST_ITEMS, check_shape
 from daskrecon.io.formats.raw import in_slabs
 
@@ -91,6 +91,19 @@ class Item:
         with _opened(self.path) as file:
             dataset = file[self.name]
             return _as_text(dataset[()]) if dataset.dtype.itemsize <= _LONGEST_TEXT else ""
+
+    def is_placeholder(self) -> bool:
+        """Whether it has no frames, was never written, or starts and ends with frames of zeros."""
+        if not self.numeric or len(self.shape) < 2:
+            return False
+        if 0 in self.shape:
+            return True
+        check_shape(self.path, self.shape[1:], at_once=True)
+        try:
+            self._check(at_once=False)
+        except NeverWrittenError:
+            return True
+        return not (self[:1].any() or self[-1:].any())
 
     def frames(self, indices: Sequence[int]) -> da.Array:
         """Some of the first axis, read as runs of neighbors."""

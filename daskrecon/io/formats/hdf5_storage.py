@@ -17,6 +17,10 @@ Opener = Callable[[Path], AbstractContextManager[Any]]
 _MOST_LINKS = 16
 
 
+class NeverWrittenError(InputError):
+    """The dataset is a placeholder."""
+
+
 def check_stored(dataset: Any, where: str, frames: Sequence[int] | None, opened: Opener) -> None:
     """`frames` are the indices on the first axis that will be read; None is all."""
     if dataset.is_virtual:
@@ -34,7 +38,7 @@ def _check_written(dataset: Any, where: str, frames: Sequence[int] | None) -> No
         check_shape(own, dataset.chunks, at_once=True)
         _check_chunks(dataset, where, frames)
     elif not dataset.external and dataset.id.get_storage_size() == 0:
-        raise InputError(f"{where} was created, but never written")
+        raise NeverWrittenError(f"{where} was created, but never written")
     for name, *_ in dataset.external or ():
         if not Path(name).is_file() and not (own.parent / name).is_file():
             raise InputError(f"{where} draws on {name}, which is missing; copy it along")
@@ -50,7 +54,7 @@ def _check_chunks(dataset: Any, where: str, frames: Sequence[int] | None) -> Non
     if stored >= wanted:
         return
     if stored == 0:
-        raise InputError(f"{where} was created, but never written")
+        raise NeverWrittenError(f"{where} was created, but never written")
     if frames is not None and hasattr(dataset.id, "chunk_iter"):
         depth, starts = dataset.chunks[0], list[int]()
         dataset.id.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset[0] // depth))

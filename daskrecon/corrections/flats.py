@@ -36,6 +36,10 @@ _DIM = 0.25
 _LIKE_VIEWS = 0.05
 # Projections that are brighter than the flat by this share, anywhere, show something in the flat.
 _OUTSHONE = 0.25
+# Noise and fringes lift a share of the beam over 1, but not this far.
+_LARGEST_SHARE = 2.0
+# A sample that lets no more than a part in so many through, anywhere, makes no picture.
+_FAR_ABOVE = 30.0
 
 
 class Verdict(NamedTuple):
@@ -103,6 +107,12 @@ def judge(frames: Array, views: Array, *, flats: bool) -> Verdict:
     usual = 0 if overruled else np.sort(distances)[(2 * len(frames) - 1) // 3]
     outliers = (distances > max(1, _STRAY * usual)) | (offs.max(axis=1) > _GROSS)
     return Verdict(outliers, bool(distances[~outliers].max() > _DOUBTFUL))
+
+
+def is_divided(frame: Array, views: Array) -> bool:
+    """Whether the projections are shares of the beam already, and this frame is still in counts."""
+    top = views.max()
+    return bool(top < _LARGEST_SHARE and (views % 1).any() and frame.mean() > _FAR_ABOVE * top > 0)
 
 
 def is_dim(flat: Array, views: Array) -> bool:

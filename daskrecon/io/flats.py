@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.corrections.flats import is_dim, is_lit, is_shaded, judge
+from daskrecon.corrections.flats import is_dim, is_divided, is_lit, is_shaded, judge
 from daskrecon.io.formats.base import Reading
 from daskrecon.io.formats.exposures import NOUNS, Exposures
 from daskrecon.scans.layers import computed, fit_sinogram
@@ -194,7 +194,10 @@ def _is_belied(layer: str, found: Exposures, mean: Array, views: Array, reading:
     # A name alone is not believed against the frames.
     option = layer if found.known_by == "name" else None
     advice = "" if option else f"; check what they are, or pass another --{layer}"
-    if layer == "dark" and is_lit(mean, views):
+    if is_divided(mean, views):
+        option, advice = None, "; if those were divided by the flats, pass --blank 1 --dark 0"
+        fault = f"are on another scale than the projections {levels}"
+    elif layer == "dark" and is_lit(mean, views):
         fault = f"should be darker than the projections, but are lit {levels}"
     elif layer == "blank" and is_dim(mean, views):
         fault = f"should be brighter than the projections, but are darker {levels}"

@@ -112,6 +112,12 @@ def test_a_sample_in_every_flat_is_noticed():
     np.testing.assert_array_equal(scan.layer("blank"), by_view)
 
 
+def test_projections_that_were_divided_already_are_noticed(tmp_path):
+    path = b.exchange(tmp_path / "a", {"exchange/data": np.exp(-b.integrals())})
+    assert "pass --blank 1 --dark 0" in b.opened(path, **KNOWN)[1]
+    assert b.error(dr.open_scan(path, blank=1, dark=0, **KNOWN)) < 1e-5
+
+
 def test_a_weak_beam_is_judged_above_the_dark():
     flats, counts = (1000 + (each - b.DARK) / 400 for each in (FLAT, b.views()))
     scan, said = b.opened(counts, blank=[flats, 1000 + 0 * flats, flats], dark=1000, **KNOWN)

@@ -6,18 +6,19 @@ from typing import Any
 
 from daskrecon.io.formats.base import Format, Variable, first_bytes, parsing
 from daskrecon.io.formats.hdf5_file import Item, list_items
-from daskrecon.io.formats.limits import check_shape
+from daskrecon.io.formats.matlab_elements import Matrix, check_matrix, list_matrices
 
 _NUMERIC = {"double", "single", "logical"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
-def _load_whole(path: Path, name: str, shape: tuple[int, ...], slice_axis: int) -> Any:
+def _load_whole(path: Path, matrix: Matrix, slice_axis: int) -> Any:
     import scipy.io
 
-    check_shape(path, shape, at_once=True)
     with parsing(path, "MATLAB"), path.open("rb") as file:
-        return scipy.io.loadmat(file, variable_names=[name])[name]
+        check_matrix(path, file, matrix)
+        file.seek(0)
+        return scipy.io.loadmat(file, variable_names=[matrix.name])[matrix.name]
 
 
 def _load_reversed(item: Item, slice_axis: int) -> Any:
@@ -25,8 +26,6 @@ def _load_reversed(item: Item, slice_axis: int) -> Any:
 
 
 def _variables(path: Path) -> dict[str, Variable]:
-    import scipy.io
-
     if first_bytes(path).startswith(b"MATLAB 7.3"):
         return {
             name.strip("/"): Variable(item.shape[::-1], functools.partial(_load_reversed, item))
@@ -35,9 +34,8 @@ def _variables(path: Path) -> dict[str, Variable]:
         }
     with parsing(path, "MATLAB"), path.open("rb") as file:
         return {
-            name: Variable(shape, functools.partial(_load_whole, path, name, shape))
-            for name, shape, kind in scipy.io.whosmat(file)
-            if kind in _NUMERIC
+            matrix.name: Variable(matrix.shape, functools.partial(_load_whole, path, matrix))
+            for matrix in list_matrices(path, file)
         }
 
 

@@ -1,5 +1,6 @@
 """NumPy's .npy: a bare array, with nothing about the scanner."""
 
+import io
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -13,26 +14,37 @@ from daskrecon.io.formats.base import Create, Format, Reading, Volume
 from daskrecon.io.formats.limits import check_shape
 from daskrecon.io.formats.raw import RawArray, slabs
 from daskrecon.io.options import ScanOptions
+from daskrecon.io.stores import lazy_array
+
+# NumPy reads as much as the header's length says, up to 4 GiB, before it refuses one this long.
+_LONGEST_HEADER = 1 << 16
+_EVENTS_AT_ONCE = 1 << 20  # rows in a chunk, which is what `histogram_events` takes at a time
 
 
 def read_header(file: Any, path: Path) -> RawArray:
     """The array that starts where `file` stands."""
     try:
         old = npy.read_magic(file) == (1, 0)
-        header = npy.read_array_header_1_0(file) if old else npy.read_array_header_2_0(file)
+        stated = file.read(2 if old else 4)
+        text = io.BytesIO(
+            stated + file.read(min(int.from_bytes(stated, "little"), _LONGEST_HEADER))
+        )
+        header = npy.read_array_header_1_0(text) if old else npy.read_array_header_2_0(text)
     except (ValueError, SyntaxError, TypeError, TokenError, RecursionError) as error:
-        raise InputError(f"{path} has a damaged .npy header: {error!s:.80}") from None
+        raise InputError(
+            f"{path} has a damaged .npy header: {error!s:.80}; copy or save it again"
+        ) from None
     shape, fortran, dtype = header
     return RawArray(path, dtype, shape, file.tell(), "F" if fortran else "C")
 
 
-def _open(path: Path) -> RawArray:
+def _open(path: Path, *, events: bool = False) -> RawArray:
     with path.open("rb") as file:
         array = read_header(file, path)
     shape = array.shape
     if array.dtype.kind not in "biuf":
         raise InputError(f"{path} should hold real numbers, but holds {array.dtype}")
-    check_shape(path, shape or (0,))
+    check_shape(path, shape or (0,), at_once=len(shape) < 3 and not events)
     if (size := path.stat().st_size) != array.end:
         cause = "it is truncated; copy it again" if size < array.end else "save one array in it"
         raise InputError(
@@ -42,12 +54,18 @@ def _open(path: Path) -> RawArray:
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
-    return Reading("NumPy", _open(path).lazy(options.slice_axis), axes_known=False)
+    array = _open(path, events=bool(options.events))
+    if options.events:
+        chunks = tuple(min(length, _EVENTS_AT_ONCE) for length in array.shape)
+        counts = lazy_array(array, array.shape, array.dtype, chunks)
+    else:
+        counts = array.lazy(options.slice_axis)
+    return Reading("NumPy", counts, axes_known=False)
 
 
 def _read_image(path: Path) -> Array:
     array = _open(path)
-    return array.lazy(0) if len(array.shape) == 3 else array[:]
+    return array.lazy(0) if len(array.shape) > 2 else array[:]
 
 
 def _write(volume: Volume, path: Path, create: Create) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Format, Variable, parsing
-from daskrecon.io.formats.limits import MOST_ITEMS, check_shape
+from daskrecon.io.formats.limits import check_held, check_items, check_shape, check_unpacked
 from daskrecon.io.formats.npy import read_header
 from daskrecon.io.formats.raw import RawArray
 
@@ -31,18 +31,20 @@ def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
     with parsing(path, _NAME), path.open("rb") as file:
         if not lazily:
             with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
+                check_unpacked(path, array.end, stream)
+                stream.seek(0)
                 return np.lib.format.read_array(stream, allow_pickle=False)
         file.seek(member.header_offset)
         lengths = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
         start = file.tell() + sum(lengths)
+    check_held(path, start + array.end, path.stat().st_size)
     return dataclasses.replace(array, offset=start + array.offset).lazy(slice_axis)
 
 
 def _variables(path: Path) -> dict[str, Variable]:
     found = {}
     with parsing(path, _NAME), zipfile.ZipFile(path) as archive:
-        if len(archive.infolist()) > MOST_ITEMS:
-            raise InputError(f"{path} holds over {MOST_ITEMS:,} objects, the limit")
+        check_items(path, len(archive.infolist()))
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as stream:

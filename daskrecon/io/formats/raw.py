@@ -16,6 +16,10 @@ from daskrecon.io.formats.base import unseen
 from daskrecon.io.stores import lazy_array
 from daskrecon.scans.layers import computed, slab_chunks
 
+# Planes of up to this many bytes are read whole and many at once: a seek for each costs more.
+_SMALL_PLANE = 1 << 12
+_BLOCK = 1 << 20  # bytes of such planes in one read
+
 
 @dataclass(frozen=True)
 class RawArray:
@@ -44,20 +48,27 @@ class RawArray:
         shape = self.shape
         if self.order == "F":
             shape, where = shape[::-1], where[::-1]
-        if len(shape) < 2:
-            shape, where = (1, *shape), (0, *where)
-        outer, inner = (
-            np.arange(length)[part] for length, part in zip(shape, where[:2], strict=False)
-        )
-        low, high = (int(np.min(inner)), int(np.max(inner)) + 1) if np.size(inner) else (0, 0)
+        # Ranges, since an index array for a long list would be larger than the list.
+        outer = _span(shape[0], where[0])
+        inner = _span(shape[1], where[1]) if len(shape) > 1 else range(1)
         row_bytes = math.prod(shape[2:]) * self.dtype.itemsize
-        plane = np.empty((high - low, *shape[2:]), self.dtype)
-        planes = np.empty((np.size(outer), *plane[(inner - low, *where[2:])].shape), self.dtype)
-        for index, position in enumerate(np.atleast_1d(outer).tolist()):
-            file.seek(self.offset + (position * shape[1] + low) * row_bytes)
-            _fill(file, plane)
-            planes[index] = plane[(slice(None), *where[2:])][inner - low]
-        values = planes if np.ndim(outer) else planes[0]
+        plane_bytes = math.prod(shape[1:]) * self.dtype.itemsize
+        kept = np.broadcast_to(0, shape[1:])[where[1:]].shape
+        planes = np.empty((len(outer), *kept), self.dtype)
+        if planes.size and plane_bytes <= _SMALL_PLANE and outer.step == 1:
+            for span in cut(0, len(outer), _BLOCK // plane_bytes):
+                block = np.empty((len(span), *shape[1:]), self.dtype)
+                file.seek(self.offset + outer[span.start] * plane_bytes)
+                _fill(file, block)
+                planes[span.start : span.stop] = block[(slice(None), *where[1:])]
+        elif planes.size:
+            low, high = sorted((inner[0], inner[-1]))
+            plane = np.empty((high + 1 - low, *shape[2:]), self.dtype)
+            for index, position in enumerate(outer):
+                file.seek(self.offset + position * plane_bytes + low * row_bytes)
+                _fill(file, plane)
+                planes[index] = plane[:: inner.step][(slice(None), *where[2:])].reshape(kept)
+        values = planes if isinstance(where[0], slice) else planes[0]
         return values.T if self.order == "F" else values
 
     def lazy(self, slice_axis: int = 1) -> da.Array:
@@ -83,6 +94,13 @@ class Frames:
         frames, rows, columns = spans
         values = np.stack([frame[:, columns] for frame in self.read(self.frames[frames], rows)])
         return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in where)]
+
+
+def _span(length: int, part: Any) -> range:
+    if isinstance(part, slice):
+        return range(length)[part]
+    position = range(length)[int(part)]
+    return range(position, position + 1)
 
 
 def _fill(file: Any, values: Array) -> None:

@@ -11,6 +11,9 @@ from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.geometry.ring import DetectorRing
 
 _CHUNK = 1 << 20
+# One event can ask for any slice, and the counts are held whole, like the arrays of some files.
+_MOST_SLICES = LARGEST_AXIS // 256
+_MOST_BINS = 1 << 30
 
 
 def _chunks(events: Any) -> Iterator[Array]:
@@ -22,6 +25,14 @@ def _chunks(events: Any) -> Iterator[Array]:
             )
         for start in range(0, len(part), _CHUNK):
             yield np.asarray(part[start : start + _CHUNK])
+
+
+def _check_size(slices: int, bins: int) -> None:
+    if not 0 < slices * bins <= _MOST_BINS:
+        raise InputError(
+            f"the events should fill from 1 to the limit of {_MOST_BINS // bins:,} slices of this "
+            f"ring, but need {slices:,}; a third column must hold the slice, counted from 0"
+        )
 
 
 def histogram_events(events: Any, ring: DetectorRing, *, slices: int | None = None) -> Array:
@@ -41,20 +52,23 @@ def histogram_events(events: Any, ring: DetectorRing, *, slices: int | None = No
         (view, slice, bin), or (view, bin) for events without a slice.
     """
     views, bins = ring.sinogram_shape
+    _check_size(slices or 1, views * bins)
     counts, outside, sliced = np.zeros((slices or 1, views * bins), np.int64), 0, slices is not None
     for chunk in _chunks(events):
-        limits = (ring.detectors, ring.detectors, slices or LARGEST_AXIS // 256)[: chunk.shape[1]]
+        limits = (ring.detectors, ring.detectors, slices or _MOST_SLICES)[: chunk.shape[1]]
         if (
             wrong := ~((chunk >= 0) & (chunk < limits) & (chunk == np.round(chunk))).all(axis=1)
         ).any():
             raise InputError(
                 f"events should be whole numbers from 0 to below {limits}, but one is "
-                f"{chunk[wrong][0].tolist()}; detectors count from 0"
+                f"{chunk[wrong][0].tolist()}; number the detectors and slices from 0, and check "
+                "that the ring has as many detectors"
             )
         chunk, sliced = chunk.astype(np.int64), sliced or chunk.shape[1] == 3
         rows = ring.tubes.rows[chunk[:, 0], chunk[:, 1]]
         levels = chunk[:, 2] if chunk.shape[1] == 3 else np.zeros_like(rows)
         if levels.max(initial=0) >= len(counts):
+            _check_size(int(levels.max()) + 1, views * bins)
             counts = np.pad(counts, [(0, levels.max() + 1 - len(counts)), (0, 0)])
         np.add.at(counts.ravel(), (levels * (views * bins) + rows)[rows >= 0], 1)
         outside += int(np.count_nonzero(rows < 0))

@@ -4,6 +4,7 @@ import codecs
 import math
 import re
 import unicodedata
+from collections.abc import Iterator
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -12,7 +13,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_PIECE = 1 << 14  # characters; as lists of lines and cells they take some 50 times as many bytes
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B]) | {0x2212: "-"}
 
 
@@ -40,7 +43,16 @@ def decode(content: bytes) -> str:
 
 def lines_of(text: str) -> list[str]:
     """Unlike `splitlines`, this leaves alone the odd characters of other code pages."""
-    return re.split(r"\r\n|\r|\n", text.split("\x1a")[0])
+    return _LINE_END.split(text.partition("\x1a")[0])
+
+
+def pieces_of(text: str) -> Iterator[str]:
+    """Runs of whole lines, without the line ends between the runs."""
+    start = 0
+    while end := _LINE_END.search(text, start + _PIECE):
+        yield text[start : end.start()].removesuffix("\r")
+        start = end.end()
+    yield text[start:]
 
 
 def typed(text: str) -> str:

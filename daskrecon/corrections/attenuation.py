@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from daskrecon.arrays import Array, plain
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 
 MuUnits: TypeAlias = Literal["per-cm", "per-mm", "per-bin", "hu"]
 
@@ -18,6 +18,18 @@ _CT_KEV = 70.0  # the effective energy of a 120 kV tube
 _SAMPLED_SLICES = 8
 # Water has at least 0.09 per cm, and at most 0.027 per mm, from 40 to 600 keV.
 _LEAST_TISSUE = 0.03
+_WATERY = 0.07, 0.6  # per cm: from fat at 600 keV to water at 25 keV, with a margin
+_LARGEST_PER_CM = 50  # above lead's from 100 keV up, and below water's in any scaled integers
+_AIR = -1100, -800  # CT numbers, with their noise
+# A CT has few voxels here, whereas the noise about a scaled map's zero has more than in `_AIR`.
+_BETWEEN = -700, -400
+_LEAST_AIR = 1e-3  # as a share of the voxels
+_WATER_PER_CM = "water has 0.154 at 140 keV, and 0.096 at 511"
+_RESCALE = (
+    "If it holds CT numbers with an offset, subtract that (1000 or 1024) so that air has -1000, "
+    "before --mu-units hu can be used. If it holds scaled coefficients or densities, rescale it to "
+    f"per cm ({_WATER_PER_CM})"
+)
 
 
 def _water_and_bone(energy: float) -> tuple[float, float]:
@@ -41,42 +53,105 @@ def to_per_cm(values: Any, units: MuUnits | None, energy: float | None, in_mm: b
     """The map per cm. Without `units`, one that seems to have others is refused."""
     if units not in (None, *get_args(MuUnits)):
         raise InputError(f"mu_units should be per-cm, per-mm, per-bin or hu, but is {units!r}")
-    if units is not None and (units == "per-bin") == in_mm:
+    if units == "per-bin" and in_mm:
         raise InputError(
-            f"a map is per-bin exactly when the bins have no size, but this one is {units}; "
-            "change --mu-units or --bin-size"
+            "a map is per-bin only when the bins have no size; divide it by their size in cm, and "
+            "pass --mu-units per-cm"
+        )
+    if units not in (None, "per-bin") and not in_mm:
+        raise InputError(
+            f"the map is {units}, but the bins have no size, and attenuation is then per-bin; pass "
+            "--bin-size in mm"
         )
     if units == "hu":
         if energy is None:
             raise InputError(
-                "CT numbers need the photon energy to convert to; pass --energy in keV"
+                "CT numbers need the energy to convert to; pass --energy in keV, of the scan's "
+                "photons and not of the CT's"
             )
-        return from_ct_numbers(values, energy)
+        converted = from_ct_numbers(values, energy)
+        _doubt_ct_numbers(_sample(values))
+        return converted
     if units == "per-mm":
         return values * np.float32(10)
     if units is None:
-        step = max(1, len(values) // _SAMPLED_SLICES) if values.ndim > 2 else 1
-        _refuse_other_units(plain(values[step // 2 :: step]), in_mm)
+        _refuse_other_units(_sample(values), in_mm)
     return values
+
+
+def _sample(values: Any) -> Array:
+    step = max(1, len(values) // _SAMPLED_SLICES) if values.ndim > 2 else 1
+    sample = plain(values[step // 2 :: step])
+    # A small object may lie between the sampled slices.
+    return (
+        plain(values)
+        if step > 1 and isinstance(values, np.ndarray) and _is_flat(sample)
+        else sample
+    )
+
+
+def _is_flat(sample: Array) -> bool:
+    return bool(sample.min() == sample.max())
+
+
+def _has_air(sample: Array) -> bool:
+    air, between = (np.mean((low < sample) & (sample < high)) for low, high in (_AIR, _BETWEEN))
+    return bool(air > max(_LEAST_AIR, float(between) / 2))
+
+
+def _tissue(sample: Array) -> float:
+    """A typical value in the body, or zero if there is none."""
+    if not len(positive := sample[sample > 0]):
+        return 0.0
+    return float(np.quantile(positive[positive > np.quantile(positive, 0.99) / 10], 0.75))
+
+
+def _doubt_ct_numbers(sample: Array) -> None:
+    """Zero is water. An image that has it all round the body, and no air, is something else."""
+    sample = sample[np.isfinite(sample)]
+    if not len(sample) or _is_flat(sample) or _has_air(sample):
+        return
+    inside = sample[sample > _AIR[0]]  # without the padding around the field of view
+    padded = len(inside) < len(sample) and _tissue(inside) < -_AIR[1]
+    if len(inside) and not padded and abs(np.quantile(inside, 0.05)) < -_BETWEEN[1]:
+        warn(
+            f"the map is taken for CT numbers, but runs from {inside.min():.3g} to "
+            f"{inside.max():.4g} with no air at -1000, so all of it counts as tissue. {_RESCALE}"
+        )
 
 
 def _refuse_other_units(sample: Array, in_mm: bool) -> None:
     sample = sample[np.isfinite(sample)]
-    low, high = sample.min(initial=0), sample.max(initial=0)
-    if low < -50 or high > 50:
+    low, high, tissue = sample.min(initial=0), sample.max(initial=0), _tissue(sample)
+    if max(-low, high) > _LARGEST_PER_CM:
+        found = f"the attenuation map should be per cm, but runs from {low:.0f} to {high:.0f}"
+        if _has_air(sample):
+            raise InputError(
+                f"{found} and looks like Hounsfield units; pass --mu-units hu and the photon's "
+                "--energy in keV"
+            )
         raise InputError(
-            f"the attenuation map should be per cm, but runs from {low:.0f} to {high:.0f} and "
-            "looks like Hounsfield units; pass --mu-units hu and the photon's --energy in keV"
+            f"{found}, with no air at -1000. {_RESCALE}. If it is right as it is, pass --mu-units "
+            + ("per-cm" if in_mm else "per-bin")
         )
-    if high <= 0:
+    if not tissue:
         return
-    body = sample[sample > np.quantile(sample[sample > 0], 0.99) / 10]
-    tissue = np.quantile(body, 0.75)
-    if in_mm and tissue < _LEAST_TISSUE:
+    found = f"the attenuation map should be per cm ({_WATER_PER_CM}), but is typically {tissue:.3g}"
+    other = (
+        "if it is per voxel, divide it by the voxel's width in cm; if it is right, pass --mu-units "
+        "per-cm"
+    )
+    if in_mm and _WATERY[0] <= 10 * tissue and tissue < _LEAST_TISSUE:
         raise InputError(
-            f"the attenuation map should be per cm (water has 0.1 to 0.2), but is typically "
-            f"{tissue:.3g} and looks like per mm; pass --mu-units per-mm, or per-cm if it is right"
+            f"{found} and looks like per mm; pass --mu-units per-mm if {10 * tissue:.3g} per cm is "
+            f"what it means; {other}"
         )
+    if in_mm and tissue < _LEAST_TISSUE:
+        raise InputError(f"{found}, too little even for per mm; {other}")
+    if in_mm and tissue < _WATERY[0]:
+        warn(f"{found}; {other}")
+    if in_mm and tissue > _WATERY[1]:
+        warn(f"{found}; rescale it if it is a density or a mask, or else pass --mu-units per-cm")
     if not in_mm and tissue > 0.09:
         raise InputError(
             f"without a bin size attenuation is per bin, but the map is typically {tissue:.3g} and "

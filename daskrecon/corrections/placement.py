@@ -1,7 +1,7 @@
 """Images that know where they lie, and their resampling onto a scan's grid."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,42 @@ LPS_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 REVERSED = np.eye(4)[[2, 1, 0, 3]]
 _MM_PER_NIFTI_UNIT = {"meter": 1000.0, "micron": 0.001}
 
+# A blur many times an image's length changes it no more, and its kernel takes memory.
+_WIDEST_BLUR = 10
+
+
+class Lying(NamedTuple):
+    """How a patient lay in the scanner."""
+
+    feet_first: bool = False
+    prone: bool = False
+
+    def __str__(self) -> str:
+        """Empty for the usual way."""
+        return " and ".join(["feet first"] * self.feet_first + ["prone"] * self.prone)
+
+    @property
+    def turn(self) -> Array:
+        """To the patient's axes, from those of one who lies head first and supine."""
+        y, z = (-1.0 if turned else 1.0 for turned in (self.prone, self.feet_first))
+        return np.diag([y * z, y, z, 1.0])
+
+
+class ScannerOrigin(tuple[float, ...]):
+    """The origin of a scan that spans its scanner evenly, and was turned for a patient `lying`."""
+
+    lying: Lying
+
+    def __new__(cls, lying: Lying) -> Self:
+        origin = super().__new__(cls, (0.0, 0.0, 0.0))
+        origin.lying = lying
+        return origin
+
+
+class Scanner(NamedTuple):
+    lying: Lying
+    middle: float  # its z in LPS
+
 
 @dataclass(frozen=True)
 class PlacedImage:
@@ -25,6 +61,8 @@ class PlacedImage:
     floating: bool = False  # only its spacing and directions are known
     units: str | None = None
     frame_of_reference: str | None = None
+    # For STIR's images, whose axes are the scanner's: how their own header says the patient lay.
+    in_scanner: Lying | None = None
 
 
 def grid_affine(geometry: Geometry, origin: tuple[float, ...]) -> Array:
@@ -51,6 +89,39 @@ def as_placed(image: Any) -> PlacedImage | None:
     return PlacedImage(values, to_mm @ LPS_RAS @ image.affine)
 
 
+def in_patient(image: PlacedImage, scanner: Scanner, name: str) -> PlacedImage:
+    """As STIR's projector has it: the middle plane at the scanner's, moved by the z offset."""
+    if image.in_scanner and str(image.in_scanner) and image.in_scanner != scanner.lying:
+        warn(
+            f"the patient is {image.in_scanner} by the header of {name}, but "
+            f"{str(scanner.lying) or 'not'} by the scan's; both are turned as the scan's says"
+        )
+    affine = image.affine.copy()
+    affine[2, 3] -= _half_length(image)
+    affine = scanner.lying.turn @ affine
+    affine[2, 3] += scanner.middle
+    return replace(image, affine=affine, in_scanner=None)
+
+
+def likely_scanner(image: PlacedImage, length: float, pet: bool, name: str) -> Scanner:
+    """For a scan that does not say where its scanner is. `length` is between its end slices."""
+    lying, middle = image.in_scanner or Lying(), _half_length(image)
+    if str(lying):
+        done = "is turned so" if pet else "is not turned, as SPECT projections are not"
+        warn(f"the patient is {lying} by the header of {name}, which {done}; check left and right")
+    if pet and not image.floating and abs(2 * abs(middle) - length) > abs(image.affine[2, 0]):
+        warn(
+            f"{name} is {2 * abs(middle):g} mm long and the scan {length:g}, so its z is counted "
+            "from the scanner's first plane; to place it as STIR does, give it with the sinogram"
+        )
+    return Scanner(lying if pet else Lying(), middle)
+
+
+def _half_length(image: PlacedImage) -> float:
+    """Along z, from the first plane to the middle."""
+    return float(image.affine[2, 0] * (len(image.values) - 1) / 2)
+
+
 def resample(
     image: PlacedImage, affine: Array, shape: tuple[int, ...], name: str, *, labels: bool = False
 ) -> Array:
@@ -58,7 +129,9 @@ def resample(
     import scipy.ndimage
 
     if not np.isfinite(image.affine).all() or abs(np.linalg.det(image.affine)) < 1e-30:
-        raise InputError(f"the position of {name} is not usable: its affine is singular or NaN")
+        raise InputError(
+            f"the position of {name} is not usable: its affine is singular or NaN; export it again"
+        )
     if image.floating:
         warn(f"{name} does not say where it lies; it is centered on the scan, from head to foot")
         moved = image.affine.copy()
@@ -72,6 +145,7 @@ def resample(
         # Averaging first keeps thin bone from being hit or missed by a coarser grid.
         ratios = np.linalg.norm(mapping[:3, :3], axis=1)
         sigmas = np.sqrt(np.maximum(ratios**2 - 1, 0) / 12)
+        sigmas = np.minimum(sigmas, _WIDEST_BLUR * np.array(values.shape))
         values = scipy.ndimage.gaussian_filter(values, sigmas, mode="nearest")
     resampled, missed = np.zeros(shape, np.float32), 0
     plane = np.indices((1, *shape[1:])).reshape(3, -1)

@@ -12,7 +12,15 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.corrections.attenuation import MuUnits, to_per_cm
-from daskrecon.corrections.placement import as_placed, grid_affine, resample
+from daskrecon.corrections.placement import (
+    Scanner,
+    ScannerOrigin,
+    as_placed,
+    grid_affine,
+    in_patient,
+    likely_scanner,
+    resample,
+)
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.scans.blanks import fit_blanks, has_sources
@@ -133,6 +141,9 @@ class Scan(Described):
         # How the file was read, for people; and the patient's identity, for DICOM output alone.
         self.notes: tuple[str, ...] = ()
         self.identity: Any = None
+        self._scanner: Scanner | None = None
+        if isinstance(origin, ScannerOrigin):
+            self._scanner = Scanner(origin.lying, -self._length / 2)
         sinograms = {
             "background": background,
             "efficiency": efficiency,
@@ -236,6 +247,11 @@ class Scan(Described):
         other._add_rois(rois)
         return other
 
+    @property
+    def _length(self) -> float:
+        """From the middle of the first slice to that of the last."""
+        return (self.slices - 1) * self.geometry.voxel_size[0]
+
     def _per_cm(self, mu_map: Any, units: MuUnits | None, energy: float | None) -> Any:
         if mu_map is None:
             return None
@@ -259,6 +275,10 @@ class Scan(Described):
     def _on_grid(self, image: Any, name: str) -> Any:
         full = (self.slices, *self.geometry.grid.shape)
         if placed := as_placed(image):
+            if placed.in_scanner is not None:
+                pet = getattr(self.geometry, "modality", "pet") == "pet"
+                scanner = self._scanner or likely_scanner(placed, self._length, pet, name)
+                placed = in_patient(placed, scanner, name) if pet else placed
             return resample(placed, self.affine, full, name, labels=LAYERS[name].labels)
         return fit_image(as_array(image, name), name, full)
 
@@ -296,7 +316,10 @@ class Scan(Described):
         if self.kind == "transmission" and "blank" not in self.layers:
             raise InputError("a transmission scan needs the counts without an object; pass --blank")
         if "dark" in self.layers and has_sources(self.geometry):
-            raise InputError("with several sources, give the dark counts as background instead")
+            raise InputError(
+                "with several sources, take the dark counts off each blank, and give them as "
+                "background instead"
+            )
         if (facts.half_life is None) != (facts.duration is None):
             raise InputError("decay needs both --half-life and --duration, in seconds")
         if facts.calibration and not self.geometry.in_mm:

@@ -5,6 +5,7 @@ new one, so that the model's means still match.
 """
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,16 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, plain
+from daskrecon.corrections.placement import Lying, ScannerOrigin
+from daskrecon.errors import warn
 from daskrecon.io.formats.base import Reading, Window
-from daskrecon.io.formats.interfile_header import Header, normalized
-from daskrecon.io.formats.limits import MOST_PARTS, check_shape
+from daskrecon.io.formats.interfile.data import Scale, open_data, read_scale
+from daskrecon.io.formats.interfile.header import Header, normalized
+from daskrecon.io.formats.interfile.study import read_lying, read_window
+from daskrecon.io.formats.limits import MOST_PARTS, MOST_PET_BINS, check_shape
 from daskrecon.io.formats.raw import RawArray, in_slabs
 
-_MOST_BINS = 1 << 13
+_GEOMETRY = "scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class _Rebinned:
     segments: list[tuple[RawArray, Array]]  # each with the slice of each of its planes
     views_first: bool
     shape: tuple[int, int, int]
-    shares: Array | None  # (old bin, new bin)
-    scale: float
+    shares: Any  # sparse (old bin, new bin), or None
+    scale: Scale
 
     def __getitem__(self, where: tuple[Any, ...]) -> Array:
         wanted = np.arange(self.shape[1])[where[1]]
@@ -36,19 +41,20 @@ class _Rebinned:
             planes = slice(*np.searchsorted(slices, [low, high]).tolist())
             if planes.stop > planes.start:
                 part = data[:, planes] if self.views_first else data[planes].swapaxes(0, 1)
-                total[:, slices[planes] - low] += part
-        total = total if self.shares is None else total @ self.shares
-        return plain(self.scale * total[:, wanted - low][where[0], ..., where[2]])
+                total[:, slices[planes] - low] += self.scale.apply(part)
+        if self.shares is not None:
+            total = (total.reshape(-1, self.shape[2]) @ self.shares).reshape(total.shape)
+        return plain(total[:, wanted - low][where[0], ..., where[2]])
 
 
 def read_pet(header: Header) -> Reading:
     reading = Reading("Interfile PET")
     axes = _axes(header)
     views = header.whole(f"matrix size [{axes['view']}]")
-    bins = header.whole("matrix size [1]", most=_MOST_BINS)
+    bins = header.whole("matrix size [1]", most=MOST_PET_BINS)
     planes, slices, spacing = _planes(header, axes["axialcoordinate"], reading)
     check_shape(header.path, (views, sum(planes), bins))
-    data, segments = header.data((sum(planes), views, bins), reading), []
+    data, segments = open_data(header, (sum(planes), views, bins), reading), []
     views_first = axes["view"] == 3
     for before, count, places in zip(np.cumsum([0, *planes]), planes, slices, strict=False):
         shape = (views, count, bins) if views_first else (count, views, bins)
@@ -56,22 +62,48 @@ def read_pet(header: Header) -> Reading:
         segments.append((RawArray(data.path, data.dtype, shape, offset), places))
     stacked = np.bincount(np.concatenate(slices))
     shares = _bins(header, bins, reading)
-    if len(planes) > 1 or shares is not None:
+    if (len(planes) > 1 or shares is not None) and not reading.missing:
         widths = np.ones(bins) if shares is None else shares.sum(axis=0)
         reading.weights = plain(np.outer(stacked, widths)[None])
     full = views, len(stacked), bins
-    source = _Rebinned(segments, views_first, full, shares, header.scale())
+    source = _Rebinned(segments, views_first, full, shares, read_scale(header))
     counts = da.empty(full, chunks=-1) if reading.missing else in_slabs(source, full, np.float32)
-    angles, feet_first = _angles(header, views, reading)
-    if feet_first:
+    lying = read_lying(header, reading)
+    angles = _angles(header, views, lying, reading)
+    reading.scan["origin"] = ScannerOrigin(lying)
+    if lying.feet_first:
         counts = counts[:, ::-1]
         reading.weights = None if reading.weights is None else reading.weights[:, ::-1]
-    low, high = (header.number(f"energy window {side} level [1]") for side in ("lower", "upper"))
-    reading.windows = [Window(counts, ((low, high),) if low and high and low < high else ())]
+    reading.windows = [Window(counts, *read_window(header, 0, 1))]
     reading.geometry |= {"angles": angles, "slice_size": spacing, "modality": "pet"}
     if normalized(header.text("PET data type") or "") == "transmission":
         reading.scan["kind"] = "transmission"
+    _name_unused(header, shares is not None, reading)
     return reading
+
+
+def _name_unused(header: Header, on_arc: bool, reading: Reading) -> None:
+    if header.says("PET data type") & {"normalisation", "normalization", "attenuationcorrection"}:
+        # Not a conflict, which goes unsaid where the file is given as an option.
+        warn(
+            f"{header.path} holds {header.text('PET data type'):.40} factors, and not counts; "
+            "STIR's are one over an efficiency, so invert them for --efficiency"
+        )
+    if "blank" in header.says("PET data type"):
+        reading.conflict("'PET data type' is Blank, so this scan has no object; it is for --blank")
+    if not header.says(_GEOMETRY) <= {"cylindrical"}:
+        reading.conflict(
+            f"the scanner's geometry is {header.each(_GEOMETRY)[0]:.40}, but its crystals are "
+            "taken to lie evenly on a cylinder"
+        )
+    # STIR knows many scanners by name, and takes from its own table what a header leaves out.
+    named = header.says("originating system", "scanner type") - {"unknown", "userdefined"}
+    keys = ["view offset (degrees)", *["average depth of interaction (cm)"] * on_arc]
+    if named and (absent := [key for key in keys if not header.all(key)]):
+        reading.conflict(
+            f"'{absent[0]}' is not stated and is taken as 0, which may not be this scanner's; add "
+            "it to the header"
+        )
 
 
 def _axes(header: Header) -> dict[str, int]:
@@ -102,7 +134,7 @@ def _planes(
         header.numbers(f"{end} ring difference per segment") or [0.0] * (count == 1)
         for end in ("minimum", "maximum")
     )
-    whole = all(size.is_integer() and 0 < size <= _MOST_BINS for size in sizes)
+    whole = all(size.is_integer() and 0 < size <= MOST_PET_BINS for size in sizes)
     if not whole or not count == len(sizes) == len(lows) == len(highs):
         raise header.error(
             f"each of the {count} segments should have a number of planes and two ring "
@@ -132,10 +164,10 @@ def _planes(
     return planes, slices, 5 * rings * unit
 
 
-def _bins(header: Header, bins: int, reading: Reading) -> Array | None:
+def _bins(header: Header, bins: int, reading: Reading) -> Any:
     """Sets the bins' size and center. Gives each old bin's shares in the new, if they differ."""
     corrections = header.text("applied corrections")
-    if corrections is None or "arccorrection" in normalized(corrections):
+    if corrections is None or re.search("(?<!no)(?<!non-)arccorrect", normalized(corrections)):
         keys = "effective central bin size (cm)", "default bin size (cm)"
         size = next((found for key in keys if (found := header.number(key)) and found > 0), None)
         if size is None:
@@ -149,16 +181,25 @@ def _bins(header: Header, bins: int, reading: Reading) -> Array | None:
         raise header.error("data without arc correction need a positive 'inner ring diameter (cm)'")
     old = radius * np.sin((np.arange(bins + 1) - 0.5 - bins // 2) * math.pi / detectors)
     new, size = np.linspace(old[0], old[-1], bins + 1, retstep=True)
-    overlaps = np.minimum(old[1:, None], new[1:]) - np.maximum(old[:-1, None], new[:-1])
     reading.geometry |= {"bin_size": float(size), "center": float(-old[0] / size - 0.5)}
     reading.assumed.append(
         f"the data had no arc correction, and are shared out to {size:.4g} mm bins"
     )
-    return plain(np.maximum(overlaps, 0) / np.diff(old)[:, None])
+    return _shares(old, new)
 
 
-def _angles(header: Header, views: int, reading: Reading) -> tuple[Array, bool]:
-    """Ours, and whether the planes run from foot to head. STIR's s is x cos φ + y sin φ."""
+def _shares(old: Array, new: Array) -> Any:
+    """From the bins' edges. Sparse, or its size would grow with the square of their number."""
+    import scipy.sparse
+
+    edges = np.union1d(old, new)
+    rows, columns = (np.searchsorted(each, edges[:-1], "right") - 1 for each in (old, new))
+    shares = (np.diff(edges) / np.diff(old)[rows]).astype(np.float32)
+    return scipy.sparse.csr_array((shares, (rows, columns)), shape=(len(old) - 1, len(new) - 1))
+
+
+def _angles(header: Header, views: int, lying: Lying, reading: Reading) -> Array:
+    """Ours, in the patient. STIR's s is x cos φ + y sin φ."""
     first = header.number("view offset (degrees)") or 0.0
     detectors = header.whole("number of detectors per ring", default=2 * views)
     mashing, rest = divmod(detectors, 2 * views)
@@ -167,8 +208,7 @@ def _angles(header: Header, views: int, reading: Reading) -> tuple[Array, bool]:
     else:
         first += (mashing - 1) * 180 / detectors
     phi = first + 180 / views * np.arange(views)
-    feet_first = normalized(header.text("patient orientation") or "") == "feetin"
-    prone = normalized(header.text("patient rotation") or "") == "prone"
+    feet_first, prone = lying
     if feet_first or prone:
         reading.assumed.append("the patient did not lie head first and supine, and is turned so")
-    return (phi + 180 * (not prone) if feet_first else 180 * prone - phi) + 0.0, feet_first
+    return (phi + 180 * (not prone) if feet_first else 180 * prone - phi) + 0.0

@@ -61,8 +61,8 @@ def histogram_events(events: Any, ring: DetectorRing, *, slices: int | None = No
         ).any():
             raise InputError(
                 f"events should be whole numbers from 0 to below {limits}, but one is "
-                f"{chunk[wrong][0].tolist()}; number the detectors and slices from 0, and check "
-                "that the ring has as many detectors"
+                f"{chunk[wrong][0].tolist()}; detectors and slices count from 0, and the ring "
+                "needs as many detectors as the scanner has"
             )
         chunk, sliced = chunk.astype(np.int64), sliced or chunk.shape[1] == 3
         rows = ring.tubes.rows[chunk[:, 0], chunk[:, 1]]

@@ -1,6 +1,7 @@
 from .analysis.intensity import estimate_intensity as estimate_intensity
 from .analysis.posterior import summarize_posterior as summarize_posterior
 from .analysis.sharpness import measure_resolution as measure_resolution
+from .checks.finding import Finding as Finding
 from .corrections.coincidence import histogram_events as histogram_events
 from .corrections.scatter import estimate_scatter as estimate_scatter
 from .errors import DataWarning as DataWarning
@@ -17,6 +18,8 @@ from .io.result import Result as Result
 from .io.result import Study as Study
 from .io.result import open_result as open_result
 from .jobs.calibration import sample_prior as sample_prior
+from .jobs.check import Findings as Findings
+from .jobs.check import check as check
 from .jobs.dry_run import plan as plan
 from .jobs.estimation import estimate_beta as estimate_beta
 from .jobs.matrix import SystemMatrix as SystemMatrix

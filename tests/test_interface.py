@@ -5,6 +5,7 @@
 
 import functools
 import inspect
+from collections.abc import Sequence
 from pathlib import Path
 
 import typer
@@ -19,7 +20,7 @@ from daskrecon.scans.simulation import Simulation
 from daskrecon.specs import Spec
 
 OPTIONS = {"open_scan": ScanOptions, "reconstruct": Running, "simulate_scan": Simulation}
-OPTIONS["estimate_intensity"] = Intensity
+OPTIONS |= {"estimate_intensity": Intensity, "check": ScanOptions}
 OF_GEOMETRIES = "grid", "sinogram_shape", "voxel_size"
 
 
@@ -43,6 +44,7 @@ def members(name, kind):
         public = {"replace", "from_collimator", *OF_GEOMETRIES} & set(dir(kind))
     else:
         public = {each for each in dir(kind) if each[0] != "_"}
+        public -= {"count", "index"} if issubclass(kind, Sequence) else set()
         public |= {each for each in getattr(kind, "__annotations__", ()) if each[0] != "_"}
     for each in sorted(public):
         member = getattr(kind, each, None)

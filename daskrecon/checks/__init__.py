@@ -1,1 +1,1 @@
-"""Holding a scan's description against its counts. Plain NumPy: nothing here waits for a compiler."""
+"""Holding a scan's description against its counts, in plain NumPy, which needs no compiling."""

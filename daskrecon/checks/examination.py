@@ -1,34 +1,48 @@
 """All the checks, in an order in which none mistakes another's fault for its own."""
 
-import numpy as np
-
 from daskrecon.arrays import Array
 from daskrecon.checks import detector, extent
 from daskrecon.checks.explanations import Explainer
 from daskrecon.checks.finding import Finding
 from daskrecon.checks.kinds import other_kind
 from daskrecon.checks.order import find_jumps, out_of_order
-from daskrecon.checks.registration import outside_the_map
+from daskrecon.checks.registration import body_of, outside_the_map
 from daskrecon.checks.sample import Sample
+from daskrecon.checks.turns import too_narrow
+from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.flight import TimeOfFlight
 from daskrecon.geometry.parallel import ParallelBeam
+from daskrecon.geometry.ring import DetectorRing
 
 # With fewer, the views say next to nothing about one another.
 _LEAST_VIEWS, _LEAST_BINS = 12, 12
 # Explanations stand if they leave less than this share of the jumps between views.
 _JUMPS_LEFT = 0.3
+_STRIPS = ParallelBeam, TimeOfFlight
+
+
+def looked_for(geometry: Geometry, mapped: bool) -> str:
+    if not isinstance(geometry, _STRIPS):
+        detectors = ", dead detectors" * isinstance(geometry, DetectorRing)
+        return f"empty views{detectors} and blank rows alone, for a {geometry.name} scanner"
+    if geometry.sinogram_shape[0] < _LEAST_VIEWS or geometry.bins < _LEAST_BINS:
+        between = "(too few views or bins for the axis, the angles and movement)"
+    else:
+        between = "the axis, the angles, movement,"
+    last = "and the map" if mapped else "(no map, so a mirrored scan would not show)"
+    return f"the kind of counts, the detector, {between} the grid {last}"
 
 
 def examine(
-    sample: Sample, body: Array | None, origin: tuple[float, ...], *, by_geometry: bool = True
+    sample: Sample, mu_map: Array | None, origin: tuple[float, ...], *, by_geometry: bool = True
 ) -> list[Finding]:
-    """`body` is the attenuation map's, at the sample's rows. Without `by_geometry`, a matrix of
+    """`mu_map` is at the sample's rows. Without `by_geometry`, a matrix of
     the user's says where the lines lie, and only the counts themselves are looked at."""
     if not sample.frames.counts.any():
         return []
-    strips = by_geometry and isinstance(sample.geometry, ParallelBeam | TimeOfFlight)
-    if strips and (kind := other_kind(sample)):
-        return [kind]
+    strips = by_geometry and isinstance(sample.geometry, _STRIPS)
+    if strips and (first := other_kind(sample) or too_narrow(sample.angles)):
+        return [first]
     findings: list[Finding] = []
     looks = [detector.empty_views, detector.blank_rows, detector.dead_detectors]
     for look in looks + [detector.exposure_steps, detector.odd_columns] * strips:
@@ -41,15 +55,30 @@ def examine(
     if {"angles", "order"} & {each.cause for each in found}:
         return findings
     shadows = extent.Shadows(sample)
-    if body is not None and not any(each.cause == "motion" for each in found):
-        findings += filter(None, [outside_the_map(shadows, body, origin)])
+    if mu_map is not None and not any(each.cause == "motion" for each in found):
+        findings += filter(None, [outside_the_map(shadows, body_of(mu_map), origin)])
     cut_off = extent.beyond_grid(shadows), extent.beyond_detector(shadows)
     return findings + list(filter(None, cut_off))[-1:]
 
 
+def better_axis(sample: Sample) -> float:
+    """The sample's own, unless the counts are sure of another."""
+    if not sample.frames.counts.any():
+        return sample.axis
+    for look in detector.empty_views, detector.odd_columns:
+        sample = look(sample)[1]
+    sample = detector.on_the_face(sample)
+    best = _can_compare(sample) and Explainer(sample).best({"axis"})
+    return best.corrected().axis if best else sample.axis
+
+
+def _can_compare(sample: Sample) -> bool:
+    return len(sample.views) >= _LEAST_VIEWS and len(sample.span) >= _LEAST_BINS
+
+
 def _between_views(sample: Sample) -> tuple[list[Finding], Sample]:
     """The best explanation is applied, and the others then compete again for what is left."""
-    if len(sample.views) < _LEAST_VIEWS or len(sample.span) < _LEAST_BINS:
+    if not _can_compare(sample):
         return [], sample
     jumps, findings, corrected = find_jumps(sample), [], sample
     causes = {"axis", "angles", "head", "motion"}
@@ -70,7 +99,7 @@ def _unexplained(misfit: float, guesses: list[Finding]) -> Finding:
     partly = f". It may be in part that {guesses[0].message}" if guesses else ""
     return Finding(
         "angles",
-        f"the views do not fit together at these angles: the misfit is {misfit:.2g} times the worst "
-        "of a right scan, and no single fault explains it; see whether --angles and --axes are "
-        f"right, the beams parallel, and the object still{partly}",
+        f"the views do not fit together at these angles: the misfit is {misfit:.2g} times the "
+        "worst of a right scan, and no single fault explains it; see whether --angles and --axes "
+        f"are right, the beams parallel, and the object still{partly}",
     )

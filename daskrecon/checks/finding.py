@@ -1,6 +1,6 @@
 """One way in which a scan's counts contradict its description."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,12 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return self.message
+
+
+def described(findings: Sequence[Finding] | None) -> str | list[str]:
+    if findings is None:
+        return "not checked"
+    return [f"{each.cause}: {each.message}" for each in findings] or "none"
 
 
 def named(noun: str, indices: Iterable[int]) -> str:

@@ -40,8 +40,9 @@ def other_kind(sample: Sample) -> Finding | None:
         return Finding(
             "kind",
             f"the values are taken for {taken}, but are highest at both edges, and "
-            f"{inside.mean() / edges.mean():.0%} of that in the middle, like a transmission scan's; "
-            "pass --kind transmission and a --blank, which is 1 if they are already divided by it",
+            f"{inside.mean() / edges.mean():.0%} of that in the middle, like a transmission "
+            "scan's; pass --kind transmission and a --blank, which is 1 if they are already "
+            "divided by it",
         )
     if sample.kind == "transmission":
         return _not_transmission(sample, edges, glow)
@@ -64,16 +65,19 @@ def _not_transmission(sample: Sample, edges: Array, glow: bool) -> Finding | Non
         return Finding(
             "kind",
             "the values are taken for transmission counts, but are lowest at both edges, where a "
-            f"beam is brightest: {edges.max():.2g} of the blank; leave out --blank, and pass --kind "
-            "emission, or --kind line-integrals if they are already logged",
+            f"beam is brightest: {edges.max():.2g} of the blank; leave out --blank, and pass "
+            "--kind emission, or --kind line-integrals if they are already logged",
         )
     cells = sample.sinogram
     excess = float(divide((cells.counts - cells.background).sum(), cells.exposure.sum()))
     brightest = max(excess, float(edges.min()))
-    if brightest > 1.15 and (brightest - 1) ** 2 * cells.exposure.sum() > _CERTAIN * 32 * sample.gain:
+    if (
+        brightest > 1.15
+        and (brightest - 1) ** 2 * cells.exposure.sum() > _CERTAIN * 32 * sample.gain
+    ):
         return Finding(
             "kind",
-            f"the counts are {brightest:.3g} times the blank, which no object makes; pass a --blank "
-            "in the same units and for the same exposure as the counts",
+            f"the counts are {brightest:.3g} times the blank, which no object makes; pass a "
+            "--blank in the same units and for the same exposure as the counts",
         )
     return None

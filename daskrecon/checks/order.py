@@ -16,6 +16,10 @@ _SHAPES = 6
 _WIDEST_GAP = 0.35
 # What attenuation may add to a view's bend, as a share of the view for each radian to the next.
 _KINK = 0.15
+# A beam flickers, and a projector aliases, by up to this share of a view however fine the steps.
+_FLICKER = 0.02
+# A view that is out of place by less than this share of the views' variance does no harm.
+_TRIFLE = 0.05
 # Times the noise. With six values, chance reaches this once in ten million views.
 _SURE = 8.0
 
@@ -30,7 +34,9 @@ def find_jumps(sample: Sample) -> Jumps:
     values = evened(cells, sample.gain).astype(np.float64)
     bins = values.shape[-1]
     frequencies = np.arange(min(_SHAPES, bins)) * np.pi / bins
-    shapes = np.cos(np.outer(np.arange(bins) + 0.5, frequencies)) * np.sqrt((2 - (frequencies == 0)) / bins)
+    shapes = np.cos(np.outer(np.arange(bins) + 0.5, frequencies)) * np.sqrt(
+        (2 - (frequencies == 0)) / bins
+    )
     turn = np.radians(np.mod(sample.angles, 360))
     order = np.argsort(turn, kind="stable")
     weights = (values @ shapes)[order]
@@ -44,8 +50,10 @@ def find_jumps(sample: Sample) -> Jumps:
     phases = frequencies * reach_of(cells.values, axis)
     powers = ((values - values.min()) @ shapes) ** 2
     allowed = (
-        np.outer(ahead * behind / 2, phases**2 + phases) + _KINK * np.maximum(ahead, behind)[:, None]
+        np.outer(ahead * behind / 2, phases**2 + phases)
+        + _KINK * np.maximum(ahead, behind)[:, None]
     ) ** 2 @ powers.mean(axis=0).sum(axis=0)
+    allowed += _FLICKER**2 * powers.mean(axis=0).sum() + _TRIFLE * weights.var(axis=0).sum()
     white = float(np.median(noise_power(values).mean(axis=1)))
     noise = white * weights[0].size * (1 + share**2 + (1 - share) ** 2).ravel()
     ratios = divide(bends, allowed + noise * (1 + (_SURE - 1) / np.sqrt(values.shape[1])) + 1e-30)
@@ -56,7 +64,7 @@ def find_jumps(sample: Sample) -> Jumps:
 def out_of_order(jumps: Jumps) -> Finding:
     return Finding(
         "order",
-        f"{named('view', jumps.views)}: unlike the views at the angles on either side, by more than "
-        "turning an object can make it, as when views are out of order; put them in order, or pass "
-        "--angles with a list of each view's own",
+        f"{named('view', jumps.views)}: unlike the views at the angles on either side, by more "
+        "than turning an object can make it, as when views are out of order; put them in order, or "
+        "pass --angles with a list of each view's own",
     )

@@ -1,8 +1,10 @@
 """Activity outside the attenuation map's body, and the move or mirror that would take it in."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from daskrecon.arrays import Array
+from daskrecon.arrays import Array, divide
 from daskrecon.checks.extent import Shadows
 from daskrecon.checks.finding import Finding
 
@@ -24,7 +26,11 @@ _MIRRORS = {
 def body_of(mu_map: Array) -> Array:
     coarse = mu_map[:, ::2, ::2] if mu_map[0].size > 4096 else mu_map
     dense = coarse[coarse > coarse.max() / 20]
-    return np.asarray(mu_map > _BODY * np.median(dense[:: 1 + len(dense) // 10_000])) if len(dense) else mu_map > 0
+    return (
+        np.asarray(mu_map > _BODY * np.median(dense[:: 1 + len(dense) // 10_000]))
+        if len(dense)
+        else mu_map > 0
+    )
 
 
 class _Outlines:
@@ -35,7 +41,9 @@ class _Outlines:
         body = np.broadcast_to(body, (len(sample.rows), *grid.shape))
         bands = np.stack([part.any(axis=0) for part in np.split(body, sample.band_starts[1:])])
         # The first and last pixel of each line of the grid hold all the corners of its hull.
-        ends = np.stack([bands.argmax(axis=2), bands.shape[2] - 1 - bands[..., ::-1].argmax(axis=2)])
+        ends = np.stack(
+            [bands.argmax(axis=2), bands.shape[2] - 1 - bands[..., ::-1].argmax(axis=2)]
+        )
         self._x = np.where(bands.any(axis=2), grid.x[ends], np.nan)
         self._y, self._angles, self._half = grid.y, shadows.angles, max(grid.spacing) / 2
 
@@ -56,9 +64,10 @@ def outside_the_map(shadows: Shadows, body: Array, origin: tuple[float, ...]) ->
     cells, middles = shadows.cells, (shadows.edges[1:] + shadows.edges[:-1]) / 2
     beyond = (middles < low[..., None]) | (middles > high[..., None])
     net = cells.counts - cells.background
+    share_of_counts = max(float(divide(net[beyond].sum(), net.sum())), share)
     message = (
-        f"activity lies outside the attenuation map's body: {max(net[beyond].sum() / net.sum(), share):.1%} of "
-        "the counts are on lines that miss it; "
+        f"activity lies outside the attenuation map's body: {share_of_counts:.1%} of the counts "
+        "are on lines that miss it; "
     )
     remedies = []
     left, move, certain = _best_move(shadows, outside, low, high)
@@ -70,18 +79,16 @@ def outside_the_map(shadows: Shadows, body: Array, origin: tuple[float, ...]) ->
         remedies.append(f"it fits when {name}, so check its axes and the direction of --angles")
     if left < min(best, _MENDED * share):
         remedies.append(_moved(shadows, move, certain, origin))
-    return Finding(
-        "map",
-        message
-        + (
-            "; or ".join(remedies)
-            or "no move or mirror of it mends that, so see whether --mu-map is cut off, too small or "
-            "of another scan, and whether --bin-size and --origin are right"
-        ),
+    otherwise = (
+        "no move or mirror of it mends that, so see whether the map is cut off, too small or of "
+        "another scan, and whether --bin-size, --origin or --outline-threshold is right"
     )
+    return Finding("map", message + ("; or ".join(remedies) or otherwise))
 
 
-def _best_move(shadows: Shadows, outside, low: Array, high: Array) -> tuple[float, Array, bool]:
+def _best_move(
+    shadows: Shadows, outside: Callable[[Array, Array], Array], low: Array, high: Array
+) -> tuple[float, Array, bool]:
     """The share left outside; the map's move (x, y, bands); and whether no other does as well."""
     angles, bands = shadows.angles.mean(axis=0), low.shape[1]
     directions = np.stack([np.cos(angles), -np.sin(angles)])
@@ -120,7 +127,7 @@ def _moved(shadows: Shadows, move: Array, certain: bool, origin: tuple[float, ..
     digits = max(0, -int(np.floor(np.log10(sample.geometry.sampling))))
     x, y, z = (f"{value:g}" for value in shift.round(digits) + 0.0)
     if not certain:
-        return f"it is displaced by at least {x}, {y}, {z} {unit} in x, y, z, so register --mu-map anew"
+        return f"it is displaced by at least {x}, {y}, {z} {unit} in x, y, z, so register it anew"
     wanted = ",".join(f"{value:g}" for value in (origin - shift).round(digits) + 0.0)
     return (
         f"it fits when moved by about {x}, {y}, {z} {unit} in x, y, z, so register it anew, or if "

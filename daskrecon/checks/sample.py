@@ -64,7 +64,9 @@ class Cells:
     background: Array
 
     def each(self, function: Any, *arguments: Any) -> Self:
-        parts = (function(part, *arguments) for part in (self.counts, self.exposure, self.background))
+        parts = (
+            function(part, *arguments) for part in (self.counts, self.exposure, self.background)
+        )
         return type(self)(self.kind, *parts)
 
     def pooled(self, axis: int, starts: Array) -> Self:
@@ -94,7 +96,9 @@ class Cells:
         if self.kind == "emission":
             return of_rates
         least = self._least_rate
-        return np.maximum(of_rates, divide(least, self.exposure)) / np.maximum(self.rates, least) ** 2
+        return (
+            np.maximum(of_rates, divide(least, self.exposure)) / np.maximum(self.rates, least) ** 2
+        )
 
     @functools.cached_property
     def _least_rate(self) -> Array:
@@ -111,7 +115,10 @@ class Cells:
         places = np.arange(length)
         before = np.maximum.accumulate(np.where(live, places, -1), axis=-1)
         after = np.minimum.accumulate(np.where(live, places, length)[..., ::-1], axis=-1)[..., ::-1]
-        before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
+        before, after = (
+            np.where(before < 0, after, before),
+            np.where(after == length, before, after),
+        )
         left, right = (
             np.take_along_axis(self.values, np.clip(ends, 0, length - 1), -1)
             for ends in (before, after)
@@ -135,8 +142,10 @@ class Sample:
     scale: float  # what the counts were divided by, to keep float32 from overflowing
 
     @classmethod
-    def of(cls, geometry: Geometry, kind: str, layers: Mapping[str, Array], rows: Array) -> Self:
-        """`layers` have the axes (view, row, bin), some of length one."""
+    def of(
+        cls, geometry: Geometry, kind: str, layers: Mapping[str, Array], views: Array, rows: Array
+    ) -> Self:
+        """`layers` hold these views and rows, as (view, row, bin); an axis may have length one."""
         counts, one = layers["counts"], np.ones((1, 1, 1), np.float32)
         exposure, background = layers.get("efficiency", one), layers.get("background", 0 * one)
         if "dark" in layers:
@@ -156,10 +165,10 @@ class Sample:
             geometry,
             Cells(kind, *frames),
             Cells(kind, *profiles),
-            np.arange(shape[0]),
+            views,
             rows,
             starts,
-            np.array(geometry.angles if isinstance(geometry, Rotating) else ()),
+            np.array(geometry.angles)[views] if isinstance(geometry, Rotating) else np.zeros(0),
             geometry.axis_bin if isinstance(geometry, Rotating) else (shape[2] - 1) / 2,
             range(shape[2]),
             scale,
@@ -246,4 +255,6 @@ def _by_strips(values: Array, shape: tuple[int, ...], unit: float) -> Array:
     strips = np.arange(shape[2]) * min(_MOST_STRIPS, shape[2]) // shape[2]
     members = plain(strips[:, None] == np.arange(strips[-1] + 1))
     sums = np.broadcast_to(values, (*values.shape[:2], shape[2])).reshape(-1, shape[2]) @ members
-    return np.broadcast_to(sums.reshape(*values.shape[:2], -1) / np.float32(unit), (*shape[:2], sums.shape[1]))
+    return np.broadcast_to(
+        sums.reshape(*values.shape[:2], -1) / np.float32(unit), (*shape[:2], sums.shape[1])
+    )

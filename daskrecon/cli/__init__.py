@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from daskrecon import __version__
-from daskrecon.cli import computing, demo, files, service, simulating, studying
+from daskrecon.cli import checking, computing, demo, files, service, simulating, studying
 from daskrecon.cli.flags import with_flag_groups
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     files.info,
+    checking.check,
     simulating.simulate,
     files.convert,
     computing.reconstruct,

@@ -46,7 +46,7 @@ def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
     )
 
 
-def _open(source: str, flags: Flags, quiet: bool, *outputs: str | None) -> Any:
+def open_input(source: str, flags: Flags, quiet: bool, *outputs: str | None) -> Any:
     if any(path and Path(path).resolve() == Path(source).resolve() for path in outputs):
         raise InputError(f"the output {source} is the input; choose another name")
     scan = dr.open_scan(source, **flags)
@@ -107,7 +107,7 @@ def reconstruct(
         started = time.perf_counter()
         if out is None and not dry_run:
             raise InputError("say where the result goes, such as -o volume.zarr")
-        scan = _open(source, scan_flags, quiet, out, preview)
+        scan = open_input(source, scan_flags, quiet, out, preview)
         method = _method(scan, method_flags, seed)
         if dry_run:
             say(as_text(dr.plan(scan, method, **running_flags).describe()))
@@ -157,7 +157,7 @@ def replicate(
     with reported(interrupted=_RESUMABLE):
         if out is None and not dry_run:
             raise InputError("say where the study goes, such as -o study.zarr")
-        scan = _open(source, scan_flags, quiet, out, preview)
+        scan = open_input(source, scan_flags, quiet, out, preview)
         method = _method(scan, method_flags)
         asked: Flags = {"replicates": replicates, "sweep": _sweep(sweep)}
         if dry_run:

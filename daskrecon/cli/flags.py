@@ -22,6 +22,7 @@ RUNNING = (
     Flag("slab", int, "The slices in each slab.", "N"),
     Flag("memory_limit", str, "For each worker, such as 4GB.", "SIZE"),
     Flag("checkpoint_seconds", float, "How often to save the solver's state; 60 by default.", "S"),
+    Flag("check", bool, "First hold the scan against its counts, and warn (the default)."),
 )
 
 # Each keyword of a command gets the flags of these help panels that the user gave, as a dict.

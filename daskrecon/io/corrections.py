@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from daskrecon.arrays import Array, divide, plain
+from daskrecon.checks.examination import better_axis
 from daskrecon.corrections.center import find_center
 from daskrecon.corrections.coincidence import attenuation_factors, histogram_events
 from daskrecon.corrections.outline import body_outline
@@ -19,6 +20,7 @@ from daskrecon.io.inputs import read_geometry, read_layer
 from daskrecon.io.options import ScanOptions
 from daskrecon.scans.blanks import has_sources
 from daskrecon.scans.layers import as_array, computed, fit_sinogram
+from daskrecon.scans.sampling import sampled_parts, take_sample
 from daskrecon.scans.scan import Scan
 
 _CENTER_SLICES = 5
@@ -45,7 +47,9 @@ def from_events(reading: Reading, options: ScanOptions) -> Reading:
     ring = options.geometry is not None and geometry_from_json(read_geometry(options.geometry))
     if not isinstance(ring, DetectorRing):
         raise InputError("events name detectors, so they need a ring; pass --geometry ring.json")
-    return Reading(f"{reading.format} events", histogram_events(reading.counts, ring))
+    return Reading(
+        f"{reading.format} events", histogram_events(reading.counts, ring), assumed=reading.assumed
+    )
 
 
 def with_transmission(scan: Scan, blank: Any, options: ScanOptions) -> Scan:
@@ -98,7 +102,9 @@ def _found_center(scan: Scan) -> float:
     sinograms = np.concatenate(
         [_linear(scan.select(at, at + 1)) for at in np.unique(chosen).tolist()], 1
     )
-    return round(find_center(sinograms, np.array(scan.geometry.angles)), 2)
+    found = round(find_center(sinograms, np.array(scan.geometry.angles)), 2)
+    # Attenuation misleads that search, above all in half a turn of a camera.
+    return better_axis(take_sample(sampled_parts(scan)).replace(axis=found))
 
 
 def _linear(scan: Scan) -> Array:

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, cut
+from daskrecon.checks.finding import Finding, described
 from daskrecon.corrections.placement import PlacedImage, grid_affine
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
@@ -78,6 +79,16 @@ class Images(Described):
     @property
     def roi_names(self) -> tuple[str, ...]:
         return self._record.facts.roi_names
+
+    @property
+    def findings(self) -> tuple[Finding, ...] | None:
+        """What the check found before the job began; None if it was not run."""
+        found = self._record.notes.get("findings")
+        return (
+            None
+            if found is None
+            else tuple(Finding(each["cause"], each["message"]) for each in found)
+        )
 
     def lazy(self, name: str | None = None) -> da.Array:
         """An image as a dask array, for one too large to load; by default the main one."""
@@ -183,7 +194,11 @@ class Images(Described):
         shape = " x ".join(map(str, self._as_given(self._image(None)).shape))
         facts = {"method": f"{self.method.name} ({shown})", "holds": ", ".join(self._record.images)}
         facts |= {"shape": shape, "units": self.units} | self.geometry.describe()
-        return facts | ({"store": str(self._location)} if self._location else {})
+        return (
+            facts
+            | {"findings": described(self.findings)}
+            | ({"store": str(self._location)} if self._location else {})
+        )
 
     def _image(self, name: str | None) -> Any:
         if name is not None and name not in self._images:

@@ -12,6 +12,7 @@ from daskrecon.geometry.collimator import PSF
 from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.io import inputs
 from daskrecon.io.corrections import from_events, with_outline, with_transmission
+from daskrecon.io.covering import with_covering_grid
 from daskrecon.io.flats import settle_flats
 from daskrecon.io.formats.base import Reading
 from daskrecon.io.formats.exposures import NOUNS
@@ -25,6 +26,8 @@ from daskrecon.scans.scan import Scan
 
 _GEOMETRY = ("bin_size", "slice_size", "center", "psf", "modality", "size", "pixel_size", "circle")
 _FACTS = ("kind", "mu_units", "energy", "calibration", "half_life", "duration", "origin")
+# DICOM's other rescale types: densities, an atomic number, a concentration and a percentage.
+_SPECTRAL_CT = ("od", "ed", "edw", "z_eff", "mgml", "pct")
 
 
 class MissingAnglesError(InputError):
@@ -127,13 +130,25 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
             not inputs.is_range(options.angles) and len(set(scan.counts.shape)) == scan.counts.ndim
         )
         check_counts(scan, kind=unnamed and not options.kind, axes=axes_assumed and not by_length)
+    elif isinstance(geometry, ParallelBeam) and reading.format == "array" and not options.kind:
+        _warn_of_kind(scan)
     if not obstacle_to(reading, options):
         scan = with_axis(with_transmission(scan, blank, options), reading, options)
+        scan = with_covering_grid(scan, fields, reading, options)
         scan = with_outline(with_scatter(scan, reading, options), reading, options)
     scan.notes, scan.identity = tuple(reading.assumed), reading.identity
     if options.slices is not None:
         scan = scan.select(*inputs.read_slices(options.slices, scan.slices))
     return scan
+
+
+def _warn_of_kind(scan: Scan) -> None:
+    """A program's own array is not refused. A lazy one is left unread, for the check."""
+    if all(isinstance(values, np.ndarray) for values in scan.layers.values()):
+        try:
+            check_counts(scan, kind=True, axes=False)
+        except InputError as doubt:
+            warn(str(doubt))
 
 
 def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[str, Any]:
@@ -157,8 +172,14 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
     for name in given:
         if isinstance(fields[name], PlacedImage):
             _check_frame(name, fields[name], reading)
-    if getattr(fields.get("mu_map"), "units", None) == "hu":
+    units = mu_map.units if isinstance(mu_map := fields.get("mu_map"), PlacedImage) else None
+    if units == "hu":
         fields |= {"mu_units": "hu", "energy": options.energy or _energy(reading, geometry)}
+    elif units in _SPECTRAL_CT:
+        raise InputError(
+            f"the attenuation map should hold CT numbers, but holds {units.upper()}; give the "
+            "series that is in HU"
+        )
     return fields | options.given(*_FACTS)
 
 
@@ -215,6 +236,12 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
     given = {name: value for name, value in options.given(*_GEOMETRY).items() if value != "auto"}
     for name in given.keys() & {"size", "pixel_size"}:
         given[name] = given[name] * 2 if len(given[name]) == 1 else given[name]
+    if inputs.is_range(options.angles) and len(reading.counts) == 1:
+        raise InputError(
+            f"the angles {options.angles} should be those of several views, but the counts have "
+            f"shape {reading.counts.shape}, which is one; save them with a line for each view, or "
+            "name their order with --axes"
+        )
     if options.angles is not None:
         given["angles"] = inputs.read_angles(options.angles, len(reading.counts))
     if options.radius is not None:

@@ -68,10 +68,13 @@ def _check_kind(kind: str, counts: Array, blank: Array | None) -> None:
             f"{counts.max():.3g} and look already logged; pass --kind line-integrals and no "
             f"--blank, or --kind {kind} if they are counts"
         )
+    # Chance alone puts a few stray photons at both edges.
+    by_chance = float((counts % 1 == 0).all())
     if kind == "emission" and min(profile[:rim].mean(), profile[-rim:].mean()) > max(
-        1.2 * inside.mean(), 0.8 * profile.max(), 1
+        1.2 * inside.mean(), 0.8 * profile.max(), by_chance
     ):
         raise InputError(
             "the values are taken for emission counts, but are highest at both edges, like a "
-            "transmission scan's; pass --blank, or --kind emission if they are"
+            "transmission scan's; pass --blank (1 if they are already divided by it), or --kind "
+            "emission if they are"
         )

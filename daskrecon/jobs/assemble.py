@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.arrays import Array, sinogram_to_lanes, volume_to_lanes
+from daskrecon.arrays import Array, plain, sinogram_to_lanes, volume_to_lanes
 from daskrecon.jobs.runner import ClusterRunner, Handle, Runner
 from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
@@ -83,6 +83,7 @@ def _transmission(operator: SparseOperator, gain: Array, layers: dict[str, Array
     blank = blank if blank.ndim == 4 else blank[:, :, None]
     blank = np.broadcast_to(blank, (len(blank), bins, *blank.shape[2:]))
     live = blank.any(axis=2)
+    counted = plain((counts == np.rint(counts)).all(axis=1, keepdims=True))
     if "dark" in layers:
         counts = np.maximum(counts - layers["dark"], 0)
     if not live.all():
@@ -92,7 +93,7 @@ def _transmission(operator: SparseOperator, gain: Array, layers: dict[str, Array
     rows = np.concatenate(
         [blank[:, beam.bins.start : beam.bins.stop, beam.source] for beam in beams], 1
     )
-    return TransmissionModel(operator, counts, background, rows, gain, beams)
+    return TransmissionModel(operator, counts, background, rows, gain, beams, counted)
 
 
 @dataclass(frozen=True)

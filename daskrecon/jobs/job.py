@@ -29,6 +29,10 @@ class Request:
     method: Method
     matrix: BlockSource | None
     options: Running
+    # The scan to hold against its counts, which a method may see in a simpler form; and whether
+    # its geometry says where the lines lie, and not a matrix of the user's.
+    described: Scan
+    by_geometry: bool
 
     @classmethod
     def of(
@@ -49,6 +53,7 @@ class Request:
         if not isinstance(method, Method):
             raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
         method.check(scan.geometry, scan.kind, scan.layers)
+        described = scan
         if not getattr(method, "overlap", True):
             scan = without_overlap(scan)
         if matrix is not None and not isinstance(matrix, SystemMatrix):
@@ -57,7 +62,8 @@ class Request:
                 "system_matrix(geometry, weights=your_sparse_matrix)"
             )
         source = None if matrix is None else matrix.source_for(scan, method)
-        return cls(scan, method, source, Running(**options))
+        by_geometry = matrix is None or not matrix.is_users
+        return cls(scan, method, source, Running(**options), described, by_geometry)
 
     def record(self, kind: str, images: Sequence[str], **asked: Any) -> Record:
         scan = self.scan

@@ -49,6 +49,11 @@ class SystemMatrix(Described):
         self._source = source
 
     @property
+    def is_users(self) -> bool:
+        """Internal: whether the entries are the user's own, and not the geometry's."""
+        return self._is_users
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The bins and the pixels of one slice."""
         return math.prod(self.geometry.sinogram_shape), math.prod(self.geometry.grid.shape)

@@ -20,6 +20,7 @@ class Running(Spec):
     plan: Literal["auto", "slabs", "blockwise"] = "auto"
     slab: Count | None = None
     overwrite: bool = False
+    check: bool = True
     progress: bool | None = None
     checkpoint_seconds: NonNegative = 60.0
 

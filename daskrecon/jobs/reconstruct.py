@@ -12,6 +12,7 @@ from daskrecon.io.result import HISTORY, Result, open_result
 from daskrecon.io.result_store import Record, Table
 from daskrecon.jobs.assemble import Recipe, share_slab
 from daskrecon.jobs.blockwise import run_blockwise
+from daskrecon.jobs.checking import finish_check, start_check
 from daskrecon.jobs.cluster import open_site
 from daskrecon.jobs.job import Request, noted, verify, watched
 from daskrecon.jobs.matrix import SystemMatrix
@@ -64,6 +65,9 @@ def reconstruct(
         The slices in each slab.
     overwrite : bool
         Compute afresh, and replace an earlier result.
+    check : bool
+        First hold the scan against its counts, as `check` does; True by default. Each finding is
+        a `DataWarning`, and is kept in the result's `findings`.
     progress : bool, optional
         Show a bar; by default in a terminal or a notebook.
     checkpoint_seconds : float
@@ -98,7 +102,9 @@ def _run(request: Request, record: Record, target: Target | None) -> Result:
         slabs = {
             span: share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)
         }
+        checking = start_check(runner, request)
         found = survey(runner, scan, list(slabs.values()))
+        record = noted(record, **finish_check(runner, checking, target.earlier if target else None))
         record = noted(record, fingerprint=found.fingerprint, plan=chosen.to_json())
         recipe = Recipe(request.method, planner.source(chosen), is_coupled(scan, request.method))
         if target and target.earlier:

@@ -17,6 +17,7 @@ from daskrecon.io.result_store import Record, Table
 from daskrecon.io.stores import write_group
 from daskrecon.jobs.assemble import Recipe, share_slab
 from daskrecon.jobs.batches import Batches, Rounds
+from daskrecon.jobs.checking import finish_check, start_check
 from daskrecon.jobs.cluster import Resources, open_site
 from daskrecon.jobs.job import Request, noted, verify, watched
 from daskrecon.jobs.matrix import SystemMatrix
@@ -138,7 +139,9 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
         slabs = {
             span: share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)
         }
+        checking = start_check(runner, request)
         found = survey(runner, scan, list(slabs.values()))
+        record = noted(record, **finish_check(runner, checking, earlier))
         recipes = []
         for method in asked.variants(request):
             recipe = Recipe(method, planner.source(chosen), is_coupled(scan, method))

@@ -16,7 +16,8 @@ from daskrecon.models.base import Model, of_views
 from daskrecon.models.emission import EmissionModel
 
 _ALL = slice(None)
-# FBP takes a bin with no net counts to have half a count, or this share of a blank below one.
+# FBP takes a bin with no net counts to have half a count; or, where the values are not counts of
+# photons, this share of the blank if that is less.
 _DARKEST = 1e-3
 
 
@@ -25,6 +26,7 @@ class TransmissionModel(Model):
     blank: Array  # by rows
     gain: Array  # from the operator's projection to line integrals
     beams: tuple[Beam, ...]
+    counted: Array | None = None  # (view, 1, lane): one where all values were whole numbers
 
     def mean(self, image: Array) -> Array:
         return self._mean(_ALL, self._passing(_ALL, self.operator.forward(image)))
@@ -60,9 +62,10 @@ class TransmissionModel(Model):
         blank = self._by_bins(self.blank)
         net = self.counts if self.background is None else self.counts - self.background
         live = blank > 0
-        passed = np.maximum(
-            net, np.minimum(np.float32(0.5), np.float32(_DARKEST) * blank + (blank >= 1))
-        )
+        counted = (blank >= 1) & (self.counted is None or self.counted > 0)
+        least = np.minimum(np.float32(0.5), np.float32(_DARKEST) * blank + counted)
+        exact = ~counted & (net > 0) & (self.background is None)
+        passed = np.where(exact, net, np.maximum(net, least))
         integrals = np.log(np.where(live, divide(blank, passed), 1))
         return EmissionModel(self.operator, plain(integrals), None, plain(self.gain * live))
 

@@ -20,7 +20,7 @@ def warm_kernels() -> None:
     ):
         scan = simulate_scan(preset, size=16, views=16, slices=slices)
         for method in methods:
-            reconstruct(scan, method, progress=False)  # type: ignore[arg-type]
+            reconstruct(scan, method, progress=False, check=False)  # type: ignore[arg-type]
     drop_held()
 
 

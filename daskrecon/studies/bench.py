@@ -72,13 +72,18 @@ def open_bench(
     with open_site(Running(**running)) as site:
         site.start()
         folder.mkdir(parents=True, exist_ok=True)
-        options = running | {
-            "client": site.client,
-            "workers": None,
-            "scheduler": None,
-            "tls": None,
-            "progress": False,
-        }
+        # The papers' scans are made here, and some are described wrongly on purpose.
+        options = (
+            {"check": False}
+            | running
+            | {
+                "client": site.client,
+                "workers": None,
+                "scheduler": None,
+                "tls": None,
+                "progress": False,
+            }
+        )
         bench = Bench(folder, quick, options, site.resources.cores, say)
         yield bench
     (folder / "results.json").write_text(json.dumps(bench.claims, indent=1) + "\n")

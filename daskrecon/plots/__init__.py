@@ -14,6 +14,9 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 
+# The least ratio of a panel's sides.
+_THINNEST = 0.3
+
 
 class _CellFigure(Figure):
     """Shows once as a cell's value; one of pyplot's would show twice."""
@@ -34,11 +37,11 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def _unit(geometry: Geometry) -> str:
+def length_unit(geometry: Geometry) -> str:
     return "mm" if geometry.in_mm else "bins"
 
 
-def _limits(*cuts: Array) -> dict[str, float]:
+def gray_limits(*cuts: Array) -> dict[str, float]:
     values = np.concatenate([cut.ravel() for cut in cuts])
     low, high = np.quantile(values, [0.001, 0.999])
     # A few hot pixels should not leave the rest black, unless they are all there is.
@@ -49,8 +52,10 @@ def _limits(*cuts: Array) -> dict[str, float]:
 def show_slice(axes: Any, image: Array, geometry: Geometry, title: str, **style: Any) -> Any:
     half_height, half_width = geometry.grid.half_sides
     extent = (-half_width, half_width, half_height, -half_height)
-    axes.set(title=title, xlabel=f"x ({_unit(geometry)})", ylabel=f"y ({_unit(geometry)})")
-    return axes.imshow(image, extent=extent, **{"cmap": "gray"} | _limits(image) | style)
+    axes.set(
+        title=title, xlabel=f"x ({length_unit(geometry)})", ylabel=f"y ({length_unit(geometry)})"
+    )
+    return axes.imshow(image, extent=extent, **{"cmap": "gray"} | gray_limits(image) | style)
 
 
 def plot_volume(
@@ -66,20 +71,29 @@ def plot_volume(
     across, coronal, sagittal = (
         np.asarray(volume[(slice(None),) * axis + (index,)]) for axis, index in enumerate(middle)
     )
-    figure, limits = new_figure(12, 4.2), _limits(across, coronal, sagittal)
+    figure, limits = new_figure(12, 4.2), gray_limits(across, coronal, sagittal)
     first, *others = figure.subplots(1, 3)
     shown = show_slice(first, across, geometry, f"slice {middle[0]}", **limits)
-    depth, unit = geometry.voxel_size[0], _unit(geometry)
+    depth, unit = geometry.voxel_size[0], length_unit(geometry)
     planes = zip(others, (coronal, sagittal), "xy", geometry.grid.half_sides[::-1], strict=True)
     for (axes, plane, name, half), cut in zip(
         planes, (f"row {middle[1]}", f"column {middle[2]}"), strict=True
     ):
         extent = (-half, half, (count - 0.5) * depth, -depth / 2)
         axes.imshow(plane, extent=extent, cmap="gray", **limits)
+        _stretch_if_thin(axes, count * depth, 2 * half)
         axes.set(title=cut, xlabel=f"{name} ({unit})", ylabel=f"from slice 0 ({unit})")
     figure.colorbar(shown, ax=[first, *others], label=units, shrink=0.8)
     figure.suptitle(title)
     return figure
+
+
+def _stretch_if_thin(axes: Any, height: float, width: float) -> None:
+    """To scale, a few slices are a line that has no room for its labels."""
+    if not _THINNEST < height / width < 1 / _THINNEST:
+        axes.set_aspect("auto")
+        axes.set_box_aspect(np.clip(height / width, _THINNEST, 1 / _THINNEST))
+    axes.yaxis.set_major_locator(MaxNLocator("auto", min_n_ticks=1))
 
 
 def plot_images(
@@ -95,7 +109,7 @@ def plot_images(
     rows = math.ceil(len(images) / columns)
     figure = new_figure(3.3 * columns + 1.2, 3.3 * rows + 0.4)
     panels = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel()
-    style = _limits(*images.values()) | style
+    style = gray_limits(*images.values()) | style
     for axes, (name, image) in zip(panels, images.items(), strict=False):
         shown = show_slice(axes, image, geometry, name, **style)
         axes.label_outer()
@@ -135,7 +149,7 @@ def plot_profile(
     if band is not None:
         middle = next(iter(lines.values()))
         axes.fill_between(positions, middle - band, middle + band, alpha=0.3, label="± std")
-    axes.set(xlabel=f"{along} ({_unit(geometry)})", ylabel=units)
+    axes.set(xlabel=f"{along} ({length_unit(geometry)})", ylabel=units)
     axes.legend()
     return figure
 
@@ -160,7 +174,7 @@ def slice_slider(volume: Any, geometry: Geometry, units: str) -> Any:
     except ImportError:
         raise InputError("a slider needs ipywidgets; pip install ipywidgets") from None
     sampled = np.unique(np.linspace(0, len(volume) - 1, 9).astype(int))
-    limits = _limits(*(np.asarray(volume[index]) for index in sampled.tolist()))
+    limits = gray_limits(*(np.asarray(volume[index]) for index in sampled.tolist()))
     figure = _CellFigure(figsize=(5.5, 4.5), layout="constrained")
     axes = figure.subplots()
     shown = show_slice(axes, np.asarray(volume[0]), geometry, "", **limits)

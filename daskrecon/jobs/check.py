@@ -1,0 +1,60 @@
+"""Whether a scan's description fits its counts."""
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+from daskrecon.checks.examination import looked_for
+from daskrecon.checks.finding import Finding, described
+from daskrecon.io.opening import open_scan
+from daskrecon.scans.display import Described
+from daskrecon.scans.sampling import findings_of, sampled_parts
+from daskrecon.scans.scan import Scan
+
+
+class Findings(Described, Sequence[Finding]):
+    """What `check` found: a sequence of `Finding`, which is empty if the description fits."""
+
+    def __init__(self, scan: Scan, found: Sequence[Finding]) -> None:
+        self._scan, self._found = scan, tuple(found)
+
+    @overload
+    def __getitem__(self, index: int) -> Finding: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Finding]: ...
+    def __getitem__(self, index: Any) -> Any:
+        return self._found[index]
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def describe(self) -> dict[str, Any]:
+        scan = self._scan
+        read = sum(part.slices for part in sampled_parts(scan))
+        scope = {"looked at": looked_for(scan.geometry, "mu_map" in scan.layers)}
+        if read < scan.slices:
+            scope["read"] = f"{read} of the {scan.slices} slices"
+        return {"findings": described(self._found)} | scope
+
+    def plot(self) -> Any:
+        """A figure: the measured and the fitted sinogram, the residual, and the map's outline."""
+        from daskrecon.jobs.coarse_fit import coarse_fit
+        from daskrecon.plots.fit import plot_fit
+
+        return plot_fit(*coarse_fit(self._scan), [each.message for each in self._found])
+
+
+def check(scan: Any, **options: Any) -> Findings:
+    """Hold a scan's description against its counts: the axis, the angles, the map and more.
+
+    Nothing is changed, and no warning is given for a finding. `reconstruct`, `replicate` and
+    `submit` do the same unless told ``check=False``, and do warn of each.
+
+    Parameters
+    ----------
+    scan : Scan, or whatever `open_scan` takes
+    **options
+        As for `open_scan`.
+    """
+    if options or not isinstance(scan, Scan):
+        scan = open_scan(scan, **options)
+    return Findings(scan, findings_of(sampled_parts(scan)))

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from matplotlib.transforms import Bbox
+
 import daskrecon as dr
 from tests.twins import small_scan
 
@@ -45,3 +47,16 @@ def test_scans_plans_and_results_show_as_tables(result):
     ):
         assert shown._repr_html_().startswith("<table>")
         assert fact in shown._repr_html_()
+
+
+@pytest.mark.parametrize("shape", [(4, 160), (300, 8)])
+def test_the_labels_of_a_thin_volume_do_not_overlap(shape):
+    geometry = dr.ParallelBeam(angles=np.arange(8) * 22.5, bins=shape[1])
+    figure = dr.reconstruct(dr.Scan(np.ones((8, *shape)), geometry), "fbp", check=False).plot()
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        for axis in axes.xaxis, axes.yaxis:
+            low, high = sorted(axis.get_view_interval())
+            ticks = [tick for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high]
+            boxes = [tick.label1.get_window_extent() for tick in ticks if tick.label1.get_visible()]
+            assert not any(map(Bbox.overlaps, boxes, boxes[1:]))

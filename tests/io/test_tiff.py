@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.io.formats.exposures import BeamlineReading
-from daskrecon.io.formats.tiff_order import in_order
+from daskrecon.io.formats.tiff.order import in_order
 from tests.io import beamline as b
 from tests.io.beamline import ANGLES, FLAT, UNLIT
 

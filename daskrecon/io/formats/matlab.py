@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from daskrecon.io.formats.base import Format, Variable, first_bytes, parsing
-from daskrecon.io.formats.hdf5_file import Item, list_items
+from daskrecon.io.formats.hdf5.file import Item, list_items
 from daskrecon.io.formats.matlab_elements import Matrix, check_matrix, list_matrices
 
 _NUMERIC = {"double", "single", "logical"}

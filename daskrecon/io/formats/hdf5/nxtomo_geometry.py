@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.io.formats.hdf5_fields import Fields
-from daskrecon.io.formats.hdf5_file import Item
+from daskrecon.io.formats.hdf5.fields import Fields
+from daskrecon.io.formats.hdf5.file import Item
 from daskrecon.io.formats.units import degrees, millimeters
 
 # The size at the sample comes before that on the detector.

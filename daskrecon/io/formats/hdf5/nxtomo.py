@@ -7,8 +7,8 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.exposures import NOUNS, Exposures, sought
-from daskrecon.io.formats.hdf5_fields import Fields, overridable
-from daskrecon.io.formats.hdf5_file import Item
+from daskrecon.io.formats.hdf5.fields import Fields, overridable
+from daskrecon.io.formats.hdf5.file import Item
 from daskrecon.io.formats.limits import check_shape
 
 _PROJECTION, _FLAT, _DARK, _INVALID = range(4)

@@ -7,7 +7,7 @@ from daskrecon.errors import warn
 from daskrecon.io.formats.base import Create, Format, Reading, Volume
 from daskrecon.io.formats.exposures import NOUNS, BeamlineReading, Exposures, is_needed, sought
 from daskrecon.io.formats.raw import slabs
-from daskrecon.io.formats.tiff_folder import (
+from daskrecon.io.formats.tiff.folder import (
     MARKS,
     Series,
     holds_tiffs,
@@ -16,8 +16,8 @@ from daskrecon.io.formats.tiff_folder import (
     only_series,
     sort_series,
 )
-from daskrecon.io.formats.tiff_frames import read_stack
-from daskrecon.io.formats.tiff_order import in_order
+from daskrecon.io.formats.tiff.frames import read_stack
+from daskrecon.io.formats.tiff.order import in_order
 from daskrecon.io.options import ScanOptions
 
 

@@ -14,7 +14,7 @@ from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.io.formats import units
 from daskrecon.io.formats.angles import take_angles
 from daskrecon.io.formats.exposures import BeamlineReading, is_needed, sought
-from daskrecon.io.formats.hdf5_file import Item
+from daskrecon.io.formats.hdf5.file import Item
 from daskrecon.io.options import ScanOptions
 
 Items = dict[str, Item]

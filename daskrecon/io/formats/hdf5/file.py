@@ -15,7 +15,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import parsing
-from daskrecon.io.formats.hdf5_storage import NeverWrittenError, check_stored, link_target
+from daskrecon.io.formats.hdf5.storage import NeverWrittenError, check_stored, link_target
 from daskrecon.io.formats.limits import MOST_ITEMS, check_shape
 from daskrecon.io.formats.raw import in_slabs
 

@@ -9,7 +9,7 @@ from typing import Any
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Reading, files_in, first_bytes
 from daskrecon.io.formats.exposures import NOUNS
-from daskrecon.io.formats.tiff_order import NUMBER
+from daskrecon.io.formats.tiff.order import NUMBER
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SUFFIXES = (".tif", ".tiff")

@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.io.formats import data_exchange
 from daskrecon.io.formats.base import Format, Reading, Variable
 from daskrecon.io.formats.containers import counts_name, how_to_name, pick, read_named
 from daskrecon.io.formats.exposures import BeamlineReading, sought
-from daskrecon.io.formats.hdf5_fields import Fields, Items
-from daskrecon.io.formats.hdf5_file import Item, list_items
-from daskrecon.io.formats.nxtomo import read_frames
-from daskrecon.io.formats.nxtomo_geometry import read_geometry
+from daskrecon.io.formats.hdf5 import data_exchange
+from daskrecon.io.formats.hdf5.fields import Fields, Items
+from daskrecon.io.formats.hdf5.file import Item, list_items
+from daskrecon.io.formats.hdf5.nxtomo import read_frames
+from daskrecon.io.formats.hdf5.nxtomo_geometry import read_geometry
 from daskrecon.io.options import ScanOptions
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

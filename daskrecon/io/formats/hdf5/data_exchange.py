@@ -7,9 +7,9 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.exposures import Exposures, sought
-from daskrecon.io.formats.hdf5_fields import Fields, overridable
-from daskrecon.io.formats.hdf5_file import Item
-from daskrecon.io.formats.nxtomo import read_frames
+from daskrecon.io.formats.hdf5.fields import Fields, overridable
+from daskrecon.io.formats.hdf5.file import Item
+from daskrecon.io.formats.hdf5.nxtomo import read_frames
 from daskrecon.io.formats.units import millimeters
 
 DATASETS = {"blank": "data_white", "dark": "data_dark"}

@@ -58,8 +58,7 @@ def _is_by_view(found: Exposures, reading: Reading) -> bool:
 
 
 def _check_untimed(blank: Any, reading: Reading) -> None:
-    seconds = getattr(reading, "seconds", None)
-    if _differ(seconds, seconds) and blank.shape[:1] != reading.counts.shape[:1]:
+    if _differ(reading.seconds, reading.seconds) and blank.shape[:1] != reading.counts.shape[:1]:
         reading.conflict(
             "the projections were not all exposed equally long, which this blank does not allow "
             "for; pass a --blank with a frame for each view"
@@ -77,10 +76,9 @@ def _settled(layer: str, found: Exposures, reading: Reading, fields: dict[str, A
                     break
         reading.assumed.append(f"the {layer} has a frame for each view, and is not averaged")
         return found.frames
-    seconds = getattr(reading, "seconds", None)
-    if _differ(found.seconds, seconds):
+    if _differ(found.seconds, reading.seconds):
         if layer == "blank":
-            return _scaled(found, np.asarray(seconds), reading, dark, checked)
+            return _scaled(found, np.asarray(reading.seconds), reading, dark, checked)
         reading.conflict(
             "the darks were not exposed as long as the projections, and are used as they are; if "
             "the detector has a dark current, pass a --dark of the projections' exposure"

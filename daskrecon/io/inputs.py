@@ -151,7 +151,7 @@ def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) 
         return own._replace(source=source, known_by="mark" if own.known_by == "mark" else "user")
     if own is not None:
         return Exposures(own, source, "user")
-    return Exposures(reading.counts, source, "user", seconds=getattr(reading, "seconds", None))
+    return Exposures(reading.counts, source, "user", seconds=reading.seconds)
 
 
 def read_image(source: Any) -> Any:

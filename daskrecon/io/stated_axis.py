@@ -20,9 +20,9 @@ _RIM = 0.25
 
 
 def with_axis(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
-    if (stated := getattr(reading, "stated_axis", None)) is None:
+    if reading.stated_axis is None:
         return with_center(scan, reading, options)
-    (name, value), bins = stated, scan.geometry.sinogram_shape[1]
+    (name, value), bins = reading.stated_axis, scan.geometry.sinogram_shape[1]
     middle, said = (bins - 1) / 2, f"{name} is {value:g}"
     readings = [at for at in (value, middle + value) if 0 <= at <= bins - 1]
     try:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import daskrecon as dr
-from daskrecon.io.formats.exposures import BeamlineReading
+from daskrecon.io.formats.base import Reading
 from daskrecon.io.formats.tiff.order import in_order
 from tests.io import beamline as b
 from tests.io.beamline import ANGLES, FLAT, UNLIT
@@ -21,7 +21,7 @@ BARE = {"angles": ANGLES, "blank": FLAT, "dark": UNLIT}
 
 def ordered(names, angles=None):
     """The names in the order that they are read in, and the doubts."""
-    reading = BeamlineReading("TIFF")
+    reading = Reading("TIFF")
     paths = in_order([Path(f"{name}.tif") for name in sorted(names)], reading, angles)
     return [path.stem for path in paths], " ".join(each.what for each in reading.conflicts)
 

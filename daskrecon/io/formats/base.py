@@ -77,6 +77,11 @@ class Reading:
     weights: Array | None = None
     # True for scanners whose axis is rarely on the middle bin, and whose files do not say where.
     axis_wanders: bool = False
+    # Where a beamline's file does say: the field's name and its value, to hold against the data.
+    stated_axis: tuple[str, float] | None = None
+    # True where the names of a folder's files show that each is a view.
+    views_known: bool = False
+    seconds: Array | None = None  # the exposure of each view
     identity: Any = None
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None

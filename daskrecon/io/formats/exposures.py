@@ -1,11 +1,9 @@
 """Flats and darks as a reader hands them over, before they are judged and averaged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from daskrecon.arrays import Array
-from daskrecon.io.formats.base import Reading
 from daskrecon.io.options import ScanOptions
 
 # What the frames of each layer are called.
@@ -22,17 +20,6 @@ class Exposures(NamedTuple):
     known_by: Literal["mark", "name", "user"]
     labels: Sequence[Any] = ()  # of each frame, where that is not its index
     seconds: Array | None = None  # of each frame
-
-
-@dataclass
-class BeamlineReading(Reading):
-    """With what a beamline's file says that has to be held against the frames."""
-
-    axis_wanders: bool = True
-    # True where the names of a folder's files show that each is a view.
-    views_known: bool = False
-    seconds: Array | None = None  # of each view
-    stated_axis: tuple[str, float] | None = None  # the field's name and its value
 
 
 class LayerOptions(ScanOptions):

@@ -6,7 +6,7 @@ from pathlib import Path
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Format, Reading, Variable
 from daskrecon.io.formats.containers import counts_name, how_to_name, pick, read_named
-from daskrecon.io.formats.exposures import BeamlineReading, sought
+from daskrecon.io.formats.exposures import sought
 from daskrecon.io.formats.hdf5 import data_exchange
 from daskrecon.io.formats.hdf5.fields import Fields, Items
 from daskrecon.io.formats.hdf5.file import Item, list_items
@@ -41,7 +41,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
         return _with_scaling(named(options), items[chosen])
     data = items[pick(path, _numeric(items), asked, how_to_name(path, options), dangling)]
     entry = max((each for each in entries if data.name.startswith(f"{each}/")), default=None)
-    reading = BeamlineReading("NXtomo" if entry else "NeXus", scan={"kind": "transmission"})
+    reading = Reading("NXtomo" if entry else "NeXus", scan={"kind": "transmission"}, axis_wanders=True)
     fields = Fields(data, items, dangling, options, reading)
     # A dataset that the user names as --blank or --dark is that, whatever lies beside it.
     as_named = sought(options) and options.dataset

@@ -13,7 +13,8 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.io.formats import units
 from daskrecon.io.formats.angles import take_angles
-from daskrecon.io.formats.exposures import BeamlineReading, is_needed, sought
+from daskrecon.io.formats.base import Reading
+from daskrecon.io.formats.exposures import is_needed, sought
 from daskrecon.io.formats.hdf5.file import Item
 from daskrecon.io.options import ScanOptions
 
@@ -39,7 +40,7 @@ class Fields:
     items: Items
     dangling: dict[str, str]
     options: ScanOptions
-    reading: BeamlineReading
+    reading: Reading
 
     def needs(self, option: str) -> bool:
         return is_needed(option, self.options)

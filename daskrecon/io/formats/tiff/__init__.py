@@ -5,7 +5,7 @@ from pathlib import Path
 from daskrecon.arrays import Array
 from daskrecon.errors import warn
 from daskrecon.io.formats.base import Create, Format, Reading, Volume
-from daskrecon.io.formats.exposures import NOUNS, BeamlineReading, Exposures, is_needed, sought
+from daskrecon.io.formats.exposures import NOUNS, Exposures, is_needed, sought
 from daskrecon.io.formats.raw import slabs
 from daskrecon.io.formats.tiff.folder import (
     MARKS,
@@ -26,7 +26,7 @@ def _matches(path: Path, head: bytes) -> bool:
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
-    reading = BeamlineReading("TIFF", axes_known=False, axis_wanders=False)
+    reading = Reading("TIFF", axes_known=False)
     paths, layer = [path], sought(options)
     if path.is_dir():
         roles = sort_series(path, list_series(path, reading), layer, reading)
@@ -56,14 +56,14 @@ def _take_layer(reading: Reading, layer: str, series: Series, options: ScanOptio
             reading.assumed.append(f"the files {names} are not read, as the flags override them")
         return
     # Their order is of no account, unless there is one for each view.
-    paths = [path for each in series.values() for path in in_order(each, BeamlineReading("TIFF"))]
+    paths = [path for each in series.values() for path in in_order(each, Reading("TIFF"))]
     stack = read_stack(paths, options.slice_axis, reading)
     reading.scan[layer] = Exposures(stack.values, f"the files {names}", "name", stack.labels)
     reading.assumed.append(f"the files {names} are taken as --{layer}")
 
 
 def _read_image(path: Path) -> Array:
-    reading, paths = BeamlineReading("TIFF"), [path]
+    reading, paths = Reading("TIFF"), [path]
     if path.is_dir():
         paths = in_order(only_series(path, list_series(path, reading)), reading)
         name_subfolders(path, reading)

@@ -9,7 +9,6 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.io.formats.angles import from_range
 from daskrecon.io.formats.base import Reading
-from daskrecon.io.formats.exposures import BeamlineReading
 
 NUMBER = re.compile(r"([-+]?)(\d{1,18})(?:\.(\d+))?")
 # Of the usual step. Numbers that were rounded for the name stay below it.
@@ -18,7 +17,7 @@ _GAP = 1.5
 _SPAN = 90, 720
 
 
-def in_order(paths: list[Path], reading: BeamlineReading, angles: Any = None) -> list[Path]:
+def in_order(paths: list[Path], reading: Reading, angles: Any = None) -> list[Path]:
     """By their numbers from left to right, unless the user's `angles` show another order."""
     columns = _columns(paths, reading)
     if not columns:

@@ -83,7 +83,7 @@ def read(source: Any, options: ScanOptions) -> Reading:
 def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
     if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
         # The order of a folder's files is held against the angles.
-        options = options.replace(angles=read_numbers(options.angles))
+        options = options.replace(angles=read_numbers(options.angles, "angle"))
     if found and found.read_scan:
         return found.read_scan(path, options)
     if found and found.variables:
@@ -182,8 +182,8 @@ def read_layer(name: str, value: Any, options: ScanOptions) -> Any:
     return reading.counts
 
 
-def read_numbers(value: Any) -> Any:
-    """A number, an array, or a file with a list of numbers."""
+def read_numbers(value: Any, role: str | None = None) -> Any:
+    """A number, an array, or a file with a list: of a table, the "angle" or "radius" column."""
     value = as_number(value)
     if not is_path(value):
         return value
@@ -191,7 +191,7 @@ def read_numbers(value: Any) -> Any:
     if not path.exists():
         raise InputError(f"expected a number or a file with a list, but {path} does not exist")
     if path.is_file() and find_format(path) in (table.FORMAT, None):
-        return table.read_list(path)
+        return table.read_list(path, role)
     return np.squeeze(computed(as_array(read_image(value), str(path))))
 
 
@@ -201,7 +201,7 @@ def is_range(angles: Any) -> bool:
 
 def read_angles(value: Any, views: int) -> Any:
     """ "START:STOP", with STOP left out, or whatever `read_numbers` takes."""
-    return from_range(value, views) if is_range(value) else read_numbers(value)
+    return from_range(value, views) if is_range(value) else read_numbers(value, "angle")
 
 
 def read_slices(value: Any, count: int) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.io.formats.table import read_list
+from daskrecon.io.inputs import read_numbers
 
 BINS = np.array([[3, 0, 7, 1], [1, 9, 2, 0], [4, 4, 0, 8], [0, 2, 5, 1], [6, 1, 1, 3]])
 NAMED = {f"b{at}": column for at, column in enumerate(BINS.T)}
@@ -122,9 +123,9 @@ def test_a_list_is_the_column_with_its_name(saved, order):
     steps = "angle", range(5)
     assert read_list(path(("view", range(5)), ("angle", ANGLES))).tolist() == ANGLES.tolist()
     assert read_list(path(steps, ("time", RADII))).tolist() == [0, 1, 2, 3, 4]
-    both = path(steps, ("radius (cm)", RADII / 10))
-    assert read_list(both, "angle").tolist() == [0, 1, 2, 3, 4]
-    assert read_list(both, "radius").tolist() == RADII.tolist()
+    both = path(("angle", range(0, 50, 10)), ("radius (cm)", RADII / 10))
+    assert dr.open_scan(BINS, angles=both).geometry.angles == (0, 10, 20, 30, 40)
+    assert read_numbers(both, "radius").tolist() == RADII.tolist()
     with pytest.raises(dr.InputError, match="keep the one column"):
         read_list(both)
     with pytest.raises(dr.InputError, match="a column for the angle"):

@@ -314,7 +314,10 @@ class Scan(Described):
                 "that out, or correct --kind"
             )
         if self.kind == "transmission" and "blank" not in self.layers:
-            raise InputError("a transmission scan needs the counts without an object; pass --blank")
+            raise InputError(
+                "a transmission scan needs the counts without an object; pass --blank, or --kind "
+                "line-integrals if its values are logged already"
+            )
         if "dark" in self.layers and has_sources(self.geometry):
             raise InputError(
                 "with several sources, take the dark counts off each blank, and give them as "

@@ -218,3 +218,11 @@ def test_a_small_file_cannot_claim_much_memory(tmp_path):
         dr.open_scan(b.exchange(tmp_path / "a", {"exchange/data_dark": huge}))
     more = {f"{DETECTOR}/x_pixel_size": claim(1 << 29)}
     assert "x_pixel_size" in b.opened(b.nxtomo(tmp_path / "b", more), center=MIDDLE)[1]
+
+
+def test_the_advice_for_logged_values_works(tmp_path):
+    path = b.hdf5(tmp_path / "a", {"exchange/data": b.integrals(), "exchange/theta": b.ANGLES})
+    with pytest.raises(dr.InputError, match="--blank, or --kind line-integrals"):
+        dr.open_scan(path)
+    scan = dr.open_scan(path, kind="line-integrals", center=MIDDLE)
+    np.testing.assert_array_equal(scan.counts, b.integrals())

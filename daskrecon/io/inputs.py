@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon.arrays import divide
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.io.formats import find_format, table, tiff, unreadable
+from daskrecon.io.formats import find_format, table, unreadable
 from daskrecon.io.formats.angles import from_range
 from daskrecon.io.formats.base import Format, NotAScanError, Reading
 from daskrecon.io.formats.containers import pick, read_named
@@ -20,7 +20,7 @@ from daskrecon.io.options import AXES, ScanOptions
 from daskrecon.io.result import open_result
 from daskrecon.io.scan_store import read_scan
 from daskrecon.io.stores import read_root
-from daskrecon.io.windows import choose_window
+from daskrecon.io.windows import choose_window, window_doubts
 from daskrecon.scans.layers import LAYERS, as_array, computed
 from daskrecon.scans.scan import Scan
 
@@ -120,31 +120,31 @@ def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
 
 
 def read_counts(source: Any, options: ScanOptions) -> Reading:
-    """A second file that is shaped like the counts. Its own angles are of no interest."""
-    reading = read(source, ScanOptions(axes=options.axes, angles=()))
+    """A second file that is shaped like the counts. Tell the user its `value_doubts`."""
+    return _read_beside(source, ScanOptions(**_shared(options)))
+
+
+def _shared(options: ScanOptions) -> dict[str, Any]:
+    """The options that order or move the scan's frames, as they must a second file's."""
+    # Its own angles are of no interest, so they are left unread.
+    return {"angles": ()} | options.given("axes", "angles", "bin_size", "center", "geometry")
+
+
+def _read_beside(source: Any, options: ScanOptions) -> Reading:
+    reading = read(source, options)
     if reading.missing:
         raise InputError(reading.missing)
-    # Nor are a container's other arrays.
-    for doubt in _doubts(reading) if reading.format == tiff.FORMAT.name else ():
-        warn(f"of {source}, {doubt}")
     return reading
-
-
-def _doubts(reading: Reading) -> list[str]:
-    """Of a second file. One with a geometry has its doubts about that, which is not used."""
-    return [] if reading.geometry else [what for what, option in reading.conflicts if not option]
 
 
 def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) -> Exposures:
     """What --blank or --dark names: a file's own flats or darks, or else all of its frames."""
     value = as_number(value)
-    reading = read(value, LayerOptions(axes=options.axes, angles=(), layer=layer))
-    if reading.missing:
-        raise InputError(reading.missing)
+    reading = _read_beside(value, LayerOptions(**_shared(options), layer=layer))
     source = os.fspath(value) if is_path(value) else f"the --{layer}"
     if not reading.geometry:
         scan.assumed += [f"of the --{layer}, {note}" for note in reading.assumed]
-    for doubt in _doubts(reading):
+    for doubt in reading.value_doubts:
         scan.conflict(f"of the --{layer}, {doubt}")
     own = reading.scan.get(layer)
     if isinstance(own, Exposures):
@@ -176,6 +176,8 @@ def read_layer(name: str, value: Any, options: ScanOptions) -> Any:
     if LAYERS[name].space == "image":
         return read_image(value)
     reading = read_counts(as_number(value), options)
+    for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
+        warn(f"of {value}, {doubt}")
     if name == "efficiency" and reading.weights is not None:
         # Counts add up in rebinning, but an efficiency is the mean of its parts.
         return reading.counts * divide(np.float32(1), reading.weights)

@@ -92,6 +92,10 @@ def _side(name: str, source: Any, reading: Reading, options: ScanOptions) -> Win
             )
         return side
     other = read_counts(source, options)
+    for doubt in other.value_doubts:
+        # The file may be the scan's own, or give both sides.
+        if doubt not in reading.value_doubts:
+            reading.conflict(f"of {source}, {doubt}")
     own, theirs = (np.ravel(each.geometry.get("angles", ())) for each in (reading, other))
     if len(own) == len(theirs) and np.any(abs((own - theirs + 180) % 360 - 180) > _SAME_ANGLE):
         warn(f"{flag} states other angles than the scan; views are paired in order")

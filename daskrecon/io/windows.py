@@ -18,11 +18,15 @@ def _listed(windows: list[Window]) -> str:
     return "; ".join(f"{at}: {describe_window(each)}" for at, each in enumerate(windows, 1))
 
 
+def _matching(windows: list[Window], wanted: Any) -> list[int]:
+    text = str(wanted).strip().lower()
+    found = [at for at in range(len(windows)) if text == str(at + 1)]
+    return found or [at for at, each in enumerate(windows) if text == each.name.strip().lower()]
+
+
 def find_window(reading: Reading, wanted: Any) -> int:
     """By its number from 1, or by its name."""
-    windows, text = reading.windows, str(wanted).strip().lower()
-    found = [at for at in range(len(windows)) if text == str(at + 1)]
-    found = found or [at for at, each in enumerate(windows) if text == each.name.strip().lower()]
+    windows, found = reading.windows, _matching(reading.windows, wanted)
     if len(found) != 1:
         raise InputError(
             f"the window should be the number or the name of one in the file, but is {wanted!r}; "
@@ -60,6 +64,20 @@ def choose_window(reading: Reading, wanted: Any) -> None:
     reading.counts = reading.window.counts
     if reading.identity:
         reading.identity = dataclasses.replace(reading.identity, window=chosen)
+
+
+def window_doubts(reading: Reading, wanted: Any) -> list[str]:
+    """Of a second file, which gives its own photopeak. `wanted` is the scan's --window."""
+    if len(reading.windows) < 2:
+        return []
+    choice = find_photopeak(reading)
+    agrees = choice.window in _matching(reading.windows, wanted)
+    if agrees or (wanted is None and not choice.doubts):
+        return []
+    return [
+        f"window {choice.window + 1} ({describe_window(reading.windows[choice.window])}) is used; "
+        "if another is meant, save that one with `daskrecon convert --window`"
+    ]
 
 
 def neighbor(peak: Window, windows: list[Window], *, above: bool) -> Window | None:

@@ -70,6 +70,8 @@ class Reading:
     scan: dict[str, Any] = field(default_factory=dict)  # keyword arguments of `Scan`
     assumed: list[str] = field(default_factory=list)
     conflicts: list[Conflict] = field(default_factory=list)
+    # Those of them that bear on the values or their layout, and so on any use of the file.
+    value_doubts: list[str] = field(default_factory=list)
     windows: list[Window] = field(default_factory=list)
     window: Window | None = None
     nuclides: tuple[str, ...] = ()  # as the file spells them
@@ -93,6 +95,12 @@ class Reading:
     def conflict(self, what: str, settled_by: str | None = None) -> None:
         if (found := Conflict(what, settled_by)) not in self.conflicts:
             self.conflicts.append(found)
+
+    def doubt_values(self, what: str, settled_by: str | None = None) -> None:
+        """A conflict that is told even where the file is not the scan, but goes with it."""
+        self.conflict(what, settled_by)
+        if what not in self.value_doubts:
+            self.value_doubts.append(what)
 
 
 class Variable(NamedTuple):

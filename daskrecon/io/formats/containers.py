@@ -132,10 +132,10 @@ def read_named(
                 else f"the counts are the array {chosen}; --dataset names another"
             )
         if dangling and _leaf(chosen) not in _COUNTS:
-            reading.conflict(f"the array {chosen} of {path} is used{_broken(dangling)}")
+            reading.doubt_values(f"the array {chosen} of {path} is used{_broken(dangling)}")
         for layer in NOUNS:
             if layer != sought(options) and _leaf(chosen) in _OPTIONS[layer]:
-                reading.conflict(f"{path} holds only {chosen}, which is named like a --{layer}")
+                reading.doubt_values(f"{path} holds only {chosen}, which is named like a --{layer}")
     if sought(options):
         return reading
     group = chosen.rpartition("/")[0]

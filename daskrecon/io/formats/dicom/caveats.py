@@ -40,12 +40,12 @@ def check_acquisition(
     for caveat in (
         *(each for head in heads for each in _of_head(head, dataset)),
         *_of_motion(dataset, rotations),
-        *_of_counts(dataset, options, reading),
         *_of_posture(dataset, heads, reading),
         *_of_zoom(heads, reading),
-        *value_caveats(dataset),
     ):
         reading.conflict(caveat)
+    for caveat in *_of_counts(dataset, options, reading), *value_caveats(dataset):
+        reading.doubt_values(caveat)
 
 
 def _spread(items: list[Any], keyword: str) -> float:

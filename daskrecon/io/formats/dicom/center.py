@@ -35,7 +35,7 @@ def find_shifts(
     offsets = np.zeros_like(offsets) if corrected else offsets
     rights, downs = np.transpose([zoom_center(each.head) for each in sweeps])
     if np.ptp(downs) > _SAME_CENTER * width:
-        reading.conflict(
+        reading.doubt_values(
             f"the heads' Zoom Centers lie {np.ptp(downs):g} mm apart along the axis; their rows "
             "are not lined up"
         )
@@ -64,7 +64,7 @@ def find_shifts(
             reading.assume(f"the Center of Rotation Offset of {offsets[0]:g} mm {outcome}")
         if differ:
             shifts = places[0] - places
-            reading.conflict(
+            reading.doubt_values(
                 f"the heads' centers of rotation are {np.ptp(places):.2g} bins apart; the frames "
                 "are moved to the first head's, by interpolation, unless --center is given"
             )

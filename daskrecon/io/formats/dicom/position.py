@@ -57,7 +57,7 @@ def place(
             radius = first(head, "RadialPosition") or first(sweep.rotation, "RadialPosition", 0)
             tops.append(_Top(top, middle, middle - radius * np.array([sin, cos, 0])))
     if len(flips) > 1:
-        reading.conflict("the heads' frames lie different ways up; they are read as the usual")
+        reading.doubt_values("the heads' frames lie different ways up; they are read as the usual")
     if options.origin is None:
         table = float(first(sweeps[0].rotation, "TableHeight", first(dataset, "TableHeight", 0)))
         axis = _axis(term(dataset, "Manufacturer"), tops, table, half, _SLACK * width, reading)

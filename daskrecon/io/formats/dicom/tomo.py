@@ -160,7 +160,7 @@ def _vectors(dataset: Any, path: Path, frames: int, reading: Reading) -> Array:
 def _sorted_frames(vectors: Array, path: Path, reading: Reading) -> dict[int, Array]:
     unique = np.unique(vectors, axis=1).shape == vectors.shape
     if not unique:
-        reading.conflict(
+        reading.doubt_values(
             "several frames claim the same window, head and view, so they are kept in the file's "
             "order",
             "angles",

@@ -41,7 +41,9 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
         return _with_scaling(named(options), items[chosen])
     data = items[pick(path, _numeric(items), asked, how_to_name(path, options), dangling)]
     entry = max((each for each in entries if data.name.startswith(f"{each}/")), default=None)
-    reading = Reading("NXtomo" if entry else "NeXus", scan={"kind": "transmission"}, axis_wanders=True)
+    reading = Reading(
+        "NXtomo" if entry else "NeXus", scan={"kind": "transmission"}, axis_wanders=True
+    )
     fields = Fields(data, items, dangling, options, reading)
     # A dataset that the user names as --blank or --dark is that, whatever lies beside it.
     as_named = sought(options) and options.dataset
@@ -101,7 +103,7 @@ def _refuse_broken(path: Path, dangling: dict[str, str], asked: str | None, keye
 def _with_scaling(reading: Reading, data: Item) -> Reading:
     for name, neutral in _SCALINGS.items():
         if (stated := data.text(name)) not in ("", f"{neutral}", f"{neutral}.0"):
-            reading.conflict(
+            reading.doubt_values(
                 f"{data.name} has the {name} {stated:.20}, which is not applied: the values are "
                 "read as stored"
             )

@@ -72,7 +72,7 @@ def _keys(fields: Fields) -> Array:
                     f"{data.name} in {data.path} should have an image_key that tells projections "
                     "from flats and darks, but has none; if all are projections, pass --blank"
                 )
-            fields.reading.conflict(f"{data.name} has no image_key, so every frame is a view")
+            fields.reading.doubt_values(f"{data.name} has no image_key, so every frame is a view")
         return np.full(data.shape[0], _PROJECTION)
     if (marks := _agreed(found)) is None:
         raise InputError(
@@ -97,7 +97,7 @@ def _frames(fields: Fields, indices: Array, data: Item | None = None) -> Any:
         # A horizontal axis. Slices then run across every stored row, and are read together.
         return frames.transpose(0, 2, 1)
     if fields.options.axes not in (None, ("view", "slice", "bin")):
-        fields.reading.conflict(
+        fields.reading.doubt_values(
             f"the first axis of {fields.data.name} counts frames, so --axes is not applied to it"
         )
     return frames

@@ -83,7 +83,7 @@ def _name_the_part(header: Header, array: RawArray, parts: int, reading: Reading
     if starts == set(range(0, parts * size, size)):
         reading.assumed.append(f"{what} is read, and the others have headers of their own")
     else:
-        reading.conflict(
+        reading.doubt_values(
             f"{what} is read. Unless the others are energy windows whose headers are elsewhere, "
             "the header's sizes are wrong"
         )

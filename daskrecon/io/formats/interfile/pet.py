@@ -14,7 +14,6 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.corrections.placement import Lying, ScannerOrigin
-from daskrecon.errors import warn
 from daskrecon.io.formats.base import Reading, Window
 from daskrecon.io.formats.interfile.data import Scale, open_data, read_scale
 from daskrecon.io.formats.interfile.header import Header, normalized
@@ -84,9 +83,8 @@ def read_pet(header: Header) -> Reading:
 
 def _name_unused(header: Header, on_arc: bool, reading: Reading) -> None:
     if header.says("PET data type") & {"normalisation", "normalization", "attenuationcorrection"}:
-        # Not a conflict, which goes unsaid where the file is given as an option.
-        warn(
-            f"{header.path} holds {header.text('PET data type'):.40} factors, and not counts; "
+        reading.doubt_values(
+            f"the file holds {header.text('PET data type'):.40} factors, and not counts; "
             "STIR's are one over an efficiency, so invert them for --efficiency"
         )
     if "blank" in header.says("PET data type"):

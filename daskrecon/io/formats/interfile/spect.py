@@ -79,14 +79,14 @@ def _heads_and_views(header: Header, windows: int, reading: Reading) -> tuple[in
     each = header.whole("number of images/energy window", default=total // windows, least=0)
     if heads > 1 and each == views and total in (0, views * windows):
         apart = len(set(header.numbers_in("start angle"))) > 1
-        reading.conflict(
+        reading.doubt_values(
             f"{heads} heads of {views} projections are declared, but {views} images in all; they "
             "are read as one head's",
             "angles" if apart else None,
         )
         return 1, views
     if each not in (0, views, heads * views) or total not in (0, windows * heads * views):
-        reading.conflict(
+        reading.doubt_values(
             f"{windows} windows, {heads} heads and {views} projections do not make the "
             f"{total or each} images that are declared; the data file's size bears out the former"
         )

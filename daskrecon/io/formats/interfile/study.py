@@ -67,13 +67,13 @@ def name_unused(header: Header, reading: Reading) -> None:
     """Warn of the keys that bear on the result and are not acted on."""
     for key, option in _CORRECTIONS.items():
         if header.says(key) - _UNSTATED:
-            reading.conflict(
+            reading.doubt_values(
                 f"'{key}' is {header.all(key)[0]:.40}, so the values are not raw counts, and "
                 f"{option} would correct them twice"
             )
     listed = re.split("[,{}]", ",".join(header.says("applied corrections", "preprocessed")))
     if done := set(listed) - _UNSTATED - {"", "arccorrection", "arccorrected"}:
-        reading.conflict(
+        reading.doubt_values(
             f"'applied corrections' or 'preprocessed' lists {', '.join(sorted(done)):.80}, so the "
             "values may not be raw counts; do not apply the same again"
         )

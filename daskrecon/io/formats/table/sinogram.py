@@ -36,7 +36,7 @@ def read_sinogram(
     by_view = alike and length > 1 and role_of(series) in ("angle", "index")
     by_view = by_view or any(role and names[at] in BIN_NUMBERS for at, role in roles.items())
     if by_view and (axes is None or axes[0] == "view"):
-        reading.conflict(
+        reading.doubt_values(
             f"the names of the columns of {path}, {names[:3]!s:.60} and so on, make its axes look "
             "like bin,view",
             "axes" if axes is None else None,
@@ -65,7 +65,9 @@ def _in_order(path: Path, bins: list[int], names: list[str], reading: Reading) -
     counted = len(numbers) == len(bins) == len(set(numbers)) == max(numbers) - min(numbers) + 1
     if not counted or numbers == sorted(numbers):
         return bins
-    reading.conflict(f"the columns of {path} are put in the order of the numbers in their names")
+    reading.doubt_values(
+        f"the columns of {path} are put in the order of the numbers in their names"
+    )
     return [at for _, at in sorted(zip(numbers, bins, strict=True))]
 
 
@@ -80,7 +82,7 @@ def _role(
     if step and (stands_out or at in (0, len(names) - 1)):
         raise _even(path, f"the column {names[at]!r:.30}", step)
     if stands_out and names[at]:
-        reading.conflict(
+        reading.doubt_values(
             f"the column {names[at]!r:.30} of {path} is taken as a bin, but is not named like the "
             "others; remove it if it is none"
         )
@@ -97,12 +99,12 @@ def _use(path: Path, role: str, name: str, column: Array, reading: Reading) -> N
     elif role == "index":
         reading.assumed.append(f"the column {name!r:.30} numbers the lines, and is left out")
         if len(np.unique(np.diff(column))) > 1 and not even_step(column):
-            reading.conflict(
+            reading.doubt_values(
                 f"the column {name!r:.30} of {path} does not go in even steps, so lines are "
                 "missing or out of order; they are taken as they stand, so give each its angle"
             )
     else:
-        reading.conflict(
+        reading.doubt_values(
             f"the column {name!r:.30} of {path} is no bin by its name, and is left out"
         )
 

@@ -56,7 +56,8 @@ def _take_layer(reading: Reading, layer: str, series: Series, options: ScanOptio
             reading.assumed.append(f"the files {names} are not read, as the flags override them")
         return
     # Their order is of no account, unless there is one for each view.
-    paths = [path for each in series.values() for path in in_order(each, Reading("TIFF"))]
+    unheard = Reading("TIFF")
+    paths = [path for each in series.values() for path in in_order(each, unheard, options.angles)]
     stack = read_stack(paths, options.slice_axis, reading)
     reading.scan[layer] = Exposures(stack.values, f"the files {names}", "name", stack.labels)
     reading.assumed.append(f"the files {names} are taken as --{layer}")

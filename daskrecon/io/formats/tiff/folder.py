@@ -71,7 +71,7 @@ def name_subfolders(folder: Path, reading: Reading, in_use: Iterable[Any] = ()) 
     """`in_use` is what the flags name, which may be some of them."""
     used = {Path(each).resolve() for each in in_use if isinstance(each, str | os.PathLike)}
     if below := [name for name in _subfolders(folder) if (folder / name).resolve() not in used]:
-        reading.conflict(
+        reading.doubt_values(
             f"the TIFFs in the subfolders {', '.join(below):.200} are not read; one with flats or "
             "darks serves as --blank or --dark"
         )
@@ -119,20 +119,20 @@ def sort_series(
         # Then a sample is named like a role: the longest series that could be one.
         chosen = max(samples, key=lambda name: (not roles[name][1], len(series[name])))
         if roles[chosen][1]:
-            reading.conflict(
+            reading.doubt_values(
                 f"the files {chosen} are named like {NOUNS[roles[chosen][0] or '']}s, but are "
                 "taken for the projections, as no others could be"
             )
         roles[chosen] = None, True
     elif len(series) == 1 and not (layer or samples or below):
         # There is nothing else that the user could have meant.
-        reading.conflict(f"the files {', '.join(series)} are not named like projections")
+        reading.doubt_values(f"the files {', '.join(series)} are not named like projections")
         return {"counts": series}
     found: dict[str, Series] = {}
     for name, (role, is_word) in roles.items():
         found.setdefault(role or "counts", {})[name] = series[name]
         if role and not is_word and layer in (None, role):
-            reading.conflict(
+            reading.doubt_values(
                 f"the files {name} are taken as --{role} by a part of a word alone; if they are "
                 "something else, move them away"
             )

@@ -143,7 +143,7 @@ def read_stack(paths: Sequence[Path], slice_axis: int, reading: Reading) -> Stac
                 forms.setdefault((page.shape, page.dtype), path.name)
                 doubts = dict.fromkeys(_doubts(file, page.keyframe), path.name) | doubts
     for doubt, name in doubts.items():
-        reading.conflict(f"{name} has {doubt}; it is read as stored")
+        reading.doubt_values(f"{name} has {doubt}; it is read as stored")
     if previews:
         reading.assumed.append(f"{previews} pages that are marked as previews are left out")
     if whole is not None:

@@ -22,7 +22,9 @@ def in_order(paths: list[Path], reading: Reading, angles: Any = None) -> list[Pa
     columns = _columns(paths, reading)
     if not columns:
         if len(paths) > 1:
-            reading.conflict(f"{paths[0].name} and {paths[1].name} have no numbers to order them")
+            reading.doubt_values(
+                f"{paths[0].name} and {paths[1].name} have no numbers to order them"
+            )
         return paths
     order = np.lexsort(columns[::-1])
     paths, columns = [paths[at] for at in order], [column[order] for column in columns]
@@ -34,7 +36,7 @@ def in_order(paths: list[Path], reading: Reading, angles: Any = None) -> list[Pa
     reading.assumed.append(f"the files are in order from {paths[0].name} to {paths[-1].name}")
     is_list = listed is not None and not isinstance(angles, str)
     if doubt := _doubt(paths, columns, is_list):
-        reading.conflict(
+        reading.doubt_values(
             f"the order of the files is in doubt: {doubt}. They are read as {paths[0].name}, "
             f"{paths[1].name} and so on; give --angles as a list in that order, or rename them"
         )
@@ -61,7 +63,7 @@ def _columns(paths: list[Path], reading: Reading) -> list[Array]:
         if minus.any() and minus.all() != joined:
             sense = "no sign" if minus.all() else "a minus sign"
             name = paths[minus.argmax()].name
-            reading.conflict(f"the hyphen in {name} is taken as {sense}, which sets the order")
+            reading.doubt_values(f"the hyphen in {name} is taken as {sense}, which sets the order")
         columns.append(values if minus.all() else np.where(minus, -values, values))
     return columns
 
@@ -113,7 +115,7 @@ def _doubt(paths: list[Path], columns: list[Array], is_list: bool) -> str | None
 def _note_gap(paths: list[Path], columns: list[Array], reading: Reading) -> None:
     steps = np.diff(next(filter(_is_counter, columns), columns[-1]))
     if len(gaps := np.flatnonzero(steps > _GAP * np.median(np.abs(steps)))):
-        reading.conflict(
+        reading.doubt_values(
             f"the numbering has a gap after {paths[gaps[0]].name}; if a frame is missing, give "
             "the angles as a list"
         )

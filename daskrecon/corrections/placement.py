@@ -8,6 +8,7 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.parallel import Rotating
 
 # Swaps DICOM's patient axes (left, posterior, superior) with NIfTI's (right, anterior, superior).
 LPS_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -17,6 +18,7 @@ _MM_PER_NIFTI_UNIT = {"meter": 1000.0, "micron": 0.001}
 
 # A blur many times an image's length changes it no more, and its kernel takes memory.
 _WIDEST_BLUR = 10
+_MOST_VIEW_OFFSET = 45  # degrees; a scanner's first view is tilted by about half a block
 
 
 class Lying(NamedTuple):
@@ -103,12 +105,34 @@ def in_patient(image: PlacedImage, scanner: Scanner, name: str) -> PlacedImage:
     return replace(image, affine=affine, in_scanner=None)
 
 
-def likely_scanner(image: PlacedImage, length: float, pet: bool, name: str) -> Scanner:
+def _lying_by_views(geometry: Geometry) -> Lying:
+    """How the patient lay, if these are a STIR sinogram's views: they were turned to match."""
+    # STIR's axis is never left to the default, and its views are an even half turn.
+    if not isinstance(geometry, Rotating) or geometry.center is None or len(geometry.angles) < 2:
+        return Lying()
+    first, steps = geometry.angles[0], np.diff(geometry.angles)
+    if not np.allclose(np.abs(steps), 180 / len(geometry.angles)):
+        return Lying()
+    if abs((first + 90) % 180 - 90) > _MOST_VIEW_OFFSET:
+        return Lying()
+    feet_first, opposite = bool(steps[0] > 0), abs(first % 360 - 180) < 90
+    return Lying(feet_first, prone=opposite != feet_first)
+
+
+def likely_scanner(
+    image: PlacedImage, geometry: Geometry, length: float, pet: bool, name: str
+) -> Scanner:
     """For a scan that does not say where its scanner is. `length` is between its end slices."""
     lying, middle = image.in_scanner or Lying(), _half_length(image)
     if str(lying):
         done = "is turned so" if pet else "is not turned, as SPECT projections are not"
         warn(f"the patient is {lying} by the header of {name}, which {done}; check left and right")
+    elif pet and str(seeming := _lying_by_views(geometry)):
+        warn(
+            f"the scan has the angles of a STIR sinogram of a patient who lay {seeming}, but "
+            f"{name} does not say so and is not turned; if they did, state 'patient orientation' "
+            "and 'patient rotation' in its header"
+        )
     if pet and not image.floating and abs(2 * abs(middle) - length) > abs(image.affine[2, 0]):
         warn(
             f"{name} is {2 * abs(middle):g} mm long and the scan {length:g}, so its z is counted "

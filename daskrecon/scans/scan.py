@@ -277,7 +277,9 @@ class Scan(Described):
         if placed := as_placed(image):
             if placed.in_scanner is not None:
                 pet = getattr(self.geometry, "modality", "pet") == "pet"
-                scanner = self._scanner or likely_scanner(placed, self._length, pet, name)
+                scanner = self._scanner or likely_scanner(
+                    placed, self.geometry, self._length, pet, name
+                )
                 placed = in_patient(placed, scanner, name) if pet else placed
             return resample(placed, self.affine, full, name, labels=LAYERS[name].labels)
         return fit_image(as_array(image, name), name, full)

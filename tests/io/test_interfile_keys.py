@@ -1,5 +1,6 @@
 """Each key that bears on the result is used, or named in a warning."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -9,6 +10,7 @@ import daskrecon as dr
 from daskrecon.io import inputs
 from daskrecon.io.options import ScanOptions
 from tests.io import writers as w
+from tests.io.beamline import opened
 from tests.io.test_interfile import COUNTS, write
 from tests.io.test_outputs import judge
 
@@ -235,6 +237,23 @@ def test_a_scan_that_has_lost_its_scanner_says_how_the_image_is_placed(tmp_path)
     w.assert_points(scan.layer("anatomy"), scan.affine)
     with pytest.warns(dr.DataWarning, match="45 mm long and the scan 25"):
         dr.open_scan(store, anatomy=stir_image(tmp_path / "b.hv", planes=19))
+
+
+@pytest.mark.parametrize(
+    ("signs", "lying"),
+    list(zip(WAYS, ["", "feet first", "prone", "feet first and prone"], strict=True)),
+)
+def test_an_image_with_no_position_is_right_or_named(tmp_path, signs, lying):
+    sinogram, store = w.stir_pet(tmp_path / "a.hs", lying=signs), tmp_path / "a.zarr"
+    dr.open_scan(sinogram).save(store)
+    image = stir_image(tmp_path / "b.hv", signs)
+    for source, origin in (store, None), (sinogram, (0, 0, 0)):
+        scan, told = opened(source, anatomy=image, origin=origin)
+        assert f"who lay {lying}, " in told if lying else not told
+        with pytest.raises(AssertionError) if lying else contextlib.nullcontext():
+            w.assert_points(scan.layer("anatomy"), scan.affine)
+    bare = {"angles": "0:180", "bin_size": w.BIN_SIZE, "slice_size": w.ROW_SIZE, "modality": "pet"}
+    assert not opened(np.asarray(scan.counts), anatomy=image, **bare)[1]
 
 
 def test_our_own_image_is_not_turned_again(tmp_path):

@@ -10,6 +10,7 @@ from daskrecon.arrays import Array
 from daskrecon.corrections.flats import is_dim, is_divided, is_lit, is_shaded, judge
 from daskrecon.io.formats.base import Reading
 from daskrecon.io.formats.exposures import NOUNS, Exposures
+from daskrecon.io.formats.raw import read_part
 from daskrecon.scans.layers import computed, fit_sinogram
 
 # The values of a stack that are looked at: quick to read, and plenty for a tile's mean.
@@ -147,8 +148,6 @@ def _samples(
         return None
     counts = reading.counts if reading.counts.ndim == 3 else reading.counts[:, None]
     count, (rows, columns) = 1 if by_view else len(frames), frames.shape[1:]
-    if rows == 1:
-        counts = counts[:, counts.shape[1] // 2 :][:, :1]
     share = _SAMPLED_VALUES // max(count, _SAMPLED_VIEWS)
     height = max(1, share // (_BANDS * columns))
     bands, step = [slice(None)], max(1, _BANDS * columns // max(2 * _BANDS, share))
@@ -156,10 +155,13 @@ def _samples(
         middles = [(2 * at + 1) * rows // (2 * _BANDS) for at in range(_BANDS)]
         bands = [slice(at - height // 2, at - height // 2 + height) for at in middles]
     some = slice(None, None, -(-len(counts) // _SAMPLED_VIEWS))
-    sample, views = (
-        np.concatenate([computed(each[at, band, ::step]) for band in bands], 1, dtype=np.float64)
-        for each, at in ((frames, some if by_view else slice(None)), (counts, some))
-    )
+
+    def read(values: Any, at: slice, bands: list[slice]) -> Array:
+        parts = [read_part(values, (at, band, slice(None, None, step))) for band in bands]
+        return np.concatenate(parts, 1, dtype=np.float64)
+
+    sample, middle = read(frames, some if by_view else slice(None), bands), counts.shape[1] // 2
+    views = read(counts, some, [slice(middle, middle + 1)] if rows == 1 else bands)
     if not (np.isfinite(sample).all() and np.isfinite(views).all()):
         return None  # refused later, with its place
     if dark is not None:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.corrections.flats import is_dim, is_lit, is_shaded, judge
+from daskrecon.io.stores import LazySource
 from tests.io import beamline as b
 from tests.io.beamline import ANGLES, FLAT, UNLIT
 
@@ -194,3 +195,18 @@ def test_flats_are_scaled_to_the_projections_exposure(tmp_path):
         times["process/acquisition/flat_fields/different_flat_exposure"] = [said]
         path = b.exchange(tmp_path / "c", times, flats=exposed([FLAT], share))
         assert b.error(dr.open_scan(path, **KNOWN)) < 1e-5
+
+
+@pytest.mark.parametrize("write", [b.nxtomo, b.exchange])
+def test_only_a_few_projections_are_read_to_judge_the_flats(tmp_path, monkeypatch, write):
+    lengths, read = [], LazySource.__getitem__
+
+    def counted(source, where):
+        lengths.append(len(values := read(source, where)))
+        return values
+
+    monkeypatch.setattr(LazySource, "__getitem__", counted)
+    scan = dr.open_scan(write(tmp_path / "a"), center=b.MIDDLE)
+    assert max(lengths) == 6
+    assert b.error(scan) < 1e-5
+    assert max(lengths) == len(ANGLES)

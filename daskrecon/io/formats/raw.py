@@ -13,7 +13,7 @@ import numpy as np
 from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import unseen
-from daskrecon.io.stores import lazy_array
+from daskrecon.io.stores import LazySource, lazy_array
 from daskrecon.scans.layers import computed, slab_chunks
 
 # Planes of up to this many bytes are read whole and many at once: a seek for each costs more.
@@ -81,6 +81,16 @@ def in_slabs(source: Any, shape: tuple[int, ...], dtype: Any, slice_axis: int = 
     return lazy_array(source, shape, dtype, chunks)
 
 
+def read_part(values: Any, where: tuple[slice, ...]) -> Array:
+    """`values[where]`, in memory. dask would read each slab that it touches whole."""
+    if isinstance(values, da.Array):
+        # Only an array that comes straight from `lazy_array` has its source under this key.
+        source = values.dask.get(f"original-{values.name}")
+        if isinstance(source, LazySource):
+            return source[where]
+    return computed(values[where])
+
+
 @dataclass(frozen=True)
 class Frames:
     """A stack of 2-D frames. `read` gets some of `frames` and a slice of rows, and yields them."""
@@ -89,7 +99,7 @@ class Frames:
     frames: Sequence[Any]
 
     def __getitem__(self, where: tuple[Any, ...]) -> Array:
-        # dask folds a later index into the read, so whole numbers turn up too.
+        # Some releases of dask fold a later index into the read, so whole numbers may turn up.
         spans = [part if isinstance(part, slice) else slice(part, part + 1) for part in where]
         frames, rows, columns = spans
         values = np.stack([frame[:, columns] for frame in self.read(self.frames[frames], rows)])

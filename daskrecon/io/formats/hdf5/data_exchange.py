@@ -95,7 +95,9 @@ def _by_axes(item: Item, fields: Fields) -> tuple[Any, str]:
             f"{item.shape} and axes {':'.join(names):.60}; name them with --axes"
         )
     order = [names.index(name) for name in (others[0], "y", "x")]
-    return item.load(order[1]).transpose(order), others[0]
+    frames = item.load(order[1])
+    # Left as they are if they can be, so that a few of them can be read alone.
+    return (frames if order == sorted(order) else frames.transpose(order)), others[0]
 
 
 def _take_angles(fields: Fields, group: str, theta: str) -> None:

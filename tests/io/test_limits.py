@@ -132,6 +132,7 @@ WRITERS = {
     "hdf5": hdf5,
     "tiff": tiff,
     "tiff compressed": lambda *args: tiff(*args, "zlib"),
+    "tiff lzma": lambda *args: tiff(*args, "lzma"),
     "dicom": dicom,
     "dicom compressed": lambda *args: dicom(*args, compressed=True),
 }
@@ -161,8 +162,6 @@ def _imported(tmp_path_factory):
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_claim_is_refused_before_memory_is_taken(tmp_path, name, claim):
     shape, message = CLAIMS[claim]
-    if name in ("tiff compressed", "dicom compressed") and claim == "more than it holds":
-        pytest.xfail("the decoder allocates a frame's claimed size before it finds too few bytes")
     WRITERS[name](path := tmp_path / "scan", shape)
     with within(LITTLE), pytest.raises(dr.InputError, match=message):
         load(path)
@@ -212,7 +211,32 @@ def test_nifti_voxels_are_found_whatever_precedes_them(tmp_path, offset):
         np.testing.assert_array_equal(inputs.read_image(tmp_path / "a").values, 2 * values + 1)
 
 
-@pytest.mark.parametrize("name", ["a.nii.gz", "a.npz", "a.mat"])
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_an_npz_is_unpacked_no_further_than_it_is_read(tmp_path, method):
+    values, path = np.asfortranarray(np.arange(24.0).reshape(2, 3, 4)), tmp_path / "a"
+
+    def write(damage=0):
+        with zipfile.ZipFile(path, "w", method) as archive:
+            with archive.open("counts.npy", "w") as file:
+                np.save(file, values)
+            archive.filelist[0].CRC ^= damage
+            if not damage:
+                archive.writestr("more.npy", _npy_header((4,)) + bytes(2 * LITTLE))
+                archive.filelist[1].file_size = len(_npy_header((4,))) + 4
+
+    write()
+    with within(LITTLE):
+        np.testing.assert_array_equal(inputs.read(path, ScanOptions()).counts, values)
+    with pytest.raises(AssertionError), within(LITTLE), zipfile.ZipFile(path) as archive:
+        with contextlib.suppress(zipfile.BadZipFile):
+            archive.open("more.npy").read(1)
+    if method == zipfile.ZIP_LZMA:
+        write(damage=1)
+        with pytest.raises(dr.InputError, match="checksum"):
+            load(path)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.npz", "a.mat", "a.tif"])
 def test_a_file_that_holds_far_more_than_its_size_is_read(tmp_path, name):
     values, path = np.zeros((40, 100, 100), "f4"), tmp_path / name
     values[-1, -1, -2] = 7
@@ -220,6 +244,7 @@ def test_a_file_that_holds_far_more_than_its_size_is_read(tmp_path, name):
         "a.nii.gz": lambda: nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), path),
         "a.npz": lambda: np.savez_compressed(path, values),
         "a.mat": lambda: scipy.io.savemat(path, {"mu": values}, do_compression=True),
+        "a.tif": lambda: tifffile.imwrite(path, values, compression="zlib"),
     }[name]()
     assert path.stat().st_size < values.nbytes / 100
     image = inputs.read_image(path)

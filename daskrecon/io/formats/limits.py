@@ -20,6 +20,12 @@ _WIDEST_LIST = 3
 # A claim of up to this many times the file's size is cheaper to believe than to unpack twice.
 _TRUSTED_RATIO = 8
 _PIECE = 1 << 18  # bytes unpacked at a time while counting
+# The most bytes that one packed byte can stand for.
+MOST_INFLATION = {"none": 1, "rle": 64, "deflate": 1032, "lzw": 4096}
+# Other codecs can pack a frame of one value into almost nothing. Up to this size it is believed,
+# and a larger one may be packed as tightly as Zstandard can.
+_TRUSTED_FRAME = 64 << 20  # bytes
+_MOST_OTHER_INFLATION = 1 << 15
 
 
 def check_shape(path: Path, shape: Sequence[int], *, at_once: bool = False) -> None:
@@ -65,6 +71,20 @@ def check_held(path: Path, claimed: int, held: int) -> None:
         raise InputError(
             f"{path} claims {claimed:,} bytes, but holds {held:,}: it is truncated or damaged; "
             "copy or export it again"
+        )
+
+
+def check_packed(path: Path, claimed: int, packed: int, codec: str | None) -> None:
+    """That `packed` bytes could hold a frame, whose decoder allocates what is claimed."""
+    if codec in MOST_INFLATION:
+        most = MOST_INFLATION[codec] * packed
+    else:
+        most = max(_MOST_OTHER_INFLATION * packed, _TRUSTED_FRAME)
+    if claimed > most:
+        raise InputError(
+            f"a frame of {path} should have {claimed:,} bytes, but is stored in {packed:,}, which "
+            f"are taken to hold {most:,} at most: it is truncated or damaged; copy it again, or "
+            "export it uncompressed"
         )
 
 

@@ -2,21 +2,35 @@
 
 import dataclasses
 import functools
-import struct
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Format, Variable, parsing
 from daskrecon.io.formats.limits import check_held, check_items, check_shape, check_unpacked
 from daskrecon.io.formats.npy import read_header
 from daskrecon.io.formats.raw import RawArray
+from daskrecon.io.formats.zip_members import open_member, seek_member
 
 _NAME = "NumPy .npz"
-_LOCAL_HEADER = struct.Struct("<26xHH")
+
+
+def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
+    check_unpacked(array.path, array.end, stream)
+    stream.seek(0)
+    header = stream.read(array.offset)
+    stream.seek(0)
+    values: Array = np.lib.format.read_array(stream, allow_pickle=False)
+    # The other methods' streams check themselves.
+    unchecked = member.compress_type == zipfile.ZIP_LZMA
+    if unchecked and zlib.crc32(values.ravel("K").data, zlib.crc32(header)) != member.CRC:
+        raise zipfile.BadZipFile(f"the checksum of {member.filename} is wrong")
+    return values
 
 
 def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
@@ -30,24 +44,20 @@ def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
         )
     with parsing(path, _NAME), path.open("rb") as file:
         if not lazily:
-            with zipfile.ZipFile(file) as archive, archive.open(member) as stream:
-                check_unpacked(path, array.end, stream)
-                stream.seek(0)
-                return np.lib.format.read_array(stream, allow_pickle=False)
-        file.seek(member.header_offset)
-        lengths = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
-        start = file.tell() + sum(lengths)
+            with zipfile.ZipFile(file) as archive, open_member(archive, file, member) as stream:
+                return _read_whole(stream, member, array)
+        start = seek_member(file, member)
     check_held(path, start + array.end, path.stat().st_size)
     return dataclasses.replace(array, offset=start + array.offset).lazy(slice_axis)
 
 
 def _variables(path: Path) -> dict[str, Variable]:
     found = {}
-    with parsing(path, _NAME), zipfile.ZipFile(path) as archive:
+    with parsing(path, _NAME), path.open("rb") as file, zipfile.ZipFile(file) as archive:
         check_items(path, len(archive.infolist()))
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
-                with archive.open(member) as stream:
+                with open_member(archive, file, member) as stream:
                     array = read_header(stream, path)
                 if array.dtype.kind in "biuf":
                     load = functools.partial(_load, member, array)

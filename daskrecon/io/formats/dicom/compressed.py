@@ -12,7 +12,6 @@ _ITEM, _END = b"\xfe\xff\x00\xe0", b"\xfe\xff\xdd\xe0"
 _JPEG, _JPEG_2000, _JP2 = b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP"
 # The markers that start a frame in JPEG and in JPEG-LS.
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
-MOST_RLE_INFLATION = 64  # two bytes stand for 128 at most
 
 
 def find_frames(path: Path, offset: int, count: int, *, rle: bool) -> tuple[Fragments, ...]:

@@ -8,7 +8,6 @@ from typing import BinaryIO
 from daskrecon.errors import InputError
 from daskrecon.io.formats.limits import LARGEST_HEADER
 
-MOST_INFLATION = 1032  # deflate cannot pack tighter
 _PIECE = 1 << 16  # bytes: small beside a frame, and large enough for zlib to run at speed
 # Pixels make up most of a real file, so even a long header is a small multiple of it.
 _HEADER_PER_FILE_BYTE = 8

@@ -9,15 +9,10 @@ from typing import Any
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import parsing
-from daskrecon.io.formats.dicom.compressed import (
-    MOST_RLE_INFLATION,
-    Fragments,
-    claimed_shape,
-    find_frames,
-)
-from daskrecon.io.formats.dicom.deflated import MOST_INFLATION, Inflating
+from daskrecon.io.formats.dicom.compressed import Fragments, claimed_shape, find_frames
+from daskrecon.io.formats.dicom.deflated import Inflating
 from daskrecon.io.formats.dicom.header import PixelElement, first
-from daskrecon.io.formats.limits import check_shape
+from daskrecon.io.formats.limits import MOST_INFLATION, check_packed, check_shape
 
 
 @dataclass(frozen=True)
@@ -88,9 +83,11 @@ def pixels_of(dataset: Any, path: Path) -> Pixels:
     if syntax.is_compressed:
         rle = syntax == RLELossless
         compressed = find_frames(path, element.offset, shape[0], rle=rle)
-        size = min(wanted, MOST_RLE_INFLATION * file_size) if rle else wanted
+        least = min(sum(length for _, length in frame) for frame in compressed)
+        check_packed(path, wanted // shape[0], least, "rle" if rle else None)
+        size = wanted
     else:
-        room = file_size * (MOST_INFLATION if syntax.is_deflated else 1) - element.offset
+        room = file_size * (MOST_INFLATION["deflate"] if syntax.is_deflated else 1) - element.offset
         size = min(element.length, room)
     if size not in (wanted, wanted + wanted % 2):
         raise InputError(

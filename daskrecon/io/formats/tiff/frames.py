@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,11 +13,13 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Reading, parsing
-from daskrecon.io.formats.limits import check_shape
+from daskrecon.io.formats.limits import check_packed, check_shape
 from daskrecon.io.formats.raw import Frames, RawArray, in_slabs
 from daskrecon.io.formats.units import millimeters
 
 _WHITE_IS_ZERO, _PALETTE = 0, 3
+# By the Compression tag.
+_CODECS = {1: "none", 5: "lzw", 8: "deflate", 32946: "deflate", 32773: "rle"}
 # By the Orientation tag, what a viewer would do to a stored frame.
 _ORIENTATIONS = {
     2: "mirrored from left to right",
@@ -92,6 +95,18 @@ def _check_file(file: Any, path: Path) -> None:
             raise InputError(f"{path} should have {end} bytes, but is truncated")
 
 
+def _check_page(page: Any, path: Path) -> None:
+    check_shape(path, page.shape, at_once=True)
+    key, counts, size = page.keyframe, page.databytecounts, page.parent.filehandle.size
+    # A strip or a tile without bytes stands for zeros.
+    codec = _CODECS.get(key.compression) if all(counts) else None
+    # A tile is decoded whole, even where it reaches beyond the frame.
+    values = max(key.size, math.prod(key.chunks) * key.is_tiled)
+    # Writers of plain frames are careless with the counts, which are then not needed.
+    packed = size if key.is_final else min(sum(counts), size)
+    check_packed(path, values * key.bitspersample // 8, packed, codec)
+
+
 def _doubts(file: Any, page: Any) -> Iterator[str]:
     """The tags that ask for the values to be shown otherwise than they are stored."""
     if (orientation := int(page.tags.valueof("Orientation", 1))) in _ORIENTATIONS:
@@ -137,7 +152,7 @@ def read_stack(paths: Sequence[Path], slice_axis: int, reading: Reading) -> Stac
                     previews += 1
                     continue
                 count = lengths.get(page.offset, 1)
-                check_shape(path, page.shape, at_once=True)
+                _check_page(page, path)
                 check_shape(path, (len(frames) + count, *page.shape))
                 frames += [_Frame(path, at, behind) for behind in range(count)]
                 forms.setdefault((page.shape, page.dtype), path.name)

@@ -159,7 +159,7 @@ def deflated_with_zeros(path, dataset, tag, megabytes):
     ("tag", "size", "message"),
     [
         ((0x7FE0, 0x10), (w.ROWS, w.BINS), "sizes are wrong"),
-        ((0x7FE0, 0x10), (65535, 65535), "beyond the limits"),
+        ((0x7FE0, 0x10), (65535, 65535), "beyond the limit of"),
         ((0x7001, 0x1010), (w.ROWS, w.BINS), "should inflate to"),
     ],
 )

@@ -206,7 +206,7 @@ def test_only_a_few_projections_are_read_to_judge_the_flats(tmp_path, monkeypatc
         return values
 
     monkeypatch.setattr(LazySource, "__getitem__", counted)
-    scan = dr.open_scan(write(tmp_path / "a"), center=b.MIDDLE)
+    scan = dr.open_scan(write(tmp_path / "a"), center=b.MIDDLE, kind="transmission")
     assert max(lengths) == 6
     assert b.error(scan) < 1e-5
     assert max(lengths) == len(ANGLES)

@@ -214,7 +214,7 @@ def test_a_small_file_cannot_claim_much_memory(tmp_path):
         return lambda file, name: file.create_dataset(name, shape, "u1", **layout)
 
     huge = claim(2, 3, 32, chunks=(1 << 24, 3, 32), maxshape=(None, 3, 32))
-    with pytest.raises(dr.InputError, match="limits"):
+    with pytest.raises(dr.InputError, match="beyond the limit of"):
         dr.open_scan(b.exchange(tmp_path / "a", {"exchange/data_dark": huge}))
     more = {f"{DETECTOR}/x_pixel_size": claim(1 << 29)}
     assert "x_pixel_size" in b.opened(b.nxtomo(tmp_path / "b", more), center=MIDDLE)[1]

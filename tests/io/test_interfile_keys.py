@@ -235,8 +235,7 @@ def test_a_scan_that_has_lost_its_scanner_says_how_the_image_is_placed(tmp_path)
     with pytest.warns(dr.DataWarning, match="feet first .* is turned so"):
         scan = dr.open_scan(store, anatomy=image)
     w.assert_points(scan.layer("anatomy"), scan.affine)
-    with pytest.warns(dr.DataWarning, match="45 mm long and the scan 25"):
-        dr.open_scan(store, anatomy=stir_image(tmp_path / "b.hv", planes=19))
+    assert "45 mm long and the scan 25" in opened(store, anatomy=stir_image(image, planes=19))[1]
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ WRITERS = {
     "dicom compressed": lambda *args: dicom(*args, compressed=True),
 }
 CLAIMS = {
-    "more than it holds": ((2, 1 << 13, 1 << 14), "truncated|damaged|cut short|should have"),
+    "more than it holds": ((2, 1 << 13, 1 << 14), "truncated|damaged|never written|should have"),
     "a large frame": ((2, 1 << 16, 1 << 16), "limit"),
     "many values": ((1 << 20, 1 << 14, 1 << 15), "limit"),
 }

@@ -123,6 +123,8 @@ def test_a_list_is_the_column_with_its_name(saved, order):
     steps = "angle", range(5)
     assert read_list(path(("view", range(5)), ("angle", ANGLES))).tolist() == ANGLES.tolist()
     assert read_list(path(steps, ("time", RADII))).tolist() == [0, 1, 2, 3, 4]
+    for name in "orbit", "orbit angle (deg)", "angular distance":
+        assert read_list(path((name, ANGLES)), "angle").tolist() == ANGLES.tolist()
     both = path(("angle", range(0, 50, 10)), ("radius (cm)", RADII / 10))
     assert dr.open_scan(BINS, angles=both).geometry.angles == (0, 10, 20, 30, 40)
     assert read_numbers(both, "radius").tolist() == RADII.tolist()

@@ -226,3 +226,12 @@ def test_the_advice_for_logged_values_works(tmp_path):
         dr.open_scan(path)
     scan = dr.open_scan(path, kind="line-integrals", center=MIDDLE)
     np.testing.assert_array_equal(scan.counts, b.integrals())
+
+
+@pytest.mark.parametrize(("units", "doubt"), [("a.u.", ""), ("arcdeg", ""), ("Grad", "degrees")])
+def test_attributes_that_say_nothing_change_nothing(tmp_path, units, doubt):
+    arrays = {"counts": (b.integrals(), {"offset": [0, 0, 0], "scale_factor": "1.000"})}
+    arrays |= {"angles": (b.ANGLES, units), "bin_size": (3, "1")}
+    scan, said = b.opened(b.hdf5(tmp_path / "a", arrays), kind="line-integrals")
+    assert (scan.geometry.angles, scan.geometry.bin_size) == (tuple(b.ANGLES), 3)
+    assert doubt in said if doubt else not said

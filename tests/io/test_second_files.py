@@ -75,3 +75,11 @@ def test_folders_are_paired_with_the_angles_alike(tmp_path):
     for layer in "background", "blank":
         scan = b.opened(tmp_path / "views", angles=angles, **{layer: tmp_path / "more"})[0]
         assert np.asarray(scan.layer(layer))[:, 0, 0].tolist() == angles
+
+
+def test_a_flat_may_be_an_efficiency_but_is_doubted_as_a_dark(tmp_path):
+    np.savez(path := tmp_path / "a.npz", flat=b.GAIN)
+    for source in path, b.tiffs(tmp_path / "b", flat=[b.GAIN]):
+        scan = dr.open_scan(b.views(), angles=b.ANGLES, efficiency=source)
+        np.testing.assert_allclose(scan.layer("efficiency")[0], b.GAIN, rtol=1e-6)
+    assert "named like a --blank" in b.opened(b.views(), angles=b.ANGLES, blank=9e3, dark=path)[1]

@@ -83,6 +83,8 @@ def test_a_file_of_angles_orders_a_folder(tmp_path):
         ("flatfish", "flat", "dark", ""),
         ("white_oak", "white_oak_flat", "white_oak_dark", ""),
         ("darkling", "darkling_ob", "darkling_darkfield", ""),
+        ("bone", "boneflat", "bonedark", ""),
+        ("rock", "flat_dark_corrected", "darkscan", ""),
         ("dark_matter", "flat", "dark", "taken for the projections"),
         ("rock", "flatfish", "dark", "part of a word"),
     ],

@@ -14,7 +14,7 @@ from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.io.formats.angles import take_angles
 from daskrecon.io.formats.base import Reading, Variable
 from daskrecon.io.formats.exposures import NOUNS, Exposures, is_needed, sought
-from daskrecon.io.formats.units import millimeters
+from daskrecon.io.formats.units import degrees, is_stated, millimeters
 from daskrecon.io.options import ScanOptions
 from daskrecon.scans.layers import computed
 
@@ -135,7 +135,9 @@ def read_named(
             reading.doubt_values(f"the array {chosen} of {path} is used{_broken(dangling)}")
         for layer in NOUNS:
             if layer != sought(options) and _leaf(chosen) in _OPTIONS[layer]:
-                reading.doubt_values(f"{path} holds only {chosen}, which is named like a --{layer}")
+                # A flat may well be an efficiency, and a dark a background.
+                tell = reading.doubt_values if sought(options) else reading.conflict
+                tell(f"{path} holds only {chosen}, which is named like a --{layer}")
     if sought(options):
         return reading
     group = chosen.rpartition("/")[0]
@@ -171,12 +173,15 @@ def _take(
     if not is_table(variable):
         values = np.squeeze(computed(values))[()]
     reading.assumed.append(f"the array {name} is taken as {flag}")
+    units = units if is_stated(units) else ""
     if is_layer:
         reading.scan[option] = (
             Exposures(values, f"the array {name}", "name") if option in NOUNS else values
         )
     elif option == "angles":
-        take_angles(reading, f"the array {name}", values, units)
+        if units and not degrees(units):
+            reading.conflict(f"the array {name} is in {units:.20}, which is taken to mean degrees")
+        take_angles(reading, f"the array {name}", values, units if degrees(units) else "")
     elif option == "center" and millimeters(units):
         reading.conflict(f"the array {name} should be in bins, but is in {units:.20}", option)
     elif option == "center" or not units:

@@ -29,6 +29,11 @@ def _prefixed(units: str, base: str) -> float | None:
     return _PREFIXES[found[1]] if found else None
 
 
+def is_stated(units: str) -> bool:
+    """False for what writers put where they have no unit."""
+    return _plain(units) not in ("", "1", "none", "n/a", "au", "unknown", "dimensionless")
+
+
 def millimeters(units: str) -> float | None:
     if meters := _prefixed(units, "m|meters?|metres?"):
         return float(f"{1e3 * meters:g}")
@@ -38,7 +43,7 @@ def millimeters(units: str) -> float | None:
 def degrees(units: str) -> float | None:
     if radians := _prefixed(units, "rad.*"):
         return math.degrees(radians)
-    return _prefixed(units, "deg.*|°")
+    return _prefixed(units, "(?:arc)?deg.*|°")
 
 
 def seconds(units: str) -> float | None:

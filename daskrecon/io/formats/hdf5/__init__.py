@@ -12,6 +12,7 @@ from daskrecon.io.formats.hdf5.fields import Fields, Items
 from daskrecon.io.formats.hdf5.file import Item, list_items
 from daskrecon.io.formats.hdf5.nxtomo import read_frames
 from daskrecon.io.formats.hdf5.nxtomo_geometry import read_geometry
+from daskrecon.io.formats.text import as_float
 from daskrecon.io.options import ScanOptions
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -102,7 +103,8 @@ def _refuse_broken(path: Path, dangling: dict[str, str], asked: str | None, keye
 
 def _with_scaling(reading: Reading, data: Item) -> Reading:
     for name, neutral in _SCALINGS.items():
-        if (stated := data.text(name)) not in ("", f"{neutral}", f"{neutral}.0"):
+        stated = data.text(name)
+        if stated and any(as_float(part) != neutral for part in stated.split(":")):
             reading.doubt_values(
                 f"{data.name} has the {name} {stated:.20}, which is not applied: the values are "
                 "read as stored"

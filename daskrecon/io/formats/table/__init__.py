@@ -17,6 +17,7 @@ from daskrecon.io.formats.text import decode, lines_of, typed
 from daskrecon.io.options import ScanOptions
 
 _LISTED = ["angle", "radius"]
+_EITHER = "rad", "orbit"  # names that may stand for both
 _LONGEST_HEADING = 1 << 18  # bytes, in which the numbers must begin: names for 20,000 bins
 
 
@@ -54,8 +55,7 @@ def _listed_column(path: Path, table: Table, role: str | None) -> int | None:
             f"{path} should be a list, with one number on each line, but has {width}; keep the one "
             "column that is meant"
         )
-    # "rad" may be short for radius, too.
-    if role and not wanted and roles[found[0]] in _LISTED and table.names[found[0]] != "rad":
+    if role and not wanted and roles[found[0]] in _LISTED and table.names[found[0]] not in _EITHER:
         raise InputError(
             f"{path} should have a column for the {role}, but has {table.names!s:.80}; give "
             "another file, or correct the names"

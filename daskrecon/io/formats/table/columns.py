@@ -8,7 +8,7 @@ from daskrecon.arrays import Array
 
 # Matched against the name with spaces for its underscores, and in this order.
 _ROLES = {
-    "radius": r"radi(us|i|al)|\bdistance|\borbit|\bror\b",
+    "radius": r"radi(us|i)|^(?!.*(angle|angul|\bdeg|°)).*(radial|\bdistance|\borbit|\bror\b)",
     "angle": r"angle|angul|theta|azimuth|winkel|\bphi|\bdeg|\brad(ians?)?\b|[°θφ]",
     "index": r"^((view|row|line|frame|proj(ection)?|event|image|step)"
     r" ?(no\.?|nr\.?|number|index|id|#)?|index|idx|id|unnamed: 0)$",

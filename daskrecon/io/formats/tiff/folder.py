@@ -13,11 +13,11 @@ from daskrecon.io.formats.tiff.order import NUMBER
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SUFFIXES = (".tif", ".tiff")
-_ENDINGS = "(s|fields?|current|images?|img|frames?|ref|before|after|start|end)?"
+_ENDINGS = "(s|fields?|current|images?|img|frames?|ref|scan|before|after|start|end|[ab])?"
 # A word that names a role, and the letters that may only happen to.
 _WORDS = {
-    "blank": f"(pre|post)?(flat|white|blank){_ENDINGS}|ob|io|ff",
-    "dark": f"(pre|post)?dark{_ENDINGS}",
+    "blank": f"(pre|post|ref)?(flat|white|blank){_ENDINGS}|ob|io|ff",
+    "dark": f"(pre|post|ref)?dark{_ENDINGS}",
 }
 _LETTERS = {"blank": "flat|white|blank", "dark": "dark"}
 _SHORT_DARK = r"d[cfi](?![a-z])"
@@ -78,7 +78,8 @@ def name_subfolders(folder: Path, reading: Reading, in_use: Iterable[Any] = ()) 
 
 
 def _words(name: str) -> list[str]:
-    return re.findall("[a-z]+", name)
+    # What has had its dark taken off is no dark.
+    return re.findall("[a-z]+", re.sub("dark[ _-]?(corr|sub)[a-z]*", "", name))
 
 
 def _role(name: str, shared: set[str]) -> tuple[str | None, bool]:
@@ -97,6 +98,12 @@ def _is_bare(name: str, shared: set[str]) -> bool:
     """Whether it says a role and nothing of its own, as no sample's name does."""
     pattern = "|".join([*_WORDS.values(), _SHORT_DARK, _FILLERS, *shared])
     return _role(name, shared)[1] and all(re.fullmatch(pattern, word) for word in _words(name))
+
+
+def _extends(name: str, roles: dict[str, tuple[str | None, bool]]) -> bool:
+    """Whether it is a sample's name and then a whole word, as boneflat is beside bone."""
+    samples = ["".join(_words(each)) for each, (role, _) in roles.items() if not role]
+    return any(_role("".join(_words(name)).removeprefix(each), set())[1] for each in samples)
 
 
 def sort_series(
@@ -126,12 +133,12 @@ def sort_series(
         roles[chosen] = None, True
     elif len(series) == 1 and not (layer or samples or below):
         # There is nothing else that the user could have meant.
-        reading.doubt_values(f"the files {', '.join(series)} are not named like projections")
+        reading.conflict(f"the files {', '.join(series)} are not named like projections")
         return {"counts": series}
     found: dict[str, Series] = {}
     for name, (role, is_word) in roles.items():
         found.setdefault(role or "counts", {})[name] = series[name]
-        if role and not is_word and layer in (None, role):
+        if role and not is_word and layer in (None, role) and not _extends(name, roles):
             reading.doubt_values(
                 f"the files {name} are taken as --{role} by a part of a word alone; if they are "
                 "something else, move them away"

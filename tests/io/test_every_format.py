@@ -1,7 +1,6 @@
 """The same phantom comes out at the same patient coordinates, whatever it went in as."""
 
 import pickle
-import zipfile
 
 import dask.array as da
 import h5py
@@ -198,17 +197,3 @@ def test_nothing_is_unpickled(tmp_path):
             with pytest.raises(dr.InputError):
                 dr.open_scan(COUNTS if options else tmp_path / name, **BARE | options)
     assert not (tmp_path / "sprung").exists()
-
-
-def test_claims_beyond_the_limits_are_refused_before_allocating(tmp_path):
-    with zipfile.ZipFile(tmp_path / "a.npz", "w", zipfile.ZIP_DEFLATED) as archive:  # noqa: SIM117
-        with archive.open("counts.npy", "w") as file:
-            header = {"descr": "<f8", "fortran_order": False, "shape": (4000, 4000, 4000)}
-            np.lib.format.write_array_header_1_0(file, header)
-    with h5py.File(tmp_path / "b.h5", "w") as file:
-        file.create_dataset("exchange/data", (1 << 21, 1 << 21, 8), "f4", chunks=(1, 1, 8))
-    w.interfile(tmp_path / "c.hs", COUNTS, w.spect_head(10**12, 360, 0))
-    w.interfile(tmp_path / "d.hs", COUNTS, *["; " + "x" * 1000] * 5000)
-    for name in "a.npz", "b.h5", "c.hs", "d.hs":
-        with pytest.raises(dr.InputError, match="limit"):
-            dr.open_scan(tmp_path / name, angles="0:180")

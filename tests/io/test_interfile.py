@@ -1,10 +1,7 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import daskrecon as dr
-from daskrecon.io.formats.raw import RawArray
 from daskrecon.io.inspection import inspect_path
 
 COUNTS = np.arange(6 * 3 * 5).reshape(6, 3, 5)
@@ -84,16 +81,6 @@ def test_spelling_does_not_matter(tmp_path, change):
 def test_a_bad_header_is_explained(tmp_path, options, message):
     with pytest.raises(dr.InputError, match=message):
         dr.open_scan(write(tmp_path, **options))
-
-
-@given(st.data(), st.sampled_from("CF"))
-def test_raw_arrays_index_like_numpy(tmp_path, data, order):
-    (tmp_path / "raw").write_bytes(b"abc" + COUNTS.astype(">i4").tobytes(order))
-    where = tuple(
-        data.draw(st.slices(length) | st.integers(0, length - 1)) for length in COUNTS.shape
-    )
-    found = RawArray(tmp_path / "raw", np.dtype(">i4"), COUNTS.shape, 3, order)[where]
-    np.testing.assert_array_equal(found, COUNTS[where], strict=False)
 
 
 @pytest.mark.parametrize(("version", "radius"), [("V7.0", 150), ("V8.0", 15)])

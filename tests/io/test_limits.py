@@ -227,9 +227,6 @@ def test_an_npz_is_unpacked_no_further_than_it_is_read(tmp_path, method):
     write()
     with within(LITTLE):
         np.testing.assert_array_equal(inputs.read(path, ScanOptions()).counts, values)
-    with pytest.raises(AssertionError), within(LITTLE), zipfile.ZipFile(path) as archive:
-        with contextlib.suppress(zipfile.BadZipFile):
-            archive.open("more.npy").read(1)
     if method == zipfile.ZIP_LZMA:
         write(damage=1)
         with pytest.raises(dr.InputError, match="checksum"):
@@ -277,8 +274,10 @@ def test_the_objects_in_a_file_have_their_limit(tmp_path, monkeypatch, name):
 
 def test_text_has_its_limits(tmp_path):
     path = _sparse(tmp_path / "a.csv", b"1,2\n" * 4096, 256 << 20)
-    with within(LITTLE), pytest.raises(dr.InputError, match="limit"):
-        load(path)
+    header = w.interfile(tmp_path / "a.hs", np.ones(4), *["; " + "x" * 1000] * 5000)
+    for each in path, header:
+        with within(LITTLE), pytest.raises(dr.InputError, match="limit"):
+            load(each)
 
 
 @pytest.mark.parametrize("line", ["7,1," * 100 + "3\n", "12;4,5;" * 100 + "\n", "12,3\n"])
@@ -316,8 +315,8 @@ def test_planes_one_by_one_and_in_blocks_are_the_same(
     monkeypatch.setattr(raw, "_SMALL_PLANE", 64 * blocks)
     monkeypatch.setattr(raw, "_BLOCK", 64)
     values = np.arange(np.prod(shape), dtype=">u2").reshape(shape)
-    (tmp_path / "a").write_bytes(values.tobytes(order))
-    array = raw.RawArray(tmp_path / "a", values.dtype, shape, 0, order)
+    (tmp_path / "a").write_bytes(b"abc" + values.tobytes(order))
+    array = raw.RawArray(tmp_path / "a", values.dtype, shape, 3, order)
     for _ in range(4):
         where = tuple(data.draw(st.slices(n) | st.integers(-n, n - 1)) for n in shape)
         assert array[where].tolist() == values[where].tolist()

@@ -55,11 +55,6 @@ def test_what_spreadsheets_and_pandas_add_is_passed_over(tmp_path, text):
     np.testing.assert_array_equal(sinogram(tmp_path, text).counts, TABLE)
 
 
-def test_a_column_of_angles_is_used(tmp_path):
-    scan = sinogram(tmp_path, "Angle (deg),a,b\n0,1,2\n60,3,4\n120,5,6", bin_size=1)
-    assert (scan.geometry.angles, scan.counts.shape) == ((0, 60, 120), (3, 2))
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -13,10 +13,9 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
 from daskrecon.io.formats.base import parsing
 from daskrecon.io.formats.hdf5.storage import NeverWrittenError, check_stored, link_target
-from daskrecon.io.formats.limits import MOST_ITEMS, check_shape
+from daskrecon.io.formats.limits import check_items, check_shape
 from daskrecon.io.formats.raw import in_slabs
 
 _ATTRIBUTES = (
@@ -146,8 +145,7 @@ def list_items(path: Path, dangling: dict[str, str] | None = None) -> dict[str, 
         while groups:
             prefix, group, above = groups.popleft()
             for key in group:
-                if (visits := visits + 1) > MOST_ITEMS:
-                    raise InputError(f"{path} holds over {MOST_ITEMS:,} objects, the limit")
+                check_items(path, visits := visits + 1)
                 name, found = f"{prefix}/{key}", group.get(key)
                 if isinstance(found, h5py.Group) and found not in (*above, group):
                     groups.append((name, found, (*above, group)))

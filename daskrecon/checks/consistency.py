@@ -91,7 +91,9 @@ def is_cut_off(values: Array, axis: float) -> bool:
     """Whether the object of (view, lane, bin) reaches the nearer edge, or as far on the other side."""
     sectors = mean_groups(values.mean(axis=1), 0, even_starts(len(values), 12))
     half = min(axis, values.shape[-1] - 1 - axis) * (1 - _TAPER / 2)
-    edges = sectors[:, np.clip(np.round([axis - half, axis + half]), 0, values.shape[-1] - 1).astype(int)]
+    edges = sectors[
+        :, np.clip(np.round([axis - half, axis + half]), 0, values.shape[-1] - 1).astype(int)
+    ]
     typical = np.quantile(sectors.mean(axis=0), 0.75)
     return bool(np.ptp(edges) > 0.15 * typical or edges.max() > 0.5 * typical)
 
@@ -141,9 +143,21 @@ class Spectra:
         axis = (sample.axis - sample.span.start - (width - 1) / 2) / width
         cut_off = is_cut_off(cells.values, axis)
         spectra, frequencies, noises = _transformed(values, axis, _TAPER_CUT if cut_off else _TAPER)
-        angles, reach = np.radians(mean_groups(sample.angles, 0, groups)), reach_of(cells.values, axis)
+        angles, reach = (
+            np.radians(mean_groups(sample.angles, 0, groups)),
+            reach_of(cells.values, axis),
+        )
         weight = min(reach / values.shape[-1], 0.5)
-        return cls(spectra, frequencies / width, noises, angles, sample.is_camera, reach * width, weight, cut_off)
+        return cls(
+            spectra,
+            frequencies / width,
+            noises,
+            angles,
+            sample.is_camera,
+            reach * width,
+            weight,
+            cut_off,
+        )
 
     def centered(self) -> Self:
         """With the object moved onto the axis, which the covariance would else reward."""
@@ -166,12 +180,21 @@ class Spectra:
             stop = max(start + 1, int((start + 1) * _BAND_RATIO) - 1)
             columns = slice(start, start := stop)
             power, change, noise, frequency = (
-                float(each[columns].mean()) for each in (powers, changes, self.noises, self.frequencies)
+                float(each[columns].mean())
+                for each in (powers, changes, self.noises, self.frequencies)
             )
             if bands and frequency * self.reach > self.finest:
                 break
             signal = max(change - noise, noise / 20, _LEAST_CHANGE * power, 1e-30)
-            bands.append(Band(columns, math.hypot(frequency * self.reach, _CUT_PHASE * self.cut_off), power, signal, noise + _LEAST_NOISE * signal))
+            bands.append(
+                Band(
+                    columns,
+                    math.hypot(frequency * self.reach, _CUT_PHASE * self.cut_off),
+                    power,
+                    signal,
+                    noise + _LEAST_NOISE * signal,
+                )
+            )
         return bands
 
     def up_to(self, phase: float) -> Self:
@@ -184,7 +207,9 @@ class Spectra:
     def in_one_lane(self) -> Self:
         """For a change that all rows share: they vary alike, and are no separate evidence."""
         lanes = self.values.shape[2]
-        return self.replace(values=self.values.mean(axis=2, keepdims=True), noises=self.noises / lanes)
+        return self.replace(
+            values=self.values.mean(axis=2, keepdims=True), noises=self.noises / lanes
+        )
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -218,7 +243,9 @@ class Spectra:
 
     def misfit(self, values: Array | None = None) -> float:
         parts = self.parts(self.values if values is None else values)
-        return sum(float((each * (w @ each)).sum()) for w, each in zip(self.precisions, parts, strict=True))
+        return sum(
+            float((each * (w @ each)).sum()) for w, each in zip(self.precisions, parts, strict=True)
+        )
 
     @property
     def freedom(self) -> float:
@@ -247,7 +274,9 @@ class Spectra:
         for band, (of_real, of_imaginary) in zip(self.bands, self.precisions, strict=True):
             values = self.values[:, band.columns]
             both, apart = (
-                (each @ values.reshape(len(values), -1).view(float)).view(complex).reshape(values.shape)
+                (each @ values.reshape(len(values), -1).view(float))
+                .view(complex)
+                .reshape(values.shape)
                 for each in ((of_real + of_imaginary) / 2, (of_real - of_imaginary) / 2)
             )
             level += float((values.conj() * both).real.sum())
@@ -264,4 +293,6 @@ def view_groups(angles: Array, most: int) -> Array:
     # A size that divides a head's views keeps two heads apart.
     size = next((each for each in range(size, 2 * size) if len(angles) % (2 * each) == 0), size)
     ends = [0, *jumps.tolist(), len(angles)]
-    return np.concatenate([np.arange(start, stop, size) for start, stop in zip(ends, ends[1:], strict=False)])
+    return np.concatenate(
+        [np.arange(start, stop, size) for start, stop in zip(ends, ends[1:], strict=False)]
+    )

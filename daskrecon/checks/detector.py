@@ -117,7 +117,11 @@ def odd_columns(sample: Sample) -> Outcome:
     findings = []
     for name, marks in found.items():
         if marks.any():
-            where = "every view" if marks.any(axis=1).all() else named("view", sample.views[marks.any(axis=1)])
+            where = (
+                "every view"
+                if marks.any(axis=1).all()
+                else named("view", sample.views[marks.any(axis=1)])
+            )
             level = f"under {_DEAD:.0%} of" if name == "dead" else f"over {1 / _HOT:g} times"
             findings.append(
                 Finding(
@@ -148,7 +152,9 @@ def _odd_runs(
         for head in heads:
             part = slice(head[0], head[-1] + 1)
             high, low = more[part].sum(axis=0), less[part].sum(axis=0)
-            odd = (low < share * high) & ((high - low) ** 2 > _CERTAIN * photon * (high + np.abs(low)))
+            odd = (low < share * high) & (
+                (high - low) ** 2 > _CERTAIN * photon * (high + np.abs(low))
+            )
             odd &= ~on_axis | ((low == 0) & (name == "dead"))
             for at in np.flatnonzero(odd).tolist():
                 lit = more[part, at] > 0.2 * high[at] / len(head)

@@ -54,7 +54,12 @@ class Explainer:
             "head": [self._gain],
             "motion": [self._sideways, self._axial],
         }
-        found = [each for cause in sorted(causes & makers.keys()) for make in makers[cause] for each in make()]
+        found = [
+            each
+            for cause in sorted(causes & makers.keys())
+            for make in makers[cause]
+            for each in make()
+        ]
         best = max(found, key=lambda each: each.drop, default=None)
         return ("angles" in causes and self._angles(best)) or best
 
@@ -96,7 +101,9 @@ class Explainer:
     def _axis(self) -> Iterator[Explanation]:
         sample = self.sample
         shift, drop, score = _best_shift(self._centered, len(sample.span) / 2.2)
-        if len(sample.span) > _MOST_BINS and (score > _SURE_AXIS or abs(shift) < _coarse_bin(sample)):
+        if len(sample.span) > _MOST_BINS and (
+            score > _SURE_AXIS or abs(shift) < _coarse_bin(sample)
+        ):
             shift, score = _refined(sample, shift)
         elif score > _SURE_AXIS and abs(shift) >= _LEAST_SHIFT:
             # The first window lay about the wrong place.
@@ -111,7 +118,12 @@ class Explainer:
             # Attenuation misleads `auto` where no view has its opposite.
             trusted = not sample.is_camera or is_whole_turn(sample.angles)
             finding = Finding("axis", message + " or --center auto" * trusted)
-            yield Explanation(finding, drop, lambda: sample.replace(axis=center), np.exp(1j * shift * self._stated.frequencies)[:, None])
+            yield Explanation(
+                finding,
+                drop,
+                lambda: sample.replace(axis=center),
+                np.exp(1j * shift * self._stated.frequencies)[:, None],
+            )
 
     def _angles(self, rival: Explanation | None) -> Explanation | None:
         """They must fit better than the stated ones do with the axis anywhere, or with `rival`."""
@@ -149,7 +161,9 @@ class Explainer:
             return
         # Emission is compared by its root.
         power = 0.5 if sample.kind == "emission" else 1.0
-        step = find_step(spectra, np.array(-power), np.ones((len(spectra.angles), 1)), relative=True)
+        step = find_step(
+            spectra, np.array(-power), np.ones((len(spectra.angles), 1)), relative=True
+        )
         size, whole = float(step.size[0]), self._centered
         if abs(size) > _LEAST_GAIN and _step_score(spectra, step) > _SURE_GAIN:
             inside = self._for_each_view(step.views)
@@ -163,9 +177,16 @@ class Explainer:
                 "others imply, with a step between neighboring views, as from a weak head or "
                 f"another exposure; pass --efficiency with {math.exp(size):.2f} for those views"
             )
-            drop = whole.misfit() - whole.misfit(whole.values * np.exp(-power * step.change)[:, None, None])
+            drop = whole.misfit() - whole.misfit(
+                whole.values * np.exp(-power * step.change)[:, None, None]
+            )
             gains = np.exp(size * weak)
-            yield Explanation(Finding("head", message), max(drop, step.drop), lambda: self._trimmed(with_gains(sample, gains), step.views), np.exp(-power * step.change)[:, None, None])
+            yield Explanation(
+                Finding("head", message),
+                max(drop, step.drop),
+                lambda: self._trimmed(with_gains(sample, gains), step.views),
+                np.exp(-power * step.change)[:, None, None],
+            )
 
     def _sideways(self) -> Iterator[Explanation]:
         sample, spectra = self.sample, self._centered
@@ -176,7 +197,10 @@ class Explainer:
             step = find_step(spectra, rate, shapes)
             # To move the object in all views is no movement.
             unexplained = step.change - waves @ np.linalg.lstsq(waves, step.change)[0]
-            if least < np.ptp(unexplained) < spectra.reach and _step_score(spectra, step) > _SURE_SIDEWAYS:
+            if (
+                least < np.ptp(unexplained) < spectra.reach
+                and _step_score(spectra, step) > _SURE_SIDEWAYS
+            ):
                 length = sample.geometry.sampling * float(np.linalg.norm(step.size))
                 yield Explanation(
                     self._moved(step.views, f"{_length(sample, length)} across the axis"),
@@ -187,7 +211,11 @@ class Explainer:
 
     def _axial(self) -> Iterator[Explanation]:
         sample, step = self.sample, find_axial_step(*self._coarse)
-        if step and abs(step.rows) > 0.8 * _LEAST_SHIFT and step.score > _SURE_AXIAL * (1 + self._stated.cut_off):
+        if (
+            step
+            and abs(step.rows) > 0.8 * _LEAST_SHIFT
+            and step.score > _SURE_AXIAL * (1 + self._stated.cut_off)
+        ):
             length = sample.geometry.voxel_size[0] * abs(step.rows)
             finding = self._moved(step.views, f"{_length(sample, length)} along the axis")
             # The bands then hold other parts of the object, so they are taken as one.
@@ -230,8 +258,10 @@ def _on_detector(sample: Sample, shift: float) -> float:
 
 
 def _length(sample: Sample, length: float) -> str:
-    return f"{length:.0f} mm" if sample.geometry.in_mm and length >= 10 else (
-        f"{length:.2g} {'mm' if sample.geometry.in_mm else 'bins'}"
+    return (
+        f"{length:.0f} mm"
+        if sample.geometry.in_mm and length >= 10
+        else (f"{length:.2g} {'mm' if sample.geometry.in_mm else 'bins'}")
     )
 
 
@@ -273,7 +303,9 @@ def _refined(sample: Sample, shift: float) -> tuple[float, float]:
     partner, miss = candidates[misses.argmin(axis=0), np.arange(len(turn))], misses.min(axis=0)
     # Among equally good pairs, a spread of them.
     spread = np.arange(len(turn)) * 0.618 % 1
-    chosen = np.lexsort((spread, np.round(miss / np.median(np.diff(turn[order]) + 1e-9))))[:_FINE_VIEWS]
+    chosen = np.lexsort((spread, np.round(miss / np.median(np.diff(turn[order]) + 1e-9))))[
+        :_FINE_VIEWS
+    ]
     kept = np.union1d(chosen, partner[chosen])
     moved = sample.with_views(kept).replace(axis=_on_detector(sample, shift))
     spectra = Spectra.across(moved, np.arange(len(kept)), len(sample.span))
@@ -288,7 +320,11 @@ def _other_angles(sample: Sample) -> Iterator[tuple[Array, str, bool]]:
     first, step = angles[0], (angles[-1] - angles[0]) / (sample.views[-1] - sample.views[0])
     span = step * sample.geometry.sinogram_shape[0]
     even = np.allclose(np.diff(angles), step * np.diff(sample.views), atol=abs(step) / 2)
-    for factor in np.unique(np.round([0.5, 2, 180 / abs(span), 360 / abs(span)], 6)) if even and abs(span) > 60 else ():
+    for factor in (
+        np.unique(np.round([0.5, 2, 180 / abs(span), 360 / abs(span)], 6))
+        if even and abs(span) > 60
+        else ()
+    ):
         if 150 < abs(span) * factor < 750 and abs(factor - 1) > 0.04:
             start = first - step * sample.views[0]
             yield (
@@ -300,13 +336,24 @@ def _other_angles(sample: Sample) -> Iterator[tuple[Array, str, bool]]:
     if np.ptp(angles) < 90 or not even:
         yield np.degrees(angles), "the angles are radians; pass --angles in degrees", False
     if np.ptp(angles) > 5000:
-        yield np.radians(angles), "the angles were turned into degrees twice; correct --angles", False
+        yield (
+            np.radians(angles),
+            "the angles were turned into degrees twice; correct --angles",
+            False,
+        )
     jumps = np.flatnonzero(np.abs(np.diff(angles) - np.median(np.diff(angles))) > 10) + 1
     splits = [np.split(np.arange(count), jumps)] if 0 < len(jumps) < 4 else []
-    splits += [np.array_split(np.arange(count), heads) for heads in (2, 3) if count % heads == 0 and not splits]
+    splits += [
+        np.array_split(np.arange(count), heads)
+        for heads in (2, 3)
+        if count % heads == 0 and not splits
+    ]
     for heads in splits:
         for head in heads[len(heads) == 2 :]:
-            for repeats, turned in (True, 2 * angles[head[0]] - angles[head]), (False, angles[head][::-1]):
+            for repeats, turned in (
+                (True, 2 * angles[head[0]] - angles[head]),
+                (False, angles[head][::-1]),
+            ):
                 other = angles.copy()
                 other[head] = turned
                 yield (
@@ -315,5 +362,3 @@ def _other_angles(sample: Sample) -> Iterator[tuple[Array, str, bool]]:
                     f"to {turned[-1]:.5g}°, as when a head does; pass --angles with a list of them all",
                     repeats,
                 )
-
-

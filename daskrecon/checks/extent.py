@@ -41,14 +41,22 @@ class Shadows:
             order = np.argsort(turn, kind="stable")
             sectors = (turn[order] // _DEGREES).astype(int)
         starts = np.flatnonzero(np.diff(sectors, prepend=-1))
-        frames = sample.frames if (np.diff(order) == 1).all() else sample.frames.each(np.take, order, 0)
+        frames = (
+            sample.frames if (np.diff(order) == 1).all() else sample.frames.each(np.take, order, 0)
+        )
         span = slice(sample.span.start, sample.span.stop)
         columns = even_starts(len(sample.span), _MOST_BINS)
-        self.cells: Cells = frames.pooled(0, starts).each(lambda part: part[..., span]).pooled(2, columns)
+        self.cells: Cells = (
+            frames.pooled(0, starts).each(lambda part: part[..., span]).pooled(2, columns)
+        )
         self.sample, step = sample, sample.geometry.sampling
-        self.angles = np.radians(turn[order][np.stack([starts, np.append(starts[1:], len(turn)) - 1])])
+        self.angles = np.radians(
+            turn[order][np.stack([starts, np.append(starts[1:], len(turn)) - 1])]
+        )
         # The edges of the pooled bins, from the axis.
-        self.edges = (np.append(columns, len(sample.span)) + sample.span.start - 0.5 - sample.axis) * step
+        self.edges = (
+            np.append(columns, len(sample.span)) + sample.span.start - 0.5 - sample.axis
+        ) * step
         self.margin = max(step, _MARGIN * len(sample.span) * step)
 
     def excess(self, cells: Cells) -> Array:
@@ -115,7 +123,9 @@ def beyond_detector(shadows: Shadows) -> Finding | None:
     for side, spread in sides:
         edge, rise = side[:, 0], side[:, inward] - side[:, 0]
         sure = edge - _ABOVE_NOISE * 1.5 * spread[:, 0]
-        steady = rise.mean() < 0.04 * edge.mean() + 4 * spread[:, 0].mean() / math.sqrt(len(edge) / 2)
+        steady = rise.mean() < 0.04 * edge.mean() + 4 * spread[:, 0].mean() / math.sqrt(
+            len(edge) / 2
+        )
         level = sure - (floor if sample.kind == "emission" and steady else 0)
         # A tail of scatter fades outwards, and ever more slowly.
         tail = side[:, 2 * inward] - side[:, inward] > 1.3 * np.maximum(rise, 0)

@@ -70,7 +70,10 @@ def _not_transmission(sample: Sample, edges: Array, glow: bool) -> Finding | Non
     cells = sample.sinogram
     excess = float(divide((cells.counts - cells.background).sum(), cells.exposure.sum()))
     brightest = max(excess, float(edges.min()))
-    if brightest > 1.15 and (brightest - 1) ** 2 * cells.exposure.sum() > _CERTAIN * 32 * sample.gain:
+    if (
+        brightest > 1.15
+        and (brightest - 1) ** 2 * cells.exposure.sum() > _CERTAIN * 32 * sample.gain
+    ):
         return Finding(
             "kind",
             f"the counts are {brightest:.3g} times the blank, which no object makes; pass a --blank "

@@ -30,7 +30,9 @@ def find_jumps(sample: Sample) -> Jumps:
     values = evened(cells, sample.gain).astype(np.float64)
     bins = values.shape[-1]
     frequencies = np.arange(min(_SHAPES, bins)) * np.pi / bins
-    shapes = np.cos(np.outer(np.arange(bins) + 0.5, frequencies)) * np.sqrt((2 - (frequencies == 0)) / bins)
+    shapes = np.cos(np.outer(np.arange(bins) + 0.5, frequencies)) * np.sqrt(
+        (2 - (frequencies == 0)) / bins
+    )
     turn = np.radians(np.mod(sample.angles, 360))
     order = np.argsort(turn, kind="stable")
     weights = (values @ shapes)[order]
@@ -44,7 +46,8 @@ def find_jumps(sample: Sample) -> Jumps:
     phases = frequencies * reach_of(cells.values, axis)
     powers = ((values - values.min()) @ shapes) ** 2
     allowed = (
-        np.outer(ahead * behind / 2, phases**2 + phases) + _KINK * np.maximum(ahead, behind)[:, None]
+        np.outer(ahead * behind / 2, phases**2 + phases)
+        + _KINK * np.maximum(ahead, behind)[:, None]
     ) ** 2 @ powers.mean(axis=0).sum(axis=0)
     white = float(np.median(noise_power(values).mean(axis=1)))
     noise = white * weights[0].size * (1 + share**2 + (1 - share) ** 2).ravel()

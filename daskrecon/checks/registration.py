@@ -24,7 +24,11 @@ _MIRRORS = {
 def body_of(mu_map: Array) -> Array:
     coarse = mu_map[:, ::2, ::2] if mu_map[0].size > 4096 else mu_map
     dense = coarse[coarse > coarse.max() / 20]
-    return np.asarray(mu_map > _BODY * np.median(dense[:: 1 + len(dense) // 10_000])) if len(dense) else mu_map > 0
+    return (
+        np.asarray(mu_map > _BODY * np.median(dense[:: 1 + len(dense) // 10_000]))
+        if len(dense)
+        else mu_map > 0
+    )
 
 
 class _Outlines:
@@ -35,7 +39,9 @@ class _Outlines:
         body = np.broadcast_to(body, (len(sample.rows), *grid.shape))
         bands = np.stack([part.any(axis=0) for part in np.split(body, sample.band_starts[1:])])
         # The first and last pixel of each line of the grid hold all the corners of its hull.
-        ends = np.stack([bands.argmax(axis=2), bands.shape[2] - 1 - bands[..., ::-1].argmax(axis=2)])
+        ends = np.stack(
+            [bands.argmax(axis=2), bands.shape[2] - 1 - bands[..., ::-1].argmax(axis=2)]
+        )
         self._x = np.where(bands.any(axis=2), grid.x[ends], np.nan)
         self._y, self._angles, self._half = grid.y, shadows.angles, max(grid.spacing) / 2
 

@@ -64,7 +64,9 @@ class Cells:
     background: Array
 
     def each(self, function: Any, *arguments: Any) -> Self:
-        parts = (function(part, *arguments) for part in (self.counts, self.exposure, self.background))
+        parts = (
+            function(part, *arguments) for part in (self.counts, self.exposure, self.background)
+        )
         return type(self)(self.kind, *parts)
 
     def pooled(self, axis: int, starts: Array) -> Self:
@@ -94,7 +96,9 @@ class Cells:
         if self.kind == "emission":
             return of_rates
         least = self._least_rate
-        return np.maximum(of_rates, divide(least, self.exposure)) / np.maximum(self.rates, least) ** 2
+        return (
+            np.maximum(of_rates, divide(least, self.exposure)) / np.maximum(self.rates, least) ** 2
+        )
 
     @functools.cached_property
     def _least_rate(self) -> Array:
@@ -111,7 +115,10 @@ class Cells:
         places = np.arange(length)
         before = np.maximum.accumulate(np.where(live, places, -1), axis=-1)
         after = np.minimum.accumulate(np.where(live, places, length)[..., ::-1], axis=-1)[..., ::-1]
-        before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
+        before, after = (
+            np.where(before < 0, after, before),
+            np.where(after == length, before, after),
+        )
         left, right = (
             np.take_along_axis(self.values, np.clip(ends, 0, length - 1), -1)
             for ends in (before, after)
@@ -246,4 +253,6 @@ def _by_strips(values: Array, shape: tuple[int, ...], unit: float) -> Array:
     strips = np.arange(shape[2]) * min(_MOST_STRIPS, shape[2]) // shape[2]
     members = plain(strips[:, None] == np.arange(strips[-1] + 1))
     sums = np.broadcast_to(values, (*values.shape[:2], shape[2])).reshape(-1, shape[2]) @ members
-    return np.broadcast_to(sums.reshape(*values.shape[:2], -1) / np.float32(unit), (*shape[:2], sums.shape[1]))
+    return np.broadcast_to(
+        sums.reshape(*values.shape[:2], -1) / np.float32(unit), (*shape[:2], sums.shape[1])
+    )

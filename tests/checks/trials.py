@@ -102,7 +102,9 @@ def lopsided(rng, depth):
     middle = rng.uniform(5, min(40, 175 - long)) * np.exp(2j * np.pi * rng.random())
     height = max(depth, 60) * rng.uniform(0.45, 3)
     center = middle.real, middle.imag, 0
-    shapes = [dr.Ellipsoid(center=center, radii=(long, short, height), activity=1, mu=0.15, angle=tilt)]
+    shapes = [
+        dr.Ellipsoid(center=center, radii=(long, short, height), activity=1, mu=0.15, angle=tilt)
+    ]
     extras = [(-0.7, -0.1), (-0.5, 0.1)][rng.integers(2) :][: rng.integers(2)]
     for activity, mu in [(rng.uniform(1, 8), 0) for _ in range(rng.integers(2, 5))] + extras:
         unit = rng.uniform(0.15, 0.6) * np.exp(2j * np.pi * rng.random())

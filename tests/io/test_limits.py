@@ -274,10 +274,10 @@ def test_the_objects_in_a_file_have_their_limit(tmp_path, monkeypatch, name):
 
 def test_text_has_its_limits(tmp_path):
     path = _sparse(tmp_path / "a.csv", b"1,2\n" * 4096, 256 << 20)
-    header = w.interfile(tmp_path / "a.hs", np.ones(4), *["; " + "x" * 1000] * 5000)
-    for each in path, header:
-        with within(LITTLE), pytest.raises(dr.InputError, match="limit"):
-            load(each)
+    with within(LITTLE), pytest.raises(dr.InputError, match="limit"):
+        load(path)
+    with pytest.raises(dr.InputError, match="limit"):
+        load(w.interfile(tmp_path / "a.hs", np.ones(4), *["; " + "x" * 1000] * 5000))
 
 
 @pytest.mark.parametrize("line", ["7,1," * 100 + "3\n", "12;4,5;" * 100 + "\n", "12,3\n"])

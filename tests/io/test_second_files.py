@@ -83,3 +83,11 @@ def test_a_flat_may_be_an_efficiency_but_is_doubted_as_a_dark(tmp_path):
         scan = dr.open_scan(b.views(), angles=b.ANGLES, efficiency=source)
         np.testing.assert_allclose(scan.layer("efficiency")[0], b.GAIN, rtol=1e-6)
     assert "named like a --blank" in b.opened(b.views(), angles=b.ANGLES, blank=9e3, dark=path)[1]
+
+
+def test_a_number_does_not_displace_the_frames_of_a_blank(tmp_path):
+    np.savez(path := tmp_path / "a.npz", data=b.FLAT, flat=1)
+    scan, said = b.opened(b.views(), angles=b.ANGLES, blank=path, dark=b.DARK)
+    assert b.error(scan) < 1e-5
+    assert f"pass {path}:flat" in said
+    assert b.opened(b.views(), angles=b.ANGLES, blank=f"{path}:flat")[0].layer("blank") == 1

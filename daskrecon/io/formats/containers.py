@@ -89,6 +89,11 @@ def _leaf(name: str) -> str:
     return name.rsplit("/", 1)[-1].lower()
 
 
+def _numbers_named(variables: Mapping[str, Variable], layer: str) -> list[str]:
+    named = (name for name in variables if _leaf(name) in _OPTIONS[layer])
+    return [name for name in named if math.prod(variables[name].shape) == 1]
+
+
 def counts_name(
     path: Path,
     variables: Mapping[str, Variable],
@@ -102,6 +107,9 @@ def counts_name(
     usual = [name for name in (*variables, *dangling) if name.strip("/").lower() in _COUNTS]
     if layer := sought(options):
         own = [name for name in (*variables, *dangling) if _leaf(name) in _OPTIONS[layer]]
+        if usual:
+            # Beside frames, one number may only mark them as flats or darks.
+            own = [name for name in own if name not in _numbers_named(variables, layer)]
         hinted = [name for name in variables if re.search(_HINTS[layer], _leaf(name))]
         usual = own or [name for name in hinted if is_table(variables[name])] or usual
     if len(usual) == 1 and usual[0] in dangling:
@@ -138,7 +146,13 @@ def read_named(
                 # A flat may well be an efficiency, and a dark a background.
                 tell = reading.doubt_values if sought(options) else reading.conflict
                 tell(f"{path} holds only {chosen}, which is named like a --{layer}")
-    if sought(options):
+    if wanted := sought(options):
+        numbers = [] if options.dataset else _numbers_named(variables, wanted)
+        if numbers and chosen not in numbers:
+            reading.doubt_values(
+                f"the array {chosen} is used; if the number {numbers[0]} is meant, pass "
+                f"{path}:{numbers[0]}"
+            )
         return reading
     group = chosen.rpartition("/")[0]
     beside = [n for n in (*variables, *dangling) if n.rpartition("/")[0] == group and n != chosen]

@@ -19,7 +19,7 @@ def seek_member(file: BinaryIO, member: zipfile.ZipInfo) -> int:
 
 
 def open_member(archive: zipfile.ZipFile, file: BinaryIO, member: zipfile.ZipInfo) -> Any:
-    """zipfile unpacks all the bzip2 or LZMA that it has read, and 4 KiB of that can be gigabytes."""
+    """zipfile unpacks all the bzip2 or LZMA that it has read, and 4 KiB may hold gigabytes."""
     if member.compress_type not in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
         return archive.open(member)
     size = file.seek(0, io.SEEK_END)

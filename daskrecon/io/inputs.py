@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon.arrays import divide
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.io.formats import find_format, table, tiff, unreadable
+from daskrecon.io.formats import find_format, table, unreadable
 from daskrecon.io.formats.angles import from_range
 from daskrecon.io.formats.base import Format, NotAScanError, Reading
 from daskrecon.io.formats.containers import pick, read_named
@@ -20,7 +20,7 @@ from daskrecon.io.options import AXES, ScanOptions
 from daskrecon.io.result import open_result
 from daskrecon.io.scan_store import read_scan
 from daskrecon.io.stores import read_root
-from daskrecon.io.windows import choose_window
+from daskrecon.io.windows import choose_window, window_doubts
 from daskrecon.scans.layers import LAYERS, as_array, computed
 from daskrecon.scans.scan import Scan
 
@@ -83,7 +83,7 @@ def read(source: Any, options: ScanOptions) -> Reading:
 def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
     if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
         # The order of a folder's files is held against the angles.
-        options = options.replace(angles=read_numbers(options.angles))
+        options = options.replace(angles=read_numbers(options.angles, "angle"))
     if found and found.read_scan:
         return found.read_scan(path, options)
     if found and found.variables:
@@ -120,38 +120,38 @@ def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
 
 
 def read_counts(source: Any, options: ScanOptions) -> Reading:
-    """A second file that is shaped like the counts. Its own angles are of no interest."""
-    reading = read(source, ScanOptions(axes=options.axes, angles=()))
+    """A second file that is shaped like the counts. Tell the user its `value_doubts`."""
+    return _read_beside(source, ScanOptions(**_shared(options)))
+
+
+def _shared(options: ScanOptions) -> dict[str, Any]:
+    """The options that order or move the scan's frames, as they must a second file's."""
+    # Its own angles are of no interest, so they are left unread.
+    return {"angles": ()} | options.given("axes", "angles", "bin_size", "center", "geometry")
+
+
+def _read_beside(source: Any, options: ScanOptions) -> Reading:
+    reading = read(source, options)
     if reading.missing:
         raise InputError(reading.missing)
-    # Nor are a container's other arrays.
-    for doubt in _doubts(reading) if reading.format == tiff.FORMAT.name else ():
-        warn(f"of {source}, {doubt}")
     return reading
-
-
-def _doubts(reading: Reading) -> list[str]:
-    """Of a second file. One with a geometry has its doubts about that, which is not used."""
-    return [] if reading.geometry else [what for what, option in reading.conflicts if not option]
 
 
 def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) -> Exposures:
     """What --blank or --dark names: a file's own flats or darks, or else all of its frames."""
     value = as_number(value)
-    reading = read(value, LayerOptions(axes=options.axes, angles=(), layer=layer))
-    if reading.missing:
-        raise InputError(reading.missing)
+    reading = _read_beside(value, LayerOptions(**_shared(options), layer=layer))
     source = os.fspath(value) if is_path(value) else f"the --{layer}"
     if not reading.geometry:
         scan.assumed += [f"of the --{layer}, {note}" for note in reading.assumed]
-    for doubt in _doubts(reading):
+    for doubt in reading.value_doubts:
         scan.conflict(f"of the --{layer}, {doubt}")
     own = reading.scan.get(layer)
     if isinstance(own, Exposures):
         return own._replace(source=source, known_by="mark" if own.known_by == "mark" else "user")
     if own is not None:
         return Exposures(own, source, "user")
-    return Exposures(reading.counts, source, "user", seconds=getattr(reading, "seconds", None))
+    return Exposures(reading.counts, source, "user", seconds=reading.seconds)
 
 
 def read_image(source: Any) -> Any:
@@ -176,14 +176,16 @@ def read_layer(name: str, value: Any, options: ScanOptions) -> Any:
     if LAYERS[name].space == "image":
         return read_image(value)
     reading = read_counts(as_number(value), options)
+    for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
+        warn(f"of {value}, {doubt}")
     if name == "efficiency" and reading.weights is not None:
         # Counts add up in rebinning, but an efficiency is the mean of its parts.
         return reading.counts * divide(np.float32(1), reading.weights)
     return reading.counts
 
 
-def read_numbers(value: Any) -> Any:
-    """A number, an array, or a file with a list of numbers."""
+def read_numbers(value: Any, role: str | None = None) -> Any:
+    """A number, an array, or a file with a list: of a table, the "angle" or "radius" column."""
     value = as_number(value)
     if not is_path(value):
         return value
@@ -191,7 +193,7 @@ def read_numbers(value: Any) -> Any:
     if not path.exists():
         raise InputError(f"expected a number or a file with a list, but {path} does not exist")
     if path.is_file() and find_format(path) in (table.FORMAT, None):
-        return table.read_list(path)
+        return table.read_list(path, role)
     return np.squeeze(computed(as_array(read_image(value), str(path))))
 
 
@@ -201,7 +203,7 @@ def is_range(angles: Any) -> bool:
 
 def read_angles(value: Any, views: int) -> Any:
     """ "START:STOP", with STOP left out, or whatever `read_numbers` takes."""
-    return from_range(value, views) if is_range(value) else read_numbers(value)
+    return from_range(value, views) if is_range(value) else read_numbers(value, "angle")
 
 
 def read_slices(value: Any, count: int) -> tuple[int, int]:

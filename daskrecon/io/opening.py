@@ -112,7 +112,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
         raise InputError(
             f"counts should be (view, slice, bin) or (view, bin), but are {reading.counts.shape}"
         )
-    shown = reading.axes_known or getattr(reading, "views_known", False)
+    shown = reading.axes_known or reading.views_known
     axes_assumed = not shown and options.axes is None
     if axes_assumed:
         axes = "view, bin" if reading.counts.ndim == 2 else "view, slice, bin"
@@ -245,7 +245,7 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
     if options.angles is not None:
         given["angles"] = inputs.read_angles(options.angles, len(reading.counts))
     if options.radius is not None:
-        given["radius"] = inputs.read_numbers(options.radius)
+        given["radius"] = inputs.read_numbers(options.radius, "radius")
     if options.collimator is not None:
         if options.psf is not None or len(options.collimator) != 3:
             raise InputError("give either --psf or --collimator DIAMETER,LENGTH,INTRINSIC_FWHM")

@@ -277,7 +277,9 @@ class Scan(Described):
         if placed := as_placed(image):
             if placed.in_scanner is not None:
                 pet = getattr(self.geometry, "modality", "pet") == "pet"
-                scanner = self._scanner or likely_scanner(placed, self._length, pet, name)
+                scanner = self._scanner or likely_scanner(
+                    placed, self.geometry, self._length, pet, name
+                )
                 placed = in_patient(placed, scanner, name) if pet else placed
             return resample(placed, self.affine, full, name, labels=LAYERS[name].labels)
         return fit_image(as_array(image, name), name, full)
@@ -314,7 +316,10 @@ class Scan(Described):
                 "that out, or correct --kind"
             )
         if self.kind == "transmission" and "blank" not in self.layers:
-            raise InputError("a transmission scan needs the counts without an object; pass --blank")
+            raise InputError(
+                "a transmission scan needs the counts without an object; pass --blank, or --kind "
+                "line-integrals if its values are logged already"
+            )
         if "dark" in self.layers and has_sources(self.geometry):
             raise InputError(
                 "with several sources, take the dark counts off each blank, and give them as "

@@ -214,7 +214,24 @@ def test_a_small_file_cannot_claim_much_memory(tmp_path):
         return lambda file, name: file.create_dataset(name, shape, "u1", **layout)
 
     huge = claim(2, 3, 32, chunks=(1 << 24, 3, 32), maxshape=(None, 3, 32))
-    with pytest.raises(dr.InputError, match="limits"):
+    with pytest.raises(dr.InputError, match="beyond the limit of"):
         dr.open_scan(b.exchange(tmp_path / "a", {"exchange/data_dark": huge}))
     more = {f"{DETECTOR}/x_pixel_size": claim(1 << 29)}
     assert "x_pixel_size" in b.opened(b.nxtomo(tmp_path / "b", more), center=MIDDLE)[1]
+
+
+def test_the_advice_for_logged_values_works(tmp_path):
+    path = b.hdf5(tmp_path / "a", {"exchange/data": b.integrals(), "exchange/theta": b.ANGLES})
+    with pytest.raises(dr.InputError, match="--blank, or --kind line-integrals"):
+        dr.open_scan(path)
+    scan = dr.open_scan(path, kind="line-integrals", center=MIDDLE)
+    np.testing.assert_array_equal(scan.counts, b.integrals())
+
+
+@pytest.mark.parametrize(("units", "doubt"), [("a.u.", ""), ("arcdeg", ""), ("Grad", "degrees")])
+def test_attributes_that_say_nothing_change_nothing(tmp_path, units, doubt):
+    arrays = {"counts": (b.integrals(), {"offset": [0, 0, 0], "scale_factor": "1.000"})}
+    arrays |= {"angles": (b.ANGLES, units), "bin_size": (3, "1")}
+    scan, said = b.opened(b.hdf5(tmp_path / "a", arrays), kind="line-integrals")
+    assert (scan.geometry.angles, scan.geometry.bin_size) == (tuple(b.ANGLES), 3)
+    assert doubt in said if doubt else not said

@@ -132,11 +132,12 @@ WRITERS = {
     "hdf5": hdf5,
     "tiff": tiff,
     "tiff compressed": lambda *args: tiff(*args, "zlib"),
+    "tiff lzma": lambda *args: tiff(*args, "lzma"),
     "dicom": dicom,
     "dicom compressed": lambda *args: dicom(*args, compressed=True),
 }
 CLAIMS = {
-    "more than it holds": ((2, 1 << 13, 1 << 14), "truncated|damaged|cut short|should have"),
+    "more than it holds": ((2, 1 << 13, 1 << 14), "truncated|damaged|never written|should have"),
     "a large frame": ((2, 1 << 16, 1 << 16), "limit"),
     "many values": ((1 << 20, 1 << 14, 1 << 15), "limit"),
 }
@@ -161,8 +162,6 @@ def _imported(tmp_path_factory):
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_claim_is_refused_before_memory_is_taken(tmp_path, name, claim):
     shape, message = CLAIMS[claim]
-    if name in ("tiff compressed", "dicom compressed") and claim == "more than it holds":
-        pytest.xfail("the decoder allocates a frame's claimed size before it finds too few bytes")
     WRITERS[name](path := tmp_path / "scan", shape)
     with within(LITTLE), pytest.raises(dr.InputError, match=message):
         load(path)
@@ -212,7 +211,29 @@ def test_nifti_voxels_are_found_whatever_precedes_them(tmp_path, offset):
         np.testing.assert_array_equal(inputs.read_image(tmp_path / "a").values, 2 * values + 1)
 
 
-@pytest.mark.parametrize("name", ["a.nii.gz", "a.npz", "a.mat"])
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_an_npz_is_unpacked_no_further_than_it_is_read(tmp_path, method):
+    values, path = np.asfortranarray(np.arange(24.0).reshape(2, 3, 4)), tmp_path / "a"
+
+    def write(damage=0):
+        with zipfile.ZipFile(path, "w", method) as archive:
+            with archive.open("counts.npy", "w") as file:
+                np.save(file, values)
+            archive.filelist[0].CRC ^= damage
+            if not damage:
+                archive.writestr("more.npy", _npy_header((4,)) + bytes(2 * LITTLE))
+                archive.filelist[1].file_size = len(_npy_header((4,))) + 4
+
+    write()
+    with within(LITTLE):
+        np.testing.assert_array_equal(inputs.read(path, ScanOptions()).counts, values)
+    if method == zipfile.ZIP_LZMA:
+        write(damage=1)
+        with pytest.raises(dr.InputError, match="checksum"):
+            load(path)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.npz", "a.mat", "a.tif"])
 def test_a_file_that_holds_far_more_than_its_size_is_read(tmp_path, name):
     values, path = np.zeros((40, 100, 100), "f4"), tmp_path / name
     values[-1, -1, -2] = 7
@@ -220,6 +241,7 @@ def test_a_file_that_holds_far_more_than_its_size_is_read(tmp_path, name):
         "a.nii.gz": lambda: nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), path),
         "a.npz": lambda: np.savez_compressed(path, values),
         "a.mat": lambda: scipy.io.savemat(path, {"mu": values}, do_compression=True),
+        "a.tif": lambda: tifffile.imwrite(path, values, compression="zlib"),
     }[name]()
     assert path.stat().st_size < values.nbytes / 100
     image = inputs.read_image(path)
@@ -254,6 +276,8 @@ def test_text_has_its_limits(tmp_path):
     path = _sparse(tmp_path / "a.csv", b"1,2\n" * 4096, 256 << 20)
     with within(LITTLE), pytest.raises(dr.InputError, match="limit"):
         load(path)
+    with pytest.raises(dr.InputError, match="limit"):
+        load(w.interfile(tmp_path / "a.hs", np.ones(4), *["; " + "x" * 1000] * 5000))
 
 
 @pytest.mark.parametrize("line", ["7,1," * 100 + "3\n", "12;4,5;" * 100 + "\n", "12,3\n"])
@@ -291,8 +315,8 @@ def test_planes_one_by_one_and_in_blocks_are_the_same(
     monkeypatch.setattr(raw, "_SMALL_PLANE", 64 * blocks)
     monkeypatch.setattr(raw, "_BLOCK", 64)
     values = np.arange(np.prod(shape), dtype=">u2").reshape(shape)
-    (tmp_path / "a").write_bytes(values.tobytes(order))
-    array = raw.RawArray(tmp_path / "a", values.dtype, shape, 0, order)
+    (tmp_path / "a").write_bytes(b"abc" + values.tobytes(order))
+    array = raw.RawArray(tmp_path / "a", values.dtype, shape, 3, order)
     for _ in range(4):
         where = tuple(data.draw(st.slices(n) | st.integers(-n, n - 1)) for n in shape)
         assert array[where].tolist() == values[where].tolist()

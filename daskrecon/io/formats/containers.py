@@ -14,7 +14,7 @@ from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.io.formats.angles import take_angles
 from daskrecon.io.formats.base import Reading, Variable
 from daskrecon.io.formats.exposures import NOUNS, Exposures, is_needed, sought
-from daskrecon.io.formats.units import millimeters
+from daskrecon.io.formats.units import degrees, is_stated, millimeters
 from daskrecon.io.options import ScanOptions
 from daskrecon.scans.layers import computed
 
@@ -89,6 +89,11 @@ def _leaf(name: str) -> str:
     return name.rsplit("/", 1)[-1].lower()
 
 
+def _numbers_named(variables: Mapping[str, Variable], layer: str) -> list[str]:
+    named = (name for name in variables if _leaf(name) in _OPTIONS[layer])
+    return [name for name in named if math.prod(variables[name].shape) == 1]
+
+
 def counts_name(
     path: Path,
     variables: Mapping[str, Variable],
@@ -102,6 +107,9 @@ def counts_name(
     usual = [name for name in (*variables, *dangling) if name.strip("/").lower() in _COUNTS]
     if layer := sought(options):
         own = [name for name in (*variables, *dangling) if _leaf(name) in _OPTIONS[layer]]
+        if usual:
+            # Beside frames, one number may only mark them as flats or darks.
+            own = [name for name in own if name not in _numbers_named(variables, layer)]
         hinted = [name for name in variables if re.search(_HINTS[layer], _leaf(name))]
         usual = own or [name for name in hinted if is_table(variables[name])] or usual
     if len(usual) == 1 and usual[0] in dangling:
@@ -132,11 +140,19 @@ def read_named(
                 else f"the counts are the array {chosen}; --dataset names another"
             )
         if dangling and _leaf(chosen) not in _COUNTS:
-            reading.conflict(f"the array {chosen} of {path} is used{_broken(dangling)}")
+            reading.doubt_values(f"the array {chosen} of {path} is used{_broken(dangling)}")
         for layer in NOUNS:
             if layer != sought(options) and _leaf(chosen) in _OPTIONS[layer]:
-                reading.conflict(f"{path} holds only {chosen}, which is named like a --{layer}")
-    if sought(options):
+                # A flat may well be an efficiency, and a dark a background.
+                tell = reading.doubt_values if sought(options) else reading.conflict
+                tell(f"{path} holds only {chosen}, which is named like a --{layer}")
+    if wanted := sought(options):
+        numbers = [] if options.dataset else _numbers_named(variables, wanted)
+        if numbers and chosen not in numbers:
+            reading.doubt_values(
+                f"the array {chosen} is used; if the number {numbers[0]} is meant, pass "
+                f"{path}:{numbers[0]}"
+            )
         return reading
     group = chosen.rpartition("/")[0]
     beside = [n for n in (*variables, *dangling) if n.rpartition("/")[0] == group and n != chosen]
@@ -171,12 +187,15 @@ def _take(
     if not is_table(variable):
         values = np.squeeze(computed(values))[()]
     reading.assumed.append(f"the array {name} is taken as {flag}")
+    units = units if is_stated(units) else ""
     if is_layer:
         reading.scan[option] = (
             Exposures(values, f"the array {name}", "name") if option in NOUNS else values
         )
     elif option == "angles":
-        take_angles(reading, f"the array {name}", values, units)
+        if units and not degrees(units):
+            reading.conflict(f"the array {name} is in {units:.20}, which is taken to mean degrees")
+        take_angles(reading, f"the array {name}", values, units if degrees(units) else "")
     elif option == "center" and millimeters(units):
         reading.conflict(f"the array {name} should be in bins, but is in {units:.20}", option)
     elif option == "center" or not units:

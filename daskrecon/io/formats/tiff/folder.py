@@ -9,15 +9,15 @@ from typing import Any
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Reading, files_in, first_bytes
 from daskrecon.io.formats.exposures import NOUNS
-from daskrecon.io.formats.tiff_order import NUMBER
+from daskrecon.io.formats.tiff.order import NUMBER
 
 MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SUFFIXES = (".tif", ".tiff")
-_ENDINGS = "(s|fields?|current|images?|img|frames?|ref|before|after|start|end)?"
+_ENDINGS = "(s|fields?|current|images?|img|frames?|ref|scan|before|after|start|end|[ab])?"
 # A word that names a role, and the letters that may only happen to.
 _WORDS = {
-    "blank": f"(pre|post)?(flat|white|blank){_ENDINGS}|ob|io|ff",
-    "dark": f"(pre|post)?dark{_ENDINGS}",
+    "blank": f"(pre|post|ref)?(flat|white|blank){_ENDINGS}|ob|io|ff",
+    "dark": f"(pre|post|ref)?dark{_ENDINGS}",
 }
 _LETTERS = {"blank": "flat|white|blank", "dark": "dark"}
 _SHORT_DARK = r"d[cfi](?![a-z])"
@@ -71,14 +71,15 @@ def name_subfolders(folder: Path, reading: Reading, in_use: Iterable[Any] = ()) 
     """`in_use` is what the flags name, which may be some of them."""
     used = {Path(each).resolve() for each in in_use if isinstance(each, str | os.PathLike)}
     if below := [name for name in _subfolders(folder) if (folder / name).resolve() not in used]:
-        reading.conflict(
+        reading.doubt_values(
             f"the TIFFs in the subfolders {', '.join(below):.200} are not read; one with flats or "
             "darks serves as --blank or --dark"
         )
 
 
 def _words(name: str) -> list[str]:
-    return re.findall("[a-z]+", name)
+    # What has had its dark taken off is no dark.
+    return re.findall("[a-z]+", re.sub("dark[ _-]?(corr|sub)[a-z]*", "", name))
 
 
 def _role(name: str, shared: set[str]) -> tuple[str | None, bool]:
@@ -97,6 +98,12 @@ def _is_bare(name: str, shared: set[str]) -> bool:
     """Whether it says a role and nothing of its own, as no sample's name does."""
     pattern = "|".join([*_WORDS.values(), _SHORT_DARK, _FILLERS, *shared])
     return _role(name, shared)[1] and all(re.fullmatch(pattern, word) for word in _words(name))
+
+
+def _extends(name: str, roles: dict[str, tuple[str | None, bool]]) -> bool:
+    """Whether it is a sample's name and then a whole word, as boneflat is beside bone."""
+    samples = ["".join(_words(each)) for each, (role, _) in roles.items() if not role]
+    return any(_role("".join(_words(name)).removeprefix(each), set())[1] for each in samples)
 
 
 def sort_series(
@@ -119,7 +126,7 @@ def sort_series(
         # Then a sample is named like a role: the longest series that could be one.
         chosen = max(samples, key=lambda name: (not roles[name][1], len(series[name])))
         if roles[chosen][1]:
-            reading.conflict(
+            reading.doubt_values(
                 f"the files {chosen} are named like {NOUNS[roles[chosen][0] or '']}s, but are "
                 "taken for the projections, as no others could be"
             )
@@ -131,8 +138,8 @@ def sort_series(
     found: dict[str, Series] = {}
     for name, (role, is_word) in roles.items():
         found.setdefault(role or "counts", {})[name] = series[name]
-        if role and not is_word and layer in (None, role):
-            reading.conflict(
+        if role and not is_word and layer in (None, role) and not _extends(name, roles):
+            reading.doubt_values(
                 f"the files {name} are taken as --{role} by a part of a word alone; if they are "
                 "something else, move them away"
             )

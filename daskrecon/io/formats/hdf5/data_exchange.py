@@ -7,9 +7,9 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.formats.exposures import Exposures, sought
-from daskrecon.io.formats.hdf5_fields import Fields, overridable
-from daskrecon.io.formats.hdf5_file import Item
-from daskrecon.io.formats.nxtomo import read_frames
+from daskrecon.io.formats.hdf5.fields import Fields, overridable
+from daskrecon.io.formats.hdf5.file import Item
+from daskrecon.io.formats.hdf5.nxtomo import read_frames
 from daskrecon.io.formats.units import millimeters
 
 DATASETS = {"blank": "data_white", "dark": "data_dark"}
@@ -95,7 +95,9 @@ def _by_axes(item: Item, fields: Fields) -> tuple[Any, str]:
             f"{item.shape} and axes {':'.join(names):.60}; name them with --axes"
         )
     order = [names.index(name) for name in (others[0], "y", "x")]
-    return item.load(order[1]).transpose(order), others[0]
+    frames = item.load(order[1])
+    # Left as they are if they can be, so that a few of them can be read alone.
+    return (frames if order == sorted(order) else frames.transpose(order)), others[0]
 
 
 def _take_angles(fields: Fields, group: str, theta: str) -> None:

@@ -4,14 +4,15 @@ import re
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.io.formats import data_exchange
 from daskrecon.io.formats.base import Format, Reading, Variable
 from daskrecon.io.formats.containers import counts_name, how_to_name, pick, read_named
-from daskrecon.io.formats.exposures import BeamlineReading, sought
-from daskrecon.io.formats.hdf5_fields import Fields, Items
-from daskrecon.io.formats.hdf5_file import Item, list_items
-from daskrecon.io.formats.nxtomo import read_frames
-from daskrecon.io.formats.nxtomo_geometry import read_geometry
+from daskrecon.io.formats.exposures import sought
+from daskrecon.io.formats.hdf5 import data_exchange
+from daskrecon.io.formats.hdf5.fields import Fields, Items
+from daskrecon.io.formats.hdf5.file import Item, list_items
+from daskrecon.io.formats.hdf5.nxtomo import read_frames
+from daskrecon.io.formats.hdf5.nxtomo_geometry import read_geometry
+from daskrecon.io.formats.text import as_float
 from daskrecon.io.options import ScanOptions
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -41,7 +42,9 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
         return _with_scaling(named(options), items[chosen])
     data = items[pick(path, _numeric(items), asked, how_to_name(path, options), dangling)]
     entry = max((each for each in entries if data.name.startswith(f"{each}/")), default=None)
-    reading = BeamlineReading("NXtomo" if entry else "NeXus", scan={"kind": "transmission"})
+    reading = Reading(
+        "NXtomo" if entry else "NeXus", scan={"kind": "transmission"}, axis_wanders=True
+    )
     fields = Fields(data, items, dangling, options, reading)
     # A dataset that the user names as --blank or --dark is that, whatever lies beside it.
     as_named = sought(options) and options.dataset
@@ -100,8 +103,9 @@ def _refuse_broken(path: Path, dangling: dict[str, str], asked: str | None, keye
 
 def _with_scaling(reading: Reading, data: Item) -> Reading:
     for name, neutral in _SCALINGS.items():
-        if (stated := data.text(name)) not in ("", f"{neutral}", f"{neutral}.0"):
-            reading.conflict(
+        stated = data.text(name)
+        if stated and any(as_float(part) != neutral for part in stated.split(":")):
+            reading.doubt_values(
                 f"{data.name} has the {name} {stated:.20}, which is not applied: the values are "
                 "read as stored"
             )

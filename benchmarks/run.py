@@ -11,6 +11,7 @@ from timing import report
 
 MODULES = (
     "commands",
+    "check",
     "projectors",
     "scaling",
     "spect",

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-
 from matplotlib.transforms import Bbox
 
 import daskrecon as dr

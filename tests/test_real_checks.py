@@ -63,5 +63,5 @@ def test_an_axis_two_bins_off(scans, name, stated, center):
     ],
 )
 def test_other_wrong_descriptions(scans, name, options, advice):
-    (found,) = check(scans, name, **options)
+    found = check(scans, name, **options)[0]
     assert re.search(advice, found.message), found

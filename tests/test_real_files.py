@@ -30,7 +30,9 @@ def test_the_ecat_thorax(scans, run, tmp_path):
     assert ndimage.gaussian_filter(image, 1).max() > 0.1
     inner = ndimage.binary_erosion(tissue, iterations=3)
     assert roughness(image, inner) < roughness(fbp, inner) / 4
-    emission = dr.open_scan(scan.counts, geometry=scan.geometry, modality="pet", mu_map=out)
+    emission = dr.open_scan(
+        scan.counts, geometry=scan.geometry, modality="pet", mu_map=out, kind="emission"
+    )
     np.testing.assert_array_equal(emission.mu_map, image)
 
 

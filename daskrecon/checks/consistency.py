@@ -17,13 +17,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from daskrecon.arrays import Array, divide
-from daskrecon.checks.sample import Cells, Sample, even_starts, mean_groups, noise_power
+from daskrecon.checks.profiles import aliasing, evened, is_cut_off, lanes_of, reach_of
+from daskrecon.checks.sample import Sample, even_starts, mean_groups, noise_power
 
-_MOST_LANES = 6
-# The photons in a lane's average bin, below which lanes are merged.
-_PHOTONS_A_BIN = 8
-# Added to a transmission bin's photons before the logarithm, which is wild for fewer.
-_DIMMEST = 10
 # In radians for each bin. Finer detail is mostly noise and aliasing.
 _FINEST = 1.6
 # Frequencies within this factor share a covariance.
@@ -40,8 +36,6 @@ _ATTENUATION_PACE = 2.0
 _TAPER, _TAPER_CUT = 0.1, 0.3
 # An object that sweeps through that fade changes as fast as detail of this ωR.
 _CUT_PHASE = 6.0
-# A part of the object counts towards its reach if it has this share of the highest value.
-_FAINTEST = 0.03
 
 
 class Band(NamedTuple):
@@ -51,52 +45,6 @@ class Band(NamedTuple):
     whole: float
     signal: float
     noise: float
-
-
-def evened(cells: Cells, gain: float) -> Array:
-    """Values with about the same noise everywhere, however few the counts.
-
-    Emission is taken by its root, which also lets the outline count beside hot organs.
-    """
-    values = cells.filled()
-    photon = gain / float(cells.exposure.max() or 1)
-    if cells.kind == "line-integrals":
-        return values
-    if cells.kind == "transmission":
-        return -np.log(np.exp(-values) + np.float32(_DIMMEST * photon))
-    floor = max(photon / 2, 1e-3 * float(values.max()), 1e-30)
-    # Straight below zero, where a subtracted background leaves noise.
-    return np.sqrt(np.maximum(values, 0) + floor) + np.minimum(values, 0) / (2 * math.sqrt(floor))
-
-
-def lanes_of(sample: Sample, most_bins: int) -> tuple[Cells, int]:
-    """The frames, with as many lanes as the counts allow; and the bins that make one of theirs."""
-    span, cells = sample.span, sample.sinogram
-    width = -(-len(span) // most_bins)
-    ratio = divide((cells.values**2).sum(), sample.gain * cells.variance.sum())
-    lanes = sample.lanes(int(np.clip(ratio * width / _PHOTONS_A_BIN, 1, _MOST_LANES)))
-    whole = slice(span.start, span.stop - len(span) % width)
-    lanes = lanes.each(lambda part: part[..., whole])
-    return lanes.pooled(2, np.arange(0, whole.stop - whole.start, width)), width
-
-
-def reach_of(values: Array, axis: float) -> float:
-    """How far from the axis the object of (..., bin) is seen; more, if it is cut off."""
-    profile = np.abs(values.reshape(-1, values.shape[-1]).mean(axis=0))
-    profile -= profile.min() * (profile.min() < profile.max() / 3)
-    seen = np.flatnonzero(profile >= _FAINTEST * profile.max())
-    return float(np.abs(seen[[0, -1]] - axis).max() + 2) * (1.3 if is_cut_off(values, axis) else 1)
-
-
-def is_cut_off(values: Array, axis: float) -> bool:
-    """Whether the object of (view, lane, bin) reaches as far from the axis as the nearer edge."""
-    sectors = mean_groups(values.mean(axis=1), 0, even_starts(len(values), 12))
-    half = min(axis, values.shape[-1] - 1 - axis) * (1 - _TAPER / 2)
-    edges = sectors[
-        :, np.clip(np.round([axis - half, axis + half]), 0, values.shape[-1] - 1).astype(int)
-    ]
-    typical = np.quantile(sectors.mean(axis=0), 0.75)
-    return bool(np.ptp(edges) > 0.15 * typical or edges.max() > 0.5 * typical)
 
 
 def _transformed(values: Array, middle: float, taper: float) -> tuple[Array, Array, Array]:
@@ -113,6 +61,20 @@ def _transformed(values: Array, middle: float, taper: float) -> tuple[Array, Arr
     # The window's slopes let some noise into the lowest frequencies.
     noises = white * ((window**2).sum() + (np.diff(window) ** 2).sum() / frequencies**2)
     return np.ascontiguousarray(spectra.swapaxes(1, 2)), frequencies, noises
+
+
+def _jitter(spectra: Array, angles: Array) -> Array:
+    """The power at each frequency that is each view's own, whatever its cause.
+
+    Aliasing, a flickering beam and noise that has been smoothed all show here alone. The roughest
+    views are passed over, since a fault lies there.
+    """
+    ordered = spectra[np.argsort(np.mod(angles, 2 * np.pi), kind="stable")]
+    rough = (np.abs(np.diff(ordered, 4, axis=0)) ** 2).mean(axis=2) / 70
+    if not len(rough):
+        return np.zeros(spectra.shape[1])
+    calm = np.argsort(divide(rough, rough.mean(axis=0)).mean(axis=1))[: 1 + 2 * len(rough) // 3]
+    return np.asarray(rough[calm].mean(axis=0))
 
 
 def _window(length: int, middle: float, taper: float) -> Array:
@@ -148,6 +110,7 @@ class Spectra:
             np.radians(mean_groups(sample.angles, 0, groups)),
             reach_of(cells.values, axis),
         )
+        noises = np.maximum(noises, np.maximum(_jitter(spectra, angles), aliasing(values)))
         weight = min(reach / values.shape[-1], 0.5)
         return cls(
             spectra,
@@ -187,16 +150,17 @@ class Spectra:
             if bands and frequency * self.reach > self.finest:
                 break
             signal = max(change - noise, noise / 20, _LEAST_CHANGE * power, 1e-30)
-            bands.append(
-                Band(
-                    columns,
-                    math.hypot(frequency * self.reach, _CUT_PHASE * self.cut_off),
-                    power,
-                    signal,
-                    noise + _LEAST_NOISE * signal,
-                )
-            )
+            phase = math.hypot(frequency * self.reach, _CUT_PHASE * self.cut_off)
+            bands.append(Band(columns, phase, power, signal, noise + _LEAST_NOISE * signal))
         return bands
+
+    @property
+    def is_lopsided(self) -> bool:
+        """An object that is its own mirror image about the axis cannot tell its angles."""
+        used = slice(self.bands[-1].columns.stop)
+        values, noise = self.values[:, used], self.noises[used].sum() / 2
+        even, odd = (part.var(axis=0).mean(axis=1).sum() for part in (values.real, values.imag))
+        return bool(odd - noise > 0.1 * max(even - noise, noise))
 
     def up_to(self, phase: float) -> Self:
         """Only the bands up to this ωR. What was worked out for them is kept."""

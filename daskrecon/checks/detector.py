@@ -1,10 +1,12 @@
 """Views, columns, rows and detectors that are dark where their neighbors are not."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from daskrecon.arrays import Array, divide
 from daskrecon.checks.finding import Finding, named
-from daskrecon.checks.sample import Cells, Sample
+from daskrecon.checks.sample import Sample
 from daskrecon.geometry.ring import DetectorRing
 
 Outcome = tuple[list[Finding], Sample]
@@ -87,32 +89,27 @@ def exposure_steps(sample: Sample) -> Outcome:
         "counts in all bins alike, as when the beam or the exposure changes; pass --efficiency "
         "with that factor for those views"
     )
-    return [Finding("head", message)], with_gains(sample, factors)
+    return [Finding("head", message)], sample.with_gains(factors)
 
 
-def with_gains(sample: Sample, gains: Array) -> Sample:
-    """With each view's efficiency multiplied."""
+class _Noise(NamedTuple):
+    """A value's variance is `photon` times the value, plus `floor`."""
 
-    def scaled(cells: Cells) -> Cells:
-        factors = gains.astype(np.float32)[:, None, None]
-        return Cells(cells.kind, cells.counts, cells.exposure * factors, cells.background)
-
-    return sample.replace(frames=scaled(sample.frames), profiles=scaled(sample.profiles))
+    photon: float
+    floor: float
 
 
 def odd_columns(sample: Sample) -> Outcome:
     """In all views, or in those of one of two or three heads."""
     cells, views = sample.sinogram, len(sample.views)
     seen = divide(cells.counts, cells.exposure)
-    # What one photon adds to `seen`.
-    photon = sample.gain * float(np.median(divide(np.float32(1), cells.exposure.max(axis=1))))
-    if sample.kind == "line-integrals":
-        photon = float(np.sqrt(sample.gain * cells.variance.mean()))
+    level = sample.gain * float(np.median(divide(np.float32(1), cells.exposure.max(axis=1))))
+    noise = _Noise(0, level) if sample.kind == "line-integrals" else _Noise(level, 0)
     heads = [np.arange(views)]
     heads += [part for count in (2, 3) for part in np.array_split(heads[0], count) if len(part) > 7]
     found = {name: np.zeros(seen.shape, bool) for name in ("dead", "hot")}
     for width in range(1, min(_WIDEST_DEAD, sample.bins - 2) + 1):
-        for name, marks in _odd_runs(seen, cells.exposure > 0, width, heads, photon, sample.axis):
+        for name, marks in _odd_runs(seen, cells.exposure > 0, width, heads, noise, sample.axis):
             found[name] |= marks
     findings = []
     for name, marks in found.items():
@@ -122,11 +119,11 @@ def odd_columns(sample: Sample) -> Outcome:
                 if marks.any(axis=1).all()
                 else named("view", sample.views[marks.any(axis=1)])
             )
-            level = f"under {_DEAD:.0%} of" if name == "dead" else f"over {1 / _HOT:g} times"
+            share = f"under {_DEAD:.0%} of" if name == "dead" else f"over {1 / _HOT:g} times"
             findings.append(
                 Finding(
                     "column",
-                    f"{named(f'{name} column', np.flatnonzero(marks.any(axis=0)))}: {level} the "
+                    f"{named(f'{name} column', np.flatnonzero(marks.any(axis=0)))}: {share} the "
                     f"counts of the bins on either side, in {where}; leave that out with an "
                     "--efficiency that is zero there",
                 )
@@ -135,7 +132,7 @@ def odd_columns(sample: Sample) -> Outcome:
 
 
 def _odd_runs(
-    seen: Array, live: Array, width: int, heads: list[Array], photon: float, axis: float
+    seen: Array, live: Array, width: int, heads: list[Array], noise: _Noise, axis: float
 ) -> list[tuple[str, Array]]:
     places = seen.shape[1] - width - 1
     shifted = [seen[:, at : at + places] for at in range(width + 2)]
@@ -152,9 +149,8 @@ def _odd_runs(
         for head in heads:
             part = slice(head[0], head[-1] + 1)
             high, low = more[part].sum(axis=0), less[part].sum(axis=0)
-            odd = (low < share * high) & (
-                (high - low) ** 2 > _CERTAIN * photon * (high + np.abs(low))
-            )
+            variance = noise.photon * (high + np.abs(low)) + noise.floor * 2 * len(head)
+            odd = (low < share * high) & (np.maximum(high - low, 0) ** 2 > _CERTAIN * variance)
             odd &= ~on_axis | ((low == 0) & (name == "dead"))
             for at in np.flatnonzero(odd).tolist():
                 lit = more[part, at] > 0.2 * high[at] / len(head)

@@ -2,7 +2,8 @@
 
 from daskrecon.arrays import Array
 from daskrecon.checks import detector, extent
-from daskrecon.checks.explanations import Explainer
+from daskrecon.checks.explanations import CAUSES, best_explanation
+from daskrecon.checks.explanations.coarse import Coarse
 from daskrecon.checks.finding import Finding
 from daskrecon.checks.kinds import other_kind
 from daskrecon.checks.order import find_jumps, out_of_order
@@ -15,7 +16,7 @@ from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.geometry.ring import DetectorRing
 
 # With fewer, the views say next to nothing about one another.
-_LEAST_VIEWS, _LEAST_BINS = 12, 12
+_LEAST_VIEWS, _LEAST_BINS = 16, 20
 # Explanations stand if they leave less than this share of the jumps between views.
 _JUMPS_LEFT = 0.3
 _STRIPS = ParallelBeam, TimeOfFlight
@@ -68,7 +69,7 @@ def better_axis(sample: Sample) -> float:
     for look in detector.empty_views, detector.odd_columns:
         sample = look(sample)[1]
     sample = detector.on_the_face(sample)
-    best = _can_compare(sample) and Explainer(sample).best({"axis"})
+    best = _can_compare(sample) and best_explanation(Coarse(sample), {"axis"})
     return best.corrected().axis if best else sample.axis
 
 
@@ -81,17 +82,16 @@ def _between_views(sample: Sample) -> tuple[list[Finding], Sample]:
     if not _can_compare(sample):
         return [], sample
     jumps, findings, corrected = find_jumps(sample), [], sample
-    causes = {"axis", "angles", "head", "motion"}
-    explainer = Explainer(sample)
-    while best := explainer.best(causes):
+    causes, coarse = CAUSES, (stated := Coarse(sample))
+    while best := best_explanation(coarse, causes):
         findings.append(best.finding)
         causes -= {best.finding.cause, "angles"}
-        explainer = Explainer(corrected := best.corrected())
+        coarse = Coarse(corrected := best.corrected())
     left = find_jumps(corrected) if findings and jumps.excess else jumps
     if left.excess > max(_JUMPS_LEFT * jumps.excess, 1):
         return [out_of_order(jumps)], sample
-    if explainer.misfit() > 1:
-        return [_unexplained(Explainer(sample).misfit(), findings)], sample
+    if min(coarse.badness(), stated.badness()) > 1:
+        return [_unexplained(stated.badness(), findings)], sample
     return findings, corrected
 
 

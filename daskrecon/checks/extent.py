@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from daskrecon.arrays import Array, divide
-from daskrecon.checks.finding import Finding
-from daskrecon.checks.sample import Cells, Sample, even_starts
+from daskrecon.checks.finding import Finding, named
+from daskrecon.checks.sample import Cells, Sample, even_starts, smoothing
 from daskrecon.checks.turns import is_whole_turn
 
 # Views are pooled over about this many degrees, in which an outline moves by a bin or two.
@@ -64,7 +64,7 @@ class Shadows:
         noise = np.sqrt(self.sample.gain * cells.variance)
         if self.sample.kind != "transmission":
             values = values - max(float(values.mean(axis=(0, 1)).min()), 0)
-        spread = _smoothing(bins, _SCATTER_REACH * bins)
+        spread = smoothing(bins, _SCATTER_REACH * bins)
         scatter = np.maximum(values @ spread, 0)
         if len(values[0]) > 1:
             depths = self.sample.rows[self.sample.band_starts] * self.sample.geometry.voxel_size[0]
@@ -75,7 +75,7 @@ class Shadows:
         above = values - share * scatter
         # With few counts, a cell is judged together with those of the neighboring bands.
         photons = float(divide((values**2).sum(), (noise**2).sum()))
-        around = _smoothing(len(values[0]), max(0.1, _PHOTONS_A_CELL / max(photons, 1e-3) / 3.5)).T
+        around = smoothing(len(values[0]), max(0.1, _PHOTONS_A_CELL / max(photons, 1e-3) / 3.5)).T
         sure = around @ above > _ABOVE_NOISE * np.sqrt(around**2 @ noise**2)
         return divide(above * sure, max(values.sum(), 0))
 
@@ -98,12 +98,6 @@ class Shadows:
         return share
 
 
-def _smoothing(length: int, sigma: float) -> Array:
-    places = np.arange(length)
-    weights = np.exp(-0.5 * ((places[:, None] - places) / sigma) ** 2)
-    return (weights / weights.sum(axis=0)).astype(np.float32)
-
-
 def beyond_detector(shadows: Shadows) -> Finding | None:
     sample, geometry = shadows.sample, shadows.sample.geometry
     cells = shadows.cells.pooled(1, np.zeros(1, int))
@@ -114,17 +108,23 @@ def beyond_detector(shadows: Shadows) -> Finding | None:
         # The opposite view sees what the near edge cuts off.
         sides, near = [sides[int(abs(shadows.edges[-1]) == far)]], far
     inward, typical = max(2, values.shape[1] // 8), float(np.quantile(values.mean(axis=0), 0.75))
-    if typical <= 0 or geometry.grid.reach >= _ROOM * far or values.shape[1] < 8:
+    off_face = np.flatnonzero(sample.sinogram.exposure.any(axis=0))
+    off_face = off_face[(off_face < sample.span.start) | (off_face >= sample.span.stop)]
+    roomy = geometry.grid.reach >= _ROOM * far
+    if typical <= 0 or values.shape[1] < 20 or (roomy and not len(off_face)):
         return None
     # A flat background is no object: it neither rises inwards, nor changes with the angle.
-    floor = max(float(values[:, [0, -1]].mean(axis=0).min()), 0)
-    levels = []
+    ends, highest = values[:, [0, -1]], (values + 1.5 * _ABOVE_NOISE * noise)[:, [0, -1]]
+    floor = max(min(float(ends.mean(axis=0).min()), float(highest.min())), 0)
+    levels, outer = [], max(1, inward // 4)
     for side, spread in sides:
         edge, rise = side[:, 0], side[:, inward] - side[:, 0]
-        sure = edge - _ABOVE_NOISE * 1.5 * spread[:, 0]
-        steady = rise.mean() < 0.04 * edge.mean() + 4 * spread[:, 0].mean() / math.sqrt(
-            len(edge) / 2
-        )
+        # Near its end, the square of a round body's chord falls in a straight line.
+        border = np.sqrt(np.maximum(edge**2 - 0.6 * np.maximum(side[:, 1] ** 2 - edge**2, 0), 0))
+        sure = np.minimum(edge, border) - _ABOVE_NOISE * 1.5 * spread[:, 0]
+        first_rise = np.quantile(side[:, outer] - side[:, 0], 0.5) * inward / outer
+        error = spread[:, 0].mean() / math.sqrt(len(edge) / 2)
+        steady = min(rise.mean(), first_rise) < 0.04 * edge.mean() + 4 * error
         level = sure - (floor if sample.kind == "emission" and steady else 0)
         # A tail of scatter fades outwards, and ever more slowly.
         tail = side[:, 2 * inward] - side[:, inward] > 1.3 * np.maximum(rise, 0)
@@ -134,12 +134,15 @@ def beyond_detector(shadows: Shadows) -> Finding | None:
         return None
     size = math.ceil(2 * 1.4 * far / min(geometry.grid.spacing))
     blank = ", or the blank is too high" * (sample.kind == "transmission" and bool(cut.all()))
+    advice = [f"--size {size}"] * (not roomy)
+    if len(off_face):
+        advice.append(f"an --efficiency that is zero off the face, in {named('bin', off_face)}")
     return Finding(
         "detector",
         f"the object reaches beyond the detector in {cut.mean():.0%} of the directions{blank}: the "
-        f"outermost bin has up to {values[:, [0, -1]].max() / typical:.0%} of a typical one's "
+        f"outermost bin has up to {ends.max() / typical:.0%} of a typical one's "
         f"value; expect a bright rim, which an iterative method on a wider grid lessens: pass "
-        f"--size {size}",
+        f"{' and '.join(advice)}",
     )
 
 

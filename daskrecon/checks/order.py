@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, divide
-from daskrecon.checks.consistency import evened, lanes_of, reach_of
 from daskrecon.checks.finding import Finding, named
+from daskrecon.checks.profiles import aliasing, evened, lanes_of, reach_of
 from daskrecon.checks.sample import Sample, noise_power
 
 _MOST_BINS = 32
@@ -54,7 +54,7 @@ def find_jumps(sample: Sample) -> Jumps:
         + _KINK * np.maximum(ahead, behind)[:, None]
     ) ** 2 @ powers.mean(axis=0).sum(axis=0)
     allowed += _FLICKER**2 * powers.mean(axis=0).sum() + _TRIFLE * weights.var(axis=0).sum()
-    white = float(np.median(noise_power(values).mean(axis=1)))
+    white = max(float(np.median(noise_power(values).mean(axis=1))), aliasing(values) / bins)
     noise = white * weights[0].size * (1 + share**2 + (1 - share) ** 2).ravel()
     ratios = divide(bends, allowed + noise * (1 + (_SURE - 1) / np.sqrt(values.shape[1])) + 1e-30)
     odd = (ratios > 1) & (np.maximum(ahead, behind) < _WIDEST_GAP)

@@ -44,6 +44,13 @@ def mean_groups(values: Array, axis: int, starts: Array) -> Array:
     )
 
 
+def smoothing(length: int, sigma: float) -> Array:
+    """A Gaussian as a matrix, for values on its left."""
+    places = np.arange(length)
+    weights = np.exp(-0.5 * ((places[:, None] - places) / sigma) ** 2)
+    return plain(weights / weights.sum(axis=0))
+
+
 def noise_power(values: Array) -> Array:
     """The variance of white noise in (view, ..., bin), for each (view, ...) but the end views.
 
@@ -140,6 +147,7 @@ class Sample:
     axis: float  # the bin that the axis falls on
     span: range  # the bins on the detector's face
     scale: float  # what the counts were divided by, to keep float32 from overflowing
+    whole: bool  # whether they were whole numbers, and so no finer than photons
 
     @classmethod
     def of(
@@ -172,6 +180,7 @@ class Sample:
             geometry.axis_bin if isinstance(geometry, Rotating) else (shape[2] - 1) / 2,
             range(shape[2]),
             scale,
+            all((view == np.rint(view)).all() for view in layers["counts"][:: 1 + len(views) // 8]),
         )
 
     @property
@@ -211,6 +220,14 @@ class Sample:
 
         return self.replace(frames=self.frames.each(moved))
 
+    def with_gains(self, gains: Array) -> Self:
+        """With each view's efficiency multiplied."""
+        frames, profiles = (
+            dataclasses.replace(cells, exposure=cells.exposure * plain(gains)[:, None, None])
+            for cells in (self.frames, self.profiles)
+        )
+        return self.replace(frames=frames, profiles=profiles)
+
     def without_bins(self, dead: Array) -> Self:
         """`dead` is (view, bin) or (bin,)."""
         return self.replace(frames=self.frames.each(np.multiply, ~dead[..., None, :]))
@@ -224,14 +241,16 @@ class Sample:
     def gain(self) -> float:
         """The noise's variance over `Cells.variance`: counts may be scaled, or free of noise."""
         cells = self.sinogram
-        if min(cells.counts.shape) < 3:
+        # Neighboring bins of other scanners differ by their make, which is no noise.
+        if min(cells.counts.shape) < 3 or (self.whole and not len(self.angles)):
             return 1 / self.scale
         first = np.unique(np.linspace(0, len(cells.counts) - 3, _NOISE_VIEWS).astype(int))
         cells = cells.each(np.take, first + np.arange(3)[:, None], 0)
         found, expected = noise_power(cells.filled())[0], cells.variance[1].mean(axis=-1)
         typical = float(np.median(divide(found, expected)))
         # Where most views are nearly empty, the median says that there is no noise.
-        return max(typical, float(divide(found.sum(), expected.sum())) / 2, 1e-12)
+        spread = float(divide(found.sum(), expected.sum())) / 2
+        return max(typical, spread, self.whole / self.scale, 1e-12)
 
     def lanes(self, most: int) -> Cells:
         """The frames in up to `most` groups of bands, with about as much of the object in each."""

@@ -55,7 +55,7 @@ def alternatives(sample: Sample) -> Iterator[Alternative]:
     even = np.allclose(np.diff(angles), step * np.diff(views), atol=abs(step) / 2)
     spans = {abs(span) / 2, abs(span) * 2, 180, 360} if even else set()
     for other in sorted({round(each, 2) for each in spans}):
-        if 150 < other < 750 and abs(other / abs(span) - 1) > 0.04:
+        if 150 < other < 400 and abs(other / abs(span) - 1) > 0.04:
             factor = other / abs(span)
             yield Alternative(
                 start + (angles - start) * factor,

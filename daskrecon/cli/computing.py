@@ -40,7 +40,7 @@ def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
     from daskrecon.solvers import method_from_json
     from daskrecon.solvers.base import USUAL_METHODS
 
-    fields = flags | ({} if seed is None else {"seed": seed})
+    fields: Flags = flags | ({} if seed is None else {"seed": seed})
     return method_from_json(
         {"name": fields.pop("method", USUAL_METHODS[scan.kind]).lower(), **fields}
     )

@@ -52,7 +52,7 @@ def from_events(reading: Reading, options: ScanOptions) -> Reading:
     )
 
 
-def with_transmission(scan: Scan, blank: Any, options: ScanOptions) -> Scan:
+def with_transmission(scan: Scan, blank: Any, reading: Reading, options: ScanOptions) -> Scan:
     if options.transmission is None:
         return scan
     geometry = scan.geometry
@@ -68,7 +68,7 @@ def with_transmission(scan: Scan, blank: Any, options: ScanOptions) -> Scan:
     passed, sent = (
         computed(fit_sinogram(as_array(values, name), name, full, flat))
         for name, values in (
-            ("transmission", read_layer("counts", options.transmission, options)),
+            ("transmission", read_layer("counts", options.transmission, options, reading)),
             ("blank", blank),
         )
     )

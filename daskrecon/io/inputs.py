@@ -151,7 +151,9 @@ def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) 
         return own._replace(source=source, known_by="mark" if own.known_by == "mark" else "user")
     if own is not None:
         return Exposures(own, source, "user")
-    return Exposures(reading.counts, source, "user", seconds=reading.seconds)
+    return Exposures(
+        _like_the_rings(reading.counts, reading, scan), source, "user", seconds=reading.seconds
+    )
 
 
 def read_image(source: Any) -> Any:
@@ -172,16 +174,22 @@ def read_image(source: Any) -> Any:
     return found.read_image(path)
 
 
-def read_layer(name: str, value: Any, options: ScanOptions) -> Any:
+def read_layer(name: str, value: Any, options: ScanOptions, scan: Reading) -> Any:
     if LAYERS[name].space == "image":
         return read_image(value)
     reading = read_counts(as_number(value), options)
     for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
         warn(f"of {value}, {doubt}")
+    values = reading.counts
     if name == "efficiency" and reading.weights is not None:
         # Counts add up in rebinning, but an efficiency is the mean of its parts.
-        return reading.counts * divide(np.float32(1), reading.weights)
-    return reading.counts
+        values = values * divide(np.float32(1), reading.weights)
+    return _like_the_rings(values, reading, scan)
+
+
+def _like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:
+    """A blank or a normalization says nothing of the patient, and must turn with the scan."""
+    return values[:, ::-1] if {reading.ring_order, scan.ring_order} == {1, -1} else values
 
 
 def read_numbers(value: Any, role: str | None = None) -> Any:

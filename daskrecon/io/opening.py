@@ -133,7 +133,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     elif isinstance(geometry, ParallelBeam) and reading.format == "array" and not options.kind:
         _warn_of_kind(scan)
     if not obstacle_to(reading, options):
-        scan = with_axis(with_transmission(scan, blank, options), reading, options)
+        scan = with_axis(with_transmission(scan, blank, reading, options), reading, options)
         scan = with_covering_grid(scan, fields, reading, options)
         scan = with_outline(with_scatter(scan, reading, options), reading, options)
     scan.notes, scan.identity = tuple(reading.assumed), reading.identity
@@ -165,7 +165,7 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
         if name in NOUNS:
             fields[name] = inputs.read_exposures(name, value, options, reading)
         else:
-            fields[name] = inputs.read_layer(name, value, options)
+            fields[name] = inputs.read_layer(name, value, options, reading)
     # With --transmission the counts are emission's; with several sources, a blank is by source.
     comparable = options.transmission is None and not has_sources(geometry)
     settle_flats(fields, reading, comparable=comparable)

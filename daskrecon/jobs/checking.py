@@ -18,10 +18,10 @@ def start_check(runner: Runner, request: Request) -> Handle | None:
         return None
     scan = request.described
     parts = [share_slab(runner, scan, span) for span in sampled_spans(scan)]
-    return runner.call("check-description", _findings, request.by_geometry, *parts)
+    return runner.call("check-description", findings_unless_damaged, request.by_geometry, *parts)
 
 
-def _findings(by_geometry: bool, *parts: Scan) -> list[Finding]:
+def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
     try:
         return findings_of(parts, by_geometry=by_geometry)
     except InputError:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -64,12 +64,13 @@ class Model(ABC):
         if np.array_equal(positions, np.arange(len(self.counts))):
             return self
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        sinograms = {
+        sinograms: dict[str, Any] = {
             name: of_views(value, positions)
             for name, value in fields.items()
             if isinstance(value, np.ndarray)
         }
-        return type(self)(**fields | sinograms | {"operator": self.operator.restrict(positions)})
+        fields["operator"] = self.operator.restrict(positions)
+        return type(self)(**fields | sinograms)
 
     @functools.cached_property
     def _saturated(self) -> Array:

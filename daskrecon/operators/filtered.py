@@ -58,7 +58,7 @@ def ramp_response(length: int, window: Window, cutoff: float) -> Array:
     impulse[0] = 1 / 4
     frequency = 2 * np.fft.rfftfreq(length) / cutoff
     passed = frequency <= 1
-    shape = {
+    shape: Array = {
         "ramp": passed,
         "shepp-logan": passed * np.sinc(frequency / 2),
         "cosine": passed * np.cos(np.pi * frequency / 2),

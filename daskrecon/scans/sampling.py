@@ -22,7 +22,8 @@ def sampled_spans(scan: Scan) -> list[range]:
     allowed = max(1, MOST_VALUES * scan.slices // counts.size)
     if allowed >= scan.slices:
         return [range(scan.slices)]
-    chunk = slab_chunks(counts.shape, 1)[1]
+    # A chunk is read whole for any one of its rows.
+    chunk = max(slab_chunks(counts.shape, 1)[1], getattr(counts, "chunksize", (0, 0))[1])
     length = min(chunk, allowed)
     middles = (np.arange(allowed // length) + 0.5) * scan.slices / (allowed // length)
     starts = np.unique(middles // length * length).astype(int).tolist()

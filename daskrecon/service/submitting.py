@@ -14,7 +14,7 @@ from daskrecon.errors import InputError
 from daskrecon.io.exporting import check_export
 from daskrecon.io.lease import is_held
 from daskrecon.io.location import Location
-from daskrecon.jobs.checking import warn_of
+from daskrecon.jobs.checking import findings_unless_damaged, warn_of
 from daskrecon.jobs.dry_run import plan
 from daskrecon.jobs.job import Request
 from daskrecon.jobs.matrix import SystemMatrix
@@ -23,7 +23,7 @@ from daskrecon.jobs.replicates import Replicating, checked_study, study_target
 from daskrecon.jobs.runner import ClusterRunner
 from daskrecon.jobs.target import Target
 from daskrecon.jobs.versions import check_workers
-from daskrecon.scans.sampling import findings_of, sampled_parts
+from daskrecon.scans.sampling import sampled_parts
 from daskrecon.scans.scan import Scan
 from daskrecon.service.access import Access
 from daskrecon.service.driver import Driver
@@ -86,10 +86,10 @@ def submit(
         "out": location.url,
         "store": store.url,
     }
-    passed = request.options.model_dump(include=_PASSED_ON) | {"progress": False}
+    passed: dict[str, Any] = request.options.model_dump(include=_PASSED_ON) | {"progress": False}
     if request.options.check:
         # Here too, while the user is there to hear of it. The job keeps its own findings.
-        warn_of(findings_of(sampled_parts(request.described), by_geometry=request.by_geometry))
+        warn_of(findings_unless_damaged(request.by_geometry, *sampled_parts(request.described)))
     with access.connected() as client:
         sizing = {"replicates": replicates, "sweep": sweep, "matrix": matrix, "client": client}
         plan(request.scan, request.method, **sizing | passed)

@@ -57,8 +57,7 @@ def test_the_span_of_the_angles(trial, stated):
 def test_a_span_that_no_usual_fault_explains_is_said_to_be_so():
     means = X_RAY.means(angles=np.linspace(0, 250, len(X_RAY.angles)))
     scan = X_RAY.scan(means, angles=np.linspace(0, 360, len(X_RAY.angles), endpoint=False))
-    assert {each.cause for each in dr.check(scan)} <= {"angles", "order"} != set()
-    assert dr.check(scan)
+    assert [each.cause for each in dr.check(scan)] in (["angles"], ["order"])
 
 
 def test_radians_are_found_far_from_zero_also_of_a_round_object():
@@ -120,9 +119,11 @@ def test_blank_rows_and_a_cameras_face():
     assert not dr.check(scan, slices="2:12")
     # Rows keep the file's numbers in a selection.
     assert "blank rows 12 to 15" in only(scan, "rows", slices="4:16")
-    wide = CAMERA.replace(phantom=moved(CAMERA.phantom, 0, 1.6), scatter=0)
-    cut = wide.means() * (np.abs(np.arange(64) - 31.5) < 20)
-    only(wide.scan(cut), "detector")
+    wide = CAMERA.replace(phantom=moved(CAMERA.phantom, 0, 1.8), scatter=0)
+    face = np.abs(np.arange(64) - 31.5) < 20
+    cut = wide.scan(wide.means() * face)
+    assert "zero off the face, in bins 0 to 11 and 52 to 63" in only(cut, "detector")
+    assert not dr.check(cut, efficiency=np.broadcast_to(face * 1.0, cut.counts.shape))
 
 
 def test_a_grid_that_is_too_small():
@@ -142,7 +143,10 @@ def placed_map(trial, shift):
 
 @pytest.mark.parametrize("shift", [(0, -150, 0), (20, 18, 0), (-126, -126, 0)])
 def test_the_origin_that_a_displaced_map_calls_for(shift):
-    counts, options = CAMERA.scan().counts, {"geometry": CAMERA.geometry(), "axes": "view,slice,bin"}
+    counts, options = (
+        CAMERA.scan().counts,
+        {"geometry": CAMERA.geometry(), "axes": "view,slice,bin"},
+    )
     options["mu_map"] = placed_map(CAMERA, shift)
     message = only(counts, "map", **options)
     if "--origin" in message and "no move" not in message:
@@ -191,7 +195,7 @@ def test_a_background_is_no_fault_whether_it_is_stated_or_not(background):
 
 
 def test_an_offset_detector_in_a_full_turn_is_no_fault():
-    trial = X_RAY.replace(angles=np.arange(90) * 4.0, phantom=moved(X_RAY.phantom, 0, 1.7))
+    trial = X_RAY.replace(angles=np.arange(90) * 4.0, phantom=moved(X_RAY.phantom, 0, 2.6))
     scan = trial.scan(trial.means(center=8.0), center=8.0)
     only(scan, "grid")
     covered = dr.open_scan(scan)
@@ -206,7 +210,7 @@ def test_an_offset_detector_in_a_full_turn_is_no_fault():
 
 def test_other_scanners():
     ring = dr.simulate_scan("head", size=64)
-    lost = (ring.geometry.pairs == 9).any(axis=-1)[:, None]
+    lost = (ring.geometry.pairs == 9).any(axis=-1)
     assert not dr.check(ring)
     assert "dead detector 9:" in only(dr.Scan(ring.counts * ~lost, ring.geometry), "column")
     timed = dr.simulate_scan("time-of-flight", size=48)
@@ -218,10 +222,17 @@ def test_other_scanners():
 @settings(max_examples=60)
 @given(st.data())
 def test_no_input_breaks_it(data):
-    views, rows, bins = (data.draw(st.sampled_from(each)) for each in ([1, 2, 3, 12, 13, 150], [1, 2, 7], [2, 3, 12, 17, 131]))
+    views, rows, bins = (
+        data.draw(st.sampled_from(each))
+        for each in ([1, 2, 3, 12, 13, 150], [1, 2, 7], [2, 3, 12, 17, 131])
+    )
     rng = np.random.default_rng(data.draw(st.integers(0, 1000)))
     shape, level = (views, rows, bins), data.draw(st.sampled_from([0, 0.002, 1, 1e6]))
-    counts = data.draw(st.sampled_from([rng.poisson(level, shape), np.full(shape, level), rng.normal(0, level, shape)]))
+    counts = data.draw(
+        st.sampled_from(
+            [rng.poisson(level, shape), np.full(shape, level), rng.normal(0, level, shape)]
+        )
+    )
     turns = np.arange(views) * 360 / views, np.arange(views) * 111.25, np.arange(views) % 2 * 90
     geometry = dr.ParallelBeam(
         angles=data.draw(st.sampled_from(turns)),

@@ -3,7 +3,7 @@
 import pytest
 
 import daskrecon as dr
-from tests.checks.trials import FAULTS, Trial, faulty, right
+from tests.checks.trials import FAULTS, Trial, faulty, plain_object, right
 
 # Small, so that the formulas are quick; and with counts enough for every fault to show.
 SMALL = {"bins": 64, "rows": 8}
@@ -25,3 +25,7 @@ def test_each_fault_is_named_and_its_right_twin_is_not(name):
 
 def test_right_scans_pass_from_a_few_hundred_counts_to_a_billion():
     assert {seed: found for seed in range(40) if (found := causes(right(seed, **SMALL)))} == {}
+
+
+def test_discs_tubes_and_boxes_pass_too():
+    assert sum(bool(dr.check(plain_object(seed))) for seed in range(100)) <= 1

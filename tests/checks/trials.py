@@ -269,3 +269,39 @@ def faulty(name, seed, **asked):
 def right(seed, **asked):
     """From a few hundred counts to nearly free of noise."""
     return Trial.draw(seed, **{"counts": (3e2, 1e9)} | asked).scan()
+
+
+def plain_object(seed):
+    """A right scan of what users try first: discs, points, tubes and boxes, often free of noise."""
+    rng = np.random.default_rng(seed)
+    bins, views = rng.choice([16, 24, 32, 49, 64, 128, 200]), rng.choice([12, 16, 30, 60, 90, 180])
+    turn = rng.choice([180, 360, -360, 200])
+    angles = rng.choice([0, 30]) + np.linspace(0, turn, views, endpoint=rng.random() < 0.2)
+    cos, sin = (each(np.radians(angles))[:, None] for each in (np.cos, np.sin))
+    lines, places = np.zeros((views, bins)), np.arange(bins) - (bins - 1) / 2
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        radius = max(1.5, bins * rng.choice([0.02, 0.1, 0.25, 0.42]))
+        x, y = rng.choice([0, 0.3, 1]) * (0.45 * bins - radius) * rng.uniform(-0.7, 0.7, 2)
+        offsets, shape = places - x * cos + y * sin, rng.choice(["disc", "disc", "tube", "box"])
+        if shape == "box":
+            wide, narrow = np.sort(np.abs([cos, sin]) * 0.7 * radius + 0.3, axis=0)[::-1]
+            lines += (
+                radius**2 / wide * np.clip((wide + narrow - np.abs(offsets)) / narrow / 2, 0, 1)
+            )
+        else:
+            outer, inner = (
+                2 * np.sqrt(np.maximum(each**2 - offsets**2, 0))
+                for each in (radius, max(0, 0.8 * radius - 1) * (shape == "tube"))
+            )
+            lines += outer - inner
+    lines = np.repeat(lines[:, None] / lines.max(), rng.choice([1, 8]), axis=1)
+    level, noisy = 10 ** rng.uniform(0.5, 5), rng.random() < 0.5
+    geometry = dr.ParallelBeam(angles=angles, bins=bins)
+    kind = rng.choice(["emission", "emission", "transmission", "line-integrals"])
+    if kind == "line-integrals":
+        return dr.Scan(lines + noisy * rng.normal(0, level**-0.5, lines.shape), geometry, kind=kind)
+    if kind == "emission":
+        means, blank = level * (lines + rng.choice([0, 0, 0.1, 1])), None
+    else:
+        means, blank = level * np.exp(-rng.choice([0.3, 2, 5]) * lines), level
+    return dr.Scan(rng.poisson(means) if noisy else means, geometry, blank=blank)

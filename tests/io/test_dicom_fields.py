@@ -102,7 +102,7 @@ def test_heads_with_different_centers_are_lined_up(tmp_path):
     with pytest.warns(dr.DataWarning, match="not lined up"):
         scan = opened(tmp_path, dataset, center=19.25)
     with pytest.raises(AssertionError):
-        w.assert_phantom(scan)
+        w.assert_phantom(scan, check=False)
 
 
 def test_a_zoom_center_moves_the_axis(tmp_path):

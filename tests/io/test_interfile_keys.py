@@ -28,7 +28,9 @@ def test_gates_heads_are_counted_along_their_rotation(tmp_path, direction, sense
     w.assert_phantom(dr.open_scan(w.interfile(tmp_path / "a.hdr", counts, mark, *lines)))
     if direction == "CW":
         with pytest.raises(AssertionError):
-            w.assert_phantom(dr.open_scan(w.interfile(tmp_path / "a.hdr", counts, *lines)))
+            w.assert_phantom(
+                dr.open_scan(w.interfile(tmp_path / "a.hdr", counts, *lines)), check=False
+            )
 
 
 @pytest.mark.parametrize(
@@ -295,3 +297,14 @@ def test_the_integers_that_medcon_scales_are_scaled_back(tmp_path):
     values = inputs.read_image(tmp_path / "theirs.h33").values
     assert values.min() < 0
     np.testing.assert_allclose(values, result.image, atol=np.ptp(result.image) / 254)
+
+
+@pytest.mark.parametrize("layer", ["background", "efficiency"])
+def test_a_second_sinogram_turns_with_a_patient_who_lies_feet_first(tmp_path, layer):
+    """Its header says head first, as a normalization's does; its rings are the scan's own."""
+    scan, second = w.stir_pet(tmp_path / "a.hs", lying=(-1, 1, -1)), tmp_path / "b.hs"
+    second.write_text(scan.read_text().replace("feet_in", "head_in"))
+    opened = dr.open_scan(scan, **{layer: second})
+    counts = np.asarray(opened.counts)
+    assert not np.array_equal(counts, counts[:, ::-1])
+    np.testing.assert_array_equal(np.asarray(opened.layers[layer]), counts)

@@ -46,8 +46,8 @@ def assert_points(values, affine, origin=(0, 0, 0), tolerance=0.3):
     np.testing.assert_allclose(np.divide(sums, sums[2]), [3, 2, 1], rtol=0.03)
 
 
-def assert_phantom(scan, origin=(0, 0, 0)):
-    result = dr.reconstruct(scan, dr.FBP())
+def assert_phantom(scan, origin=(0, 0, 0), check=True):
+    result = dr.reconstruct(scan, dr.FBP(), check=check)
     assert_points(result.image, result.affine, origin)
     return result
 

@@ -46,7 +46,7 @@ def test_the_deviation_of_fbp_and_its_standard_errors_match_theory():
     scan = dr.Scan(SCAN.counts[:, 1], SCAN.geometry)
     units = np.eye(18 * 24).reshape(-1, 18, 24).swapaxes(0, 1)
     response = (
-        dr.reconstruct(dr.Scan(units, SCAN.geometry), dr.FBP())
+        dr.reconstruct(dr.Scan(units, SCAN.geometry), dr.FBP(), check=False)
         .image[:, 10:13, 10:13]
         .mean(axis=(1, 2))
     )

@@ -33,7 +33,7 @@ def test_matches_the_float64_twin(dense, subsets):
 def test_mlem_raises_the_likelihood_and_bounds_the_maximum(seed, level, with_background):
     counts = np.random.default_rng(seed).poisson(level, (30, 15))
     scan = dr.Scan(counts, GEOMETRY, background=level / 4 if with_background else None)
-    history = dr.reconstruct(scan, dr.MLEM(iterations=60)).history
+    history = dr.reconstruct(scan, dr.MLEM(iterations=60), check=False).history
     values, rounding = history["log_likelihood"], 1e-6 * counts.sum()
     assert np.diff(values).min() >= -rounding
     assert (values + history["gap"] >= values[-1] - rounding).all()
@@ -79,7 +79,8 @@ def test_an_empty_subset_does_not_wipe_out_the_image(empty):
     scan = small_scan(slices=1, noise=False)
     counts = scan.counts.copy()
     counts[empty::6] = 0
-    image = dr.reconstruct(dr.Scan(counts, scan.geometry), dr.OSEM(subsets=6)).image
+    with pytest.warns(dr.DataWarning, match=f"views {empty}, "):
+        image = dr.reconstruct(dr.Scan(counts, scan.geometry), dr.OSEM(subsets=6)).image
     assert twins.rms(image, scan.truth) < 0.3
 
 
@@ -99,7 +100,8 @@ def test_the_rim_stays_bounded_for_an_object_wider_than_the_detector():
     geometry = dr.ParallelBeam(angles=turn(48), bins=32, bin_size=4)
     phantom = dr.Phantom(ellipsoids=[dr.Ellipsoid(radii=(90, 75, 1e4), activity=1)])
     scan = dr.simulate_scan(phantom, geometry, noise=False)
-    image = dr.reconstruct(scan, dr.MLEM(iterations=200)).image
+    with pytest.warns(dr.DataWarning, match="beyond the detector"):
+        image = dr.reconstruct(scan, dr.MLEM(iterations=200)).image
     assert image.max() < 12 * scan.truth.max()
     assert image[16, 16] == pytest.approx(scan.truth.max(), rel=0.25)
 

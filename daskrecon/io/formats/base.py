@@ -77,6 +77,8 @@ class Reading:
     nuclides: tuple[str, ...] = ()  # as the file spells them
     # Where the reader has rebinned: how many of the file's bins each bin holds.
     weights: Array | None = None
+    # Where a PET file's rows are the scanner's rings: 1 if they keep their order, else -1.
+    ring_order: int | None = None
     # True for scanners whose axis is rarely on the middle bin, and whose files do not say where.
     axis_wanders: bool = False
     # Where a beamline's file does say: the field's name and its value, to hold against the data.

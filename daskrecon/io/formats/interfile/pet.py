@@ -70,6 +70,7 @@ def read_pet(header: Header) -> Reading:
     lying = read_lying(header, reading)
     angles = _angles(header, views, lying, reading)
     reading.scan["origin"] = ScannerOrigin(lying)
+    reading.ring_order = -1 if lying.feet_first else 1
     if lying.feet_first:
         counts = counts[:, ::-1]
         reading.weights = None if reading.weights is None else reading.weights[:, ::-1]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, divide
-from daskrecon.checks.consistency import evened
+from daskrecon.checks.explanations.steps import best_run
+from daskrecon.checks.profiles import evened
 from daskrecon.checks.sample import Sample, mean_groups
-from daskrecon.checks.steps import best_run
 
 _LEAST_ROWS = 6
 # The slopes along the axis are smoothed over this many rows, and over this many radians.
@@ -45,15 +45,15 @@ def find_axial_step(sample: Sample, groups: Array) -> AxialStep | None:
     angles = np.radians(mean_groups(sample.angles, 0, groups))
     apart = np.abs(np.angle(np.exp(1j * (angles[:, None] - angles))))
     near = _gaussian(apart, max(_TURN, float(np.median(np.diag(apart, 1)))))
-    smooth = _gaussian(np.arange(len(rows))[:, None] - np.arange(len(rows)), _ROWS) @ values
-    smooth = np.tensordot(near[1:] + near[:-1], smooth, 1) / 2
+    along = _gaussian(np.arange(len(rows))[:, None] - np.arange(len(rows)), _ROWS)
+    around = (near[1:] + near[:-1]) / 2
+    smooth = np.tensordot(around, along @ values, 1)
     slopes = np.gradient(smooth, axis=1)
     # A column of a view may be brighter or dimmer as a whole.
     flat = np.ones_like(smooth) if sample.kind != "emission" else smooth
     slopes -= flat * divide((slopes * flat).sum(axis=1), (flat**2).sum(axis=1))[:, None]
     changes = np.diff(values, axis=0)
     white = float(np.median((np.diff(changes, 2, axis=1) ** 2).mean(axis=(1, 2)))) / 12
-    # Noise alone gives slopes too, which are no evidence of anything.
     strength = (slopes**2).sum(axis=(1, 2))
     if not (strength > 0).all():
         return None
@@ -63,7 +63,10 @@ def find_axial_step(sample: Sample, groups: Array) -> AxialStep | None:
     differences = np.diff(np.eye(count), axis=0)
     of_views = np.diag(np.interp(np.arange(count) - 0.5, np.arange(count - 1), noise))
     drift = _DRIFT**2 * np.exp((np.cos(apart) - 1) / _DRIFT_ANGLE**2)
-    walk = _WALK_SHARE * noise + (_WALK * np.diag(apart, 1) / 0.1) ** 2
+    # Noise alone gives slopes too. They change from view to view, so their errors do not cancel.
+    of_noise = white * (around**2).sum(axis=1) * (np.gradient(along, axis=0) ** 2).sum()
+    share = _WALK_SHARE + np.minimum(of_noise * values.shape[2] / strength, 1) ** 2 / 2
+    walk = share * noise + (_WALK * np.diag(apart, 1) / 0.1) ** 2
     precision = np.linalg.inv(differences @ (of_views + drift) @ differences.T + np.diag(walk))
     gradient, hessian = -differences.T @ precision @ links, differences.T @ precision @ differences
     run, size = best_run(gradient, hessian, np.ones((count, 1)))

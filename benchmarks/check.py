@@ -64,7 +64,7 @@ def costs():
     yield cost("OSEM on 64 x 128²", torso, "osem")
     yield cost("SPECT with a map", dr.simulate_scan("spect"), "osem")
     angles = np.arange(360) / 2
-    trial = Trial.draw(0, modality="x-ray", angles=angles, bins=512, rows=1, counts=1e8)
+    trial = Trial.draw(0, (1e8, 1e8), modality="x-ray", angles=angles, bins=512, rows=1)
     one = trial.scan()
     blank = float(np.max(one.layers["blank"]))
     counts = np.random.default_rng(0).poisson(np.repeat(one.counts, 128, axis=1))

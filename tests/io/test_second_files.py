@@ -60,7 +60,7 @@ def test_heads_are_moved_in_both_files_or_in_neither(tmp_path):
     dataset.DetectorInformationSequence[1].CenterOfRotationOffset = 2 * w.BIN_SIZE
     path = w.save(dataset, tmp_path / "a")
     moved, kept = (b.opened(path, background=path, center=at)[0] for at in (None, 19.5))
-    assert not np.array_equal(moved.counts, kept.counts)
+    assert not np.array_equal(np.asarray(moved.counts), np.asarray(kept.counts))
     for scan in moved, kept:
         np.testing.assert_array_equal(scan.layer("background"), scan.counts)
 
@@ -80,7 +80,7 @@ def test_folders_are_paired_with_the_angles_alike(tmp_path):
 def test_a_flat_may_be_an_efficiency_but_is_doubted_as_a_dark(tmp_path):
     np.savez(path := tmp_path / "a.npz", flat=b.GAIN)
     for source in path, b.tiffs(tmp_path / "b", flat=[b.GAIN]):
-        scan = dr.open_scan(b.views(), angles=b.ANGLES, efficiency=source)
+        scan = dr.open_scan(b.views(), angles=b.ANGLES, efficiency=source, kind="emission")
         np.testing.assert_allclose(scan.layer("efficiency")[0], b.GAIN, rtol=1e-6)
     assert "named like a --blank" in b.opened(b.views(), angles=b.ANGLES, blank=9e3, dark=path)[1]
 

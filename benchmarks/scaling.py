@@ -12,8 +12,8 @@ from memory import peak_memory
 from timing import Row, bare_solver, camera, race, report, seconds, show
 
 import daskrecon as dr
-from daskrecon.jobs.cluster import local_cluster
-from daskrecon.jobs.runner import ClusterRunner
+from daskrecon.cluster.remote import ClusterRunner
+from daskrecon.jobs.site import local_cluster
 
 QUIET = {"progress": False, "overwrite": True}
 

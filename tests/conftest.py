@@ -33,7 +33,7 @@ def client():
     """Two worker processes. It is not the default client, so other tests stay on threads."""
     from distributed import Client
 
-    from daskrecon.jobs.cluster import local_cluster
+    from daskrecon.jobs.site import local_cluster
 
     with (
         local_cluster(2, 3_000_000_000) as cluster,

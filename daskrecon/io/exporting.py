@@ -9,7 +9,8 @@ from typing import BinaryIO
 from daskrecon.errors import InputError
 from daskrecon.io.formats import output_format
 from daskrecon.io.formats.base import Volume
-from daskrecon.io.location import Location, writing
+from daskrecon.io.location import Location
+from daskrecon.io.retrying import writing
 
 
 def is_store_name(location: Location) -> bool:

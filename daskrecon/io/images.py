@@ -16,12 +16,13 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.io.exporting import export, is_store_name
 from daskrecon.io.formats.base import Volume
 from daskrecon.io.formats.dicom import read_identity
-from daskrecon.io.lease import Lease
-from daskrecon.io.location import Location, writing
+from daskrecon.io.lazy import lazy_array
+from daskrecon.io.location import Location
 from daskrecon.io.result_store import Record, ResultStore, Table
-from daskrecon.io.stores import WORK, check_target, lazy_array
+from daskrecon.io.retrying import writing
+from daskrecon.io.writer import StoreWriter, check_target, remove_store
 from daskrecon.scans.display import Described
-from daskrecon.scans.layers import computed, fit_image, slab_chunks
+from daskrecon.scans.layers import computed, fit_image, on_threads, slab_chunks
 from daskrecon.solvers.base import Method
 
 _LARGEST_KEPT = 1 << 30
@@ -180,7 +181,7 @@ class Images(Described):
         self._images = {
             name: computed(values) if fits else gone.lazy() for name, values in self._images.items()
         }
-        self._location.remove()
+        remove_store(self._location)
         self._location = None
 
     def placed(self) -> PlacedImage:
@@ -210,9 +211,7 @@ class Images(Described):
 
     def _load(self, name: str) -> Any:
         if name in self._images and name not in self._loaded:
-            values = self._images[name]
-            values = values.compute(scheduler="threads") if isinstance(values, da.Array) else values
-            self._loaded[name] = self._as_given(values)
+            self._loaded[name] = self._as_given(on_threads(self._images[name]))
         return self._loaded.get(name)
 
     def _volume(self, name: str | None, identity: Any = None) -> Volume:
@@ -223,20 +222,19 @@ class Images(Described):
         return Volume(values, flat, self.geometry, self.affine, self.units, identity, label)
 
     def _save_store(self, location: Location, overwrite: bool) -> None:
-        if location == self._location:
+        record, root = self._record, check_target(location, self._record.kind)
+        if location == self._location and root and Record.from_json(root) == record:
             return
-        if check_target(location, self._record.kind) and not overwrite:
-            raise InputError(f"{location} holds a result already; pass --overwrite to replace it")
-        store, lease = ResultStore(location, self._record), Lease(location)
-        try:
+        with StoreWriter(location) as writer:
+            if (writer.finished or writer.begun) and not overwrite:
+                raise InputError(
+                    f"{location} holds a result already; pass --overwrite to replace it"
+                )
+            writer.begin(record.kind, record.to_json(), afresh=True)
             with writing(location):
-                store.create()
+                store = ResultStore.create(writer.place, record)
                 for name, values in self._images.items():
-                    for span in cut(
-                        0, values.shape[-3], slab_chunks(values.shape, values.ndim - 3)[-3]
-                    ):
+                    thickness = slab_chunks(values.shape, values.ndim - 3)[-3]
+                    for span in cut(0, values.shape[-3], thickness):
                         store.write(name, span, computed(values[..., span.start : span.stop, :, :]))
-                store.finish(self._tables)
-        finally:
-            lease.release()
-        (location / WORK).remove()
+            store.finish(writer, self._tables)

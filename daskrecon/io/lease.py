@@ -18,10 +18,16 @@ import psutil
 
 from daskrecon.errors import InputError, JobError
 from daskrecon.io.location import Location
-from daskrecon.io.stores import WORK, write_group
+from daskrecon.io.retrying import OutageError
+from daskrecon.io.stores import WORK
 
-HEARTBEAT_SECONDS = 1.0
+WRITER = "writer"
 SILENCE_SECONDS = 10.0
+_BEATS = 5  # in that time
+
+# This process's leases, and when each was last known to hold.
+_held: dict[str, float] = {}
+os.register_at_fork(after_in_child=_held.clear)
 
 
 def _machine() -> str:
@@ -33,38 +39,46 @@ def _machine() -> str:
     return f"{socket.gethostname()} {namespace}"
 
 
-def _read(location: Location) -> dict[str, Any]:
+def _read(location: Location, patience: float | None = None) -> dict[str, Any]:
     try:
-        return dict(json.loads(location.read()))
+        return dict(json.loads(location.read(patience)))
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}
 
 
-def latest(store: Location) -> tuple[int, dict[str, Any]]:
+def latest(store: Location, patience: float | None = None) -> tuple[int, dict[str, Any]]:
     """The number of the newest lease, or 0, and what its holder last wrote."""
-    folder = store / WORK / "writer"
-    number = max((int(name) for name in folder.names() if name.isdigit()), default=0)
-    return number, _read(folder / str(number)) if number else {}
+    folder = store / WORK / WRITER
+    number = max((int(name) for name in folder.names(patience) if name.isdigit()), default=0)
+    return number, _read(folder / str(number), patience) if number else {}
 
 
-def is_held(store: Location) -> bool:
-    number, holder = latest(store)
+def is_held(store: Location, seen: tuple[int, dict[str, Any]] | None = None) -> bool:
+    number, holder = seen = seen or latest(store)
     if number == 0 or holder.get("released"):
         return False
     if holder.get("machine") == _machine():
-        try:
-            process = psutil.Process(holder["pid"])
-            same = abs(process.create_time() - holder["started"]) < 2
-            return bool(same and process.status() != psutil.STATUS_ZOMBIE)
-        except psutil.NoSuchProcess:
+        if not _is_alive(holder):
             return False
-    # Clocks on two machines need not agree, so watch for a change instead of reading a time.
+        if holder["pid"] == os.getpid():
+            return holder["token"] in _held
+    # A live process may have ended its job while the storage was away, and clocks on two machines
+    # need not agree. So watch for a change, instead of reading a time.
     deadline = time.monotonic() + SILENCE_SECONDS
     while time.monotonic() < deadline:
-        time.sleep(HEARTBEAT_SECONDS / 4)
-        if (now := latest(store)) != (number, holder):
+        time.sleep(SILENCE_SECONDS / _BEATS / 8)
+        if (now := latest(store)) != seen:
             return now[0] > 0 and not now[1].get("released")
     return False
+
+
+def _is_alive(holder: dict[str, Any]) -> bool:
+    try:
+        process = psutil.Process(holder["pid"])
+        same = abs(process.create_time() - holder["started"]) < 2
+        return bool(same and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
 
 
 @dataclass(frozen=True)
@@ -76,7 +90,12 @@ class Proof:
     token: str
 
     def check(self) -> None:
-        number, holder = latest(self.store)
+        # Nobody takes over a lease that has just beaten, and its own process knows when it did.
+        if time.monotonic() - _held.get(self.token, -SILENCE_SECONDS) > SILENCE_SECONDS / 2:
+            self.read()
+
+    def read(self, patience: float | None = None) -> None:
+        number, holder = latest(self.store, patience)
         if number == 0:
             raise JobError(
                 f"{socket.gethostname()} cannot see {self.store}; the output must be on storage "
@@ -90,16 +109,16 @@ class Lease:
     """Held from construction to `release`. One with the same `owner` is taken over at once."""
 
     def __init__(self, store: Location, owner: str | None = None) -> None:
-        number, holder = latest(store)
-        self.proof = Proof(store, number + 1, uuid.uuid4().hex)
         self._status: dict[str, Any] = {"owner": owner}
-        self._file = store / WORK / "writer" / str(number + 1)
-        self._stop = threading.Event()
+        self._stop, holder = threading.Event(), dict[str, Any]()
         try:
-            if (owner is None or holder.get("owner") != owner) and is_held(store):
+            number, holder = seen = latest(store)
+            self.proof = Proof(store, number + 1, uuid.uuid4().hex)
+            self._file = store / WORK / WRITER / str(number + 1)
+            if (owner is None or holder.get("owner") != owner) and is_held(store, seen):
                 raise FileExistsError
-            self._file.write(self._content(), exclusive=True)
-            write_group(store / WORK)
+            _held.pop(holder.get("token", ""), None)
+            self._take()
         except FileExistsError:
             who = (
                 f"process {holder['pid']} on {holder['machine'].split()[0]}" if holder else "a job"
@@ -107,21 +126,43 @@ class Lease:
             raise InputError(
                 f"{store} is being written by {who}; wait for it, stop it, or choose another output"
             ) from None
+        except OutageError:
+            raise
         except OSError as error:
             raise InputError(f"cannot write {store}: {error.strerror or error}") from None
         self._thread = threading.Thread(target=self._beat, name="daskrecon-lease", daemon=True)
         self._thread.start()
 
-    def release(self) -> None:
+    def _take(self) -> None:
+        # Before the file, or another thread could see that and think its job over.
+        _held[self.proof.token] = time.monotonic()
+        try:
+            self._file.write(self._content(), exclusive=True)
+        except FileExistsError:
+            # A first try may have arrived though its answer was lost.
+            if _read(self._file).get("token") != self.proof.token:
+                del _held[self.proof.token]
+                raise
+        except BaseException:
+            del _held[self.proof.token]
+            if self._file.is_local:  # a full disk leaves it empty
+                with contextlib.suppress(OSError):
+                    self._file.remove(patience=0)
+            raise
+
+    def release(self, *, removing: Location | None = None) -> None:
+        """`removing` is a folder that holds the lease, and goes with it unless another has taken
+        over. This cannot fail: a lease that no longer beats is free, even if it cannot say so."""
         if self._stop.is_set():
             return
         self._stop.set()
-        self._thread.join()
+        self._thread.join(SILENCE_SECONDS)
         self._status["released"] = True
         try:
-            self._write()
-        except OSError:  # with the disk full, removing the file is the only way to let go
-            self._file.remove()
+            with contextlib.suppress(OSError, JobError):
+                self._write(removing)
+        finally:
+            _held.pop(self.proof.token, None)
 
     def _content(self) -> bytes:
         holder = {
@@ -132,11 +173,16 @@ class Lease:
         holder |= {"token": self.proof.token, "beat": time.time()}
         return json.dumps(holder | self._status).encode()
 
-    def _write(self) -> None:
-        if _read(self._file).get("token") == self.proof.token:
-            self._file.write(self._content())
+    def _write(self, removing: Location | None = None) -> None:
+        began = time.monotonic()
+        self.proof.read(patience=0)
+        if removing:
+            return removing.remove(patience=0)
+        self._file.write(self._content(), patience=0)
+        if self.proof.token in _held:
+            _held[self.proof.token] = began
 
     def _beat(self) -> None:
-        while not self._stop.wait(HEARTBEAT_SECONDS):
-            with contextlib.suppress(OSError):
+        while not self._stop.wait(SILENCE_SECONDS / _BEATS):
+            with contextlib.suppress(OSError, JobError):
                 self._write()

@@ -1,12 +1,13 @@
-"""A folder at a path or an fsspec URL, and the small files in it."""
+"""A folder at a path or an fsspec URL, and the small files in it. Brief failures are retried."""
 
 import contextlib
+import glob
 import io
 import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -15,7 +16,8 @@ import fsspec
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError, JobError
+from daskrecon.errors import InputError
+from daskrecon.io.retrying import patiently
 
 
 @dataclass(frozen=True)
@@ -46,95 +48,128 @@ class Location:
     @property
     def _filesystem(self) -> Any:
         try:
-            filesystem = fsspec.filesystem(fsspec.utils.get_protocol(self.url))
+            filesystem = fsspec.filesystem(self.url.split("://")[0])
         except (ImportError, ValueError) as error:
             raise InputError(f"{self} cannot be reached: {error}") from None
         filesystem.invalidate_cache()
         return filesystem
 
     def exists(self) -> bool:
-        return (
-            os.path.lexists(self.url) if self.is_local else bool(self._filesystem.exists(self.url))
-        )
+        if self.is_local:
+            return os.path.lexists(self.url)
+        return bool(patiently(self, lambda: self._filesystem.exists(self.url)))
 
     def is_file(self) -> bool:
-        return bool(self._filesystem.isfile(self.url))
+        if self.is_local:
+            return os.path.isfile(self.url)
+        return bool(patiently(self, lambda: self._filesystem.isfile(self.url)))
 
-    def names(self) -> list[str]:
+    def names(self, patience: float | None = None) -> list[str]:
         """What the folder holds; nothing if it is missing."""
-        try:
+
+        def listed() -> list[str]:
             if self.is_local:
-                return sorted(os.listdir(self.url))
-            return sorted(os.path.basename(p) for p in self._filesystem.ls(self.url, detail=False))
+                return os.listdir(self.url)
+            return [os.path.basename(each) for each in self._filesystem.ls(self.url, detail=False)]
+
+        try:
+            return sorted(patiently(self, listed, patience))
         except (FileNotFoundError, NotADirectoryError):
             return []
 
-    def read(self) -> bytes:
-        return bytes(self._filesystem.cat_file(self.url))
+    def read(self, patience: float | None = None) -> bytes:
+        if self.is_local:
+            return patiently(self, Path(self.url).read_bytes, patience)
+        return bytes(patiently(self, lambda: self._filesystem.cat_file(self.url), patience))
 
-    def write(self, content: bytes | memoryview, *, exclusive: bool = False) -> None:
+    def write(
+        self, content: bytes | memoryview, *, exclusive: bool = False, patience: float | None = None
+    ) -> None:
         """All or nothing. With `exclusive`, raise FileExistsError instead of replacing."""
-        if not self.is_local:
-            self._filesystem.pipe_file(
-                self.url, bytes(content), mode="create" if exclusive else "overwrite"
-            )
-            return
-        target = Path(self.url)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if exclusive:
-            with target.open("xb") as file:
-                file.write(content)
-            return
-        with self._replacing() as file:
-            file.write(content)
 
-    @contextlib.contextmanager
-    def _replacing(self) -> Iterator[BinaryIO]:
-        if not self.is_local:
-            yield (content := io.BytesIO())
-            self.write(content.getbuffer())
-            return
+        def put() -> None:
+            if not self.is_local:
+                mode = "create" if exclusive else "overwrite"
+                self._filesystem.pipe_file(self.url, bytes(content), mode=mode)
+            elif exclusive:
+                Path(self.url).parent.mkdir(parents=True, exist_ok=True)
+                with open(self.url, "xb") as file:
+                    file.write(content)
+            else:
+                self._replace(lambda file: file.write(content))
+
+        patiently(self, put, patience)
+
+    def _replace(self, fill: Callable[[BinaryIO], object]) -> None:
         partial = Path(self.url).with_name(f".{uuid.uuid4().hex}.partial")
         partial.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("wb") as file:
-                yield file
+                fill(file)
             partial.replace(self.url)
-        finally:
+        except BaseException:
             partial.unlink(missing_ok=True)
+            raise
 
-    def remove(self) -> None:
-        # Not the filesystem's `rm`, which would take brackets in a name for a pattern.
-        if not self.is_local:
+    def remove(self, patience: float | None = None) -> None:
+        def delete() -> None:
+            if not self.is_local:
+                self._remove_objects()
+            elif os.path.isdir(self.url) and not os.path.islink(self.url):
+                shutil.rmtree(self.url, ignore_errors=True)
+            else:
+                Path(self.url).unlink(missing_ok=True)
+
+        patiently(self, delete, patience)
+
+    def _remove_objects(self) -> None:
+        filesystem = self._filesystem
+        paths = filesystem.find(self.url)
+        # `rm` takes them all in one request, but would take brackets in a name for a pattern.
+        if paths and not any(map(glob.has_magic, paths)):
+            with contextlib.suppress(FileNotFoundError):
+                return filesystem.rm(paths)
+        for path in paths:
+            with contextlib.suppress(FileNotFoundError):
+                filesystem.rm_file(path)
+
+    def remove_if_empty(self) -> None:
+        if self.is_local:
+            with contextlib.suppress(OSError):
+                os.rmdir(self.url)
+
+    def move_onto(self, other: "Location") -> None:
+        """Replace a folder by this one. An object store cannot rename, so there this one stays."""
+
+        def copy() -> None:
             filesystem = self._filesystem
-            for path in filesystem.find(self.url):
-                with contextlib.suppress(FileNotFoundError):
-                    filesystem.rm_file(path)
-        elif os.path.isdir(self.url) and not os.path.islink(self.url):
-            shutil.rmtree(self.url, ignore_errors=True)
-        else:
-            Path(self.url).unlink(missing_ok=True)
+            paths = filesystem.find(self.url)
+            start = len(filesystem._strip_protocol(self.url))
+            filesystem.copy(paths, [other.url + path[start:] for path in paths])
+
+        other.remove()
+        patiently(self, (lambda: os.rename(self.url, other.url)) if self.is_local else copy)
 
     def write_arrays(self, arrays: Mapping[str, Any]) -> None:
-        with self._replacing() as file:
+        def fill(file: BinaryIO) -> None:
             np.savez(file, allow_pickle=False, **arrays)
+
+        if self.is_local:
+            return patiently(self, lambda: self._replace(fill))
+        fill(content := io.BytesIO())
+        return self.write(content.getbuffer())
 
     def read_arrays(self) -> dict[str, Array] | None:
         """None if the file is missing or fails its checksums."""
-        try:
-            with self._filesystem.open(self.url) as file, np.lib.npyio.NpzFile(file) as arrays:
+
+        def load() -> dict[str, Array]:
+            with (
+                open(self.url, "rb") if self.is_local else io.BytesIO(self.read()) as file,
+                np.lib.npyio.NpzFile(file) as arrays,
+            ):
                 return {name: arrays[name] for name in arrays.files}
+
+        try:
+            return patiently(self, load)
         except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError):
             return None
-
-
-@contextlib.contextmanager
-def writing(place: object) -> Iterator[None]:
-    """Turn a full disk, or any other failure to write, into an error that says what to do."""
-    try:
-        yield
-    except OSError as error:
-        raise JobError(
-            f"cannot write {place}: {error.strerror or error}. Nothing there reads as finished; "
-            "make room or mend the cause, and run the same job again"
-        ) from error

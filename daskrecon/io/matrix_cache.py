@@ -8,7 +8,7 @@ from pathlib import Path
 from dask.utils import parse_bytes
 
 from daskrecon.errors import InputError
-from daskrecon.folders import cache_folder
+from daskrecon.folders import cache_folder, is_cache_entry
 from daskrecon.io.location import Location
 from daskrecon.io.matrix_store import OVERHEAD, StoredBlocks, create_blocks
 from daskrecon.io.stores import read_root, write_root
@@ -57,7 +57,7 @@ class CachedBlocks(Wrapped):
 def _evict(keep: Path) -> None:
     """Remove the matrices unused for longest. Each counts at its full size, filled or not."""
     room = cache_limit()
-    folders = keep.parent.glob("*.zarr")
+    folders = filter(is_cache_entry, keep.parent.glob("*.zarr"))
     for folder in sorted(folders, key=lambda f: (f == keep, f.stat().st_mtime), reverse=True):
         room -= _reserved(folder)
         if room < 0 and folder != keep:

@@ -6,16 +6,15 @@ those parts follow in order, each padded to a multiple of eight bytes.
 
 import contextlib
 import json
-from typing import Any
 
 import numpy as np
-import zarr
 from numcodecs.checksum32 import CRC32C
-from zarr.codecs import Crc32cCodec
 
 from daskrecon.arrays import Array, round_up
 from daskrecon.errors import InputError
 from daskrecon.io.location import Location
+from daskrecon.io.retrying import OutageError
+from daskrecon.io.stores import Seal, StoredArray
 from daskrecon.kernels.runs import Block
 from daskrecon.operators.blocks import BlockSource, Partition, is_sound
 
@@ -46,16 +45,8 @@ def _unpack(chunk: Array) -> Block:
 def create_blocks(location: Location, source: BlockSource) -> None:
     """The empty array. Two jobs may do this at once, since neither removes anything."""
     capacity = source.largest_block + OVERHEAD
-    files: dict[str, Any] = {}
-    zarr.create_array(
-        zarr.storage.MemoryStore(files),
-        shape=(*source.partition.shape, capacity),
-        chunks=(1, 1, capacity),
-        dtype="uint8",
-        compressors=[Crc32cCodec()],
-        dimension_names=["view_range", "band", "byte"],
-    )
-    (location / "blocks" / "zarr.json").write(files["zarr.json"].to_bytes())
+    layout = (*source.partition.shape, capacity), (1, 1, capacity), ["view_range", "band", "byte"]
+    StoredArray.create(location / "blocks", *layout, dtype="uint8")
 
 
 class StoredBlocks(BlockSource):
@@ -68,9 +59,10 @@ class StoredBlocks(BlockSource):
         key: str,
         nbytes: int,
         origin: BlockSource | None,
+        seal: Seal | None = None,
     ) -> None:
         self.location, self.partition, self.key = location, partition, key
-        self._nbytes, self._origin = nbytes, origin
+        self._nbytes, self._origin, self._seal = nbytes, origin, seal
 
     @property
     def nbytes(self) -> int:
@@ -78,6 +70,9 @@ class StoredBlocks(BlockSource):
 
     def block(self, view_range: int, band: int) -> Block:
         block = self.read(view_range, band)
+        if self._seal and not self._is_sealed(self._seal):
+            assert self._origin is not None
+            return self._origin.block(view_range, band)
         if block is not None:
             return block
         if self._origin is None:
@@ -91,12 +86,24 @@ class StoredBlocks(BlockSource):
             self.write(view_range, band, block)
         return block
 
+    def _is_sealed(self, seal: Seal) -> bool:
+        """Another matrix may have taken this one's place."""
+        try:
+            seal.check()
+        except (InputError, OSError):
+            if self._origin is None:
+                raise
+            return False
+        return True
+
     def read(self, view_range: int, band: int) -> Block | None:
         try:
             block = _unpack(
                 np.frombuffer(_CHECKSUM.decode(self._chunk(view_range, band).read()), np.uint8)
             )
-        except (OSError, ValueError, RuntimeError):
+        except (OSError, ValueError, RuntimeError) as error:
+            if isinstance(error, OutageError) and self._origin is None:
+                raise
             return None
         return block if is_sound(block, self.partition, view_range, band) else None
 

@@ -1,6 +1,7 @@
 """What a reconstruction or a replicate study gives, in memory or in a store."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from daskrecon.arrays import Array, divide
 from daskrecon.errors import InputError
 from daskrecon.io.images import Images
 from daskrecon.io.location import Location
-from daskrecon.io.result_store import Record, ResultStore
+from daskrecon.io.result_store import ResultStore, Table
 from daskrecon.io.stores import open_root
 from daskrecon.solvers.base import HISTORY_MAXIMA
 
@@ -147,7 +148,10 @@ KINDS: dict[str, type[Images]] = {"result": Result, "replicates": Study}
 def open_result(path: Any) -> Any:
     """The finished `Result` or `Study` in a store, at a path or an fsspec URL."""
     location = Location.of(path)
-    root = open_root(location, *KINDS)
-    store = ResultStore(location, Record.from_json(root))
+    return stored_result(ResultStore.open(location, open_root(location, *KINDS)))
+
+
+def stored_result(store: ResultStore, tables: Mapping[str, Table] | None = None) -> Any:
     images = {name: store.lazy(name) for name in store.record.images}
-    return KINDS[root["kind"]](store.record, images, store.tables(root["tables"]), location)
+    tables = store.tables() if tables is None else tables
+    return KINDS[store.record.kind](store.record, images, tables, store.location)

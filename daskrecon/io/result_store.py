@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskrecon.arrays import Array
+from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
 from daskrecon.geometry import geometry_from_json
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.location import Location
-from daskrecon.io.stores import WORK, StoredArray, write_group, write_root
+from daskrecon.io.retrying import writing
+from daskrecon.io.stores import Seal, StoredArray, write_group
+from daskrecon.io.writer import StoreWriter
 from daskrecon.scans.scan import ScanFacts
 from daskrecon.solvers import method_from_json
 from daskrecon.solvers.base import Method
+
+_WRITTEN_AT_ONCE = 1 << 23  # bytes
 
 
 class Table(NamedTuple):
@@ -74,68 +78,81 @@ class Record:
 class ResultStore:
     location: Location
     record: Record
+    arrays: Mapping[str, StoredArray]
 
-    def create(self) -> None:
-        """Replace what is there, but for the lease. It is marked unfinished before all else."""
-        self.mark(complete=False, created=False)
-        for folder, kept in (self.location, WORK), (self.location / WORK, "writer"):
-            for name in set(folder.names()) - {kept, "zarr.json"}:
-                (folder / name).remove()
-        for name in self.record.images:
-            self.create_image(name)
-        grid, (x, y, z) = self.record.geometry.grid, self.record.facts.origin
-        units = "mm" if self.record.geometry.in_mm else "bin"
-        StoredArray(self.location / "x").save(grid.x + x, ["x"], units=units)
-        StoredArray(self.location / "y").save(grid.y + y, ["y"], units=units)
-        if not self.record.facts.flat:
-            depths = z - np.arange(self.record.slices) * self.record.geometry.voxel_size[0]
-            StoredArray(self.location / "z").save(depths, ["slice"], units=units)
-        self.mark(complete=False)
-
-    def create_image(self, name: str) -> None:
-        record = self.record
+    @classmethod
+    def create(cls, location: Location, record: Record, more: Sequence[str] = ()) -> "ResultStore":
+        """The record's images, and `more` like them. Slices that have been written stay."""
         sizes = dict(zip([*record.sweep, "slice", "y", "x"], record.shape, strict=True))
         attributes = {"units": record.facts.units(record.geometry), "coordinates": "z"}
         if record.facts.flat:
             del sizes["slice"], attributes["coordinates"]
         shape = tuple(sizes.values())
-        chunks = (1,) * (len(shape) - 2) + shape[-2:]
-        StoredArray(self.location / name).create(shape, chunks, list(sizes), attributes=attributes)
+        layout = shape, (1,) * (len(shape) - 2) + shape[-2:], list(sizes)
+        arrays = {
+            name: StoredArray.create(location / name, *layout, attributes=attributes)
+            for name in (*record.images, *more)
+        }
+        return cls(location, record, arrays)
+
+    @classmethod
+    def open(cls, location: Location, root: dict[str, Any]) -> "ResultStore":
+        """A finished one, which refuses to be read once it has been replaced."""
+        record, seal = Record.from_json(root), Seal.of(location, root)
+        arrays = {name: StoredArray.open(location / name, seal) for name in record.images}
+        return cls(location, record, arrays)
 
     def write(self, name: str, span: range, values: Array) -> None:
         """`values` is (..., slice, y, x)."""
-        array = StoredArray(self.location / name)
-        array[self._where(span)] = values[..., 0, :, :] if self.record.facts.flat else values
+        if self.record.facts.flat:
+            self.arrays[name][...] = values[..., 0, :, :]
+            return
+        # A few at a time, since zarr makes copies of all that it is given.
+        at_once = max(1, _WRITTEN_AT_ONCE * len(span) // values.nbytes)
+        for part in cut(0, len(span), at_once):
+            where = self._where(span[part.start : part.stop])
+            self.arrays[name][where] = values[..., part.start : part.stop, :, :]
 
     def read(self, name: str, span: range) -> Array:
-        values = StoredArray(self.location / name)[self._where(span)]
+        values = self.arrays[name][self._where(span)]
         return values[..., None, :, :] if self.record.facts.flat else values
 
     def lazy(self, name: str) -> Any:
-        array, flat = StoredArray(self.location / name), self.record.facts.flat
+        array, flat = self.arrays[name], self.record.facts.flat
         values = array.lazy(None)[..., None, :, :] if flat else array.lazy(len(self.record.sweep))
         if values.shape != self.record.shape:
             raise InputError(f"{array.location} is damaged: its shape is not {self.record.shape}")
         return values
 
-    def finish(self, tables: Mapping[str, Table]) -> None:
-        for group in {name.split("/")[0] for name in tables if "/" in name}:
-            write_group(self.location / group)
-        for name, (values, axes) in tables.items():
-            StoredArray(self.location / name).save(values, axes)
-        self.mark(complete=True, tables=list(tables), ome=_ome_metadata(self.record))
-
-    def tables(self, names: Sequence[str]) -> dict[str, Table]:
-        arrays = {name: StoredArray(self.location / name) for name in names}
-        return {
-            name: Table(array[...], tuple(array.open().metadata.dimension_names or ()))
-            for name, array in arrays.items()
+    def finish(self, writer: StoreWriter, tables: Mapping[str, Table]) -> "ResultStore":
+        """Write all but the images, and commit. Gives the finished store."""
+        record, (x, y, z) = self.record, self.record.facts.origin
+        units, grid = "mm" if record.geometry.in_mm else "bin", record.geometry.grid
+        with writing(writer.location):
+            StoredArray.save(self.location / "x", grid.x + x, ["x"], units=units)
+            StoredArray.save(self.location / "y", grid.y + y, ["y"], units=units)
+            if not record.facts.flat:
+                depths = z - np.arange(record.slices) * record.geometry.voxel_size[0]
+                StoredArray.save(self.location / "z", depths, ["slice"], units=units)
+            for group in {name.split("/")[0] for name in tables if "/" in name}:
+                write_group(self.location / group)
+            for name, (values, axes) in tables.items():
+                StoredArray.save(self.location / name, values, axes)
+        more = {"created": True, "tables": list(tables), "ome": _ome_metadata(record)}
+        root = writer.commit(record.kind, record.to_json() | more)
+        place, seal = writer.location, Seal.of(writer.location, root)
+        arrays = {
+            name: StoredArray(place / name, self.arrays[name].description, seal)
+            for name in record.images
         }
+        return ResultStore(place, Record.from_json(root), arrays)
 
-    def mark(self, **state: Any) -> None:
-        write_root(
-            self.location, self.record.kind, self.record.to_json() | {"created": True} | state
-        )
+    def tables(self) -> dict[str, Table]:
+        seal, tables = self.arrays[self.record.images[0]].seal, {}
+        for name in self.record.notes["tables"]:
+            array = StoredArray.open(self.location / name, seal)
+            tables[name] = Table(array[...], tuple(array.as_zarr().metadata.dimension_names or ()))
+        return tables
 
     def _where(self, span: range) -> Any:
         along = slice(span.start, span.stop)

@@ -1,6 +1,6 @@
 """A scan in zarr: one array for each of its layers, and the rest in the root's attributes."""
 
-import os
+import contextlib
 import uuid
 from typing import Any
 
@@ -8,13 +8,16 @@ import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, JobError
 from daskrecon.geometry import geometry_from_json
 from daskrecon.io.exporting import export, is_store_name
 from daskrecon.io.formats.base import Volume
-from daskrecon.io.location import Location, writing
-from daskrecon.io.stores import StoredArray, check_target, open_root, write_root
-from daskrecon.scans.layers import LAYERS, holds_futures, slab_chunks
+from daskrecon.io.location import Location
+from daskrecon.io.regrouping import on_disk_if_large
+from daskrecon.io.retrying import writing
+from daskrecon.io.stores import Seal, StoredArray, open_root
+from daskrecon.io.writer import StoreWriter, check_target
+from daskrecon.scans.layers import LAYERS, on_threads, slab_chunks
 from daskrecon.scans.scan import Scan, ScanFacts
 
 _AXES = {"sinogram": ("view", "slice", "bin", "part"), "image": ("slice", "y", "x", "roi")}
@@ -27,7 +30,11 @@ def read_scan(location: Location) -> Scan:
         names = [name for name in root["layers"] if LAYERS[name]]
     except (KeyError, TypeError) as error:
         raise InputError(f"{location} is damaged: its attributes lack {error}") from None
-    layers = {name: StoredArray(location / name).lazy(LAYERS[name].slice_axis) for name in names}
+    seal = Seal.of(location, root)
+    layers = {
+        name: StoredArray.open(location / name, seal).lazy(LAYERS[name].slice_axis)
+        for name in names
+    }
     rois = layers.pop("rois", None)
     counts = layers.pop("counts")
     scan = Scan(counts, geometry).with_layers(**layers).changed(facts=facts)
@@ -50,38 +57,26 @@ def save_scan(scan: Scan, path: Any, overwrite: bool) -> None:
 
 
 def write_scan(scan: Scan, location: Location, *, overwrite: bool = False) -> None:
-    """Whatever was there stays until the new scan is whole, where the storage can rename."""
-    existing = check_target(location, "scan")
-    if existing and existing.get("complete") and not overwrite:
-        raise InputError(f"{location} holds a scan already; pass --overwrite to replace it")
-    if existing and existing.get("complete") and not location.is_local:
-        raise InputError(
-            f"{location} cannot be replaced safely, since its storage cannot rename; write to "
-            "another URL, or remove it first"
-        )
-    draft = (
-        Location(f"{location}.{uuid.uuid4().hex[:8]}.partial") if location.is_local else location
-    )
-    try:
-        with writing(location):
-            _write(scan, draft)
-            if draft != location:
-                location.remove()
-                os.replace(draft.url, location.url)
-    except BaseException:
-        draft.remove()
-        raise
+    """Whatever was there stays until the new scan is whole."""
+    check_target(location, "scan")
+    root: dict[str, Any] = {"geometry": scan.geometry.to_json(), "facts": scan.facts.to_json()}
+    # The stamp tells this scan from another of the same geometry that replaces it.
+    root |= {"layers": list(scan.layers), "stamp": uuid.uuid4().hex}
+    with writing(location), StoreWriter(location) as writer:
+        if writer.finished and not overwrite:
+            raise InputError(f"{location} holds a scan already; pass --overwrite to replace it")
+        writer.begin("scan", root, afresh=True)
+        try:
+            for name in scan.layers:
+                write_layer(scan, name, writer.place / name, writer.scratch(name))
+        except BaseException:
+            with contextlib.suppress(OSError, JobError):
+                writer.abandon()
+            raise
+        writer.commit("scan", root)
 
 
-def _write(scan: Scan, location: Location) -> None:
-    root = {"geometry": scan.geometry.to_json(), "facts": scan.facts.to_json()}
-    write_root(location, "scan", root | {"complete": False})
-    for name in scan.layers:
-        write_layer(scan, name, location / name)
-    write_root(location, "scan", root | {"layers": list(scan.layers), "complete": True})
-
-
-def write_layer(scan: Scan, name: str, location: Location) -> da.Array:
+def write_layer(scan: Scan, name: str, location: Location, scratch: Location) -> da.Array:
     """Gives the layer as it is stored."""
     values, layer = scan.layers[name], LAYERS[name]
     sizes = dict(zip(_AXES["sinogram"], scan.layers["counts"].shape, strict=False))
@@ -91,11 +86,11 @@ def write_layer(scan: Scan, name: str, location: Location) -> da.Array:
         axis if sizes.get(axis, length) == length else f"{name}_{axis}"
         for axis, length in zip(_AXES[layer.space], values.shape, strict=False)
     ]
-    array: Any = StoredArray(location)
-    array.create(values.shape, chunks, axes, compress=True)
+    array: Any = StoredArray.create(location, values.shape, chunks, axes, compress=True)
     lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
+    lazy = on_disk_if_large(lazy, layer.slice_axis, on_threads, scratch)
     checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
-    da.store(checked, array, lock=False, scheduler=None if holds_futures(checked) else "threads")
+    on_threads(da.store(checked, array, lock=False, compute=False))
     return array.lazy(layer.slice_axis)
 
 

@@ -1,23 +1,31 @@
 """What all stores share: a root that says what it is, and arrays that notice damage."""
 
+import functools
 import json
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from daskrecon import __version__
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
+from daskrecon.io.lazy import lazy_array
 from daskrecon.io.location import Location
+from daskrecon.io.retrying import OutageError, patiently
 from daskrecon.scans.layers import slab_chunks
+from daskrecon.specs import digest
 
 FORMAT_VERSION = 1
-WORK = "work"  # the group that holds the lease and the checkpoints while a job runs
+WORK = "work"  # the group that holds the lease, the checkpoints and a draft while a job runs
+# The attributes that tell one store's content from that of another at the same place.
+_IDENTITY = "complete", "specification", "fingerprint", "method", "replicates", "key", "stamp"
 
 
 def read_root(location: Location) -> dict[str, Any] | None:
@@ -29,6 +37,8 @@ def read_root(location: Location) -> dict[str, Any] | None:
         version, _ = attributes["format_version"], attributes["kind"]
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return None
+    except OutageError:
+        raise
     except OSError as error:
         raise InputError(f"{location} cannot be read: {error}") from None
     if not isinstance(version, int) or version > FORMAT_VERSION:
@@ -59,109 +69,128 @@ def write_group(location: Location, attributes: dict[str, Any] | None = None) ->
     (location / "zarr.json").write(json.dumps(group, indent=1, allow_nan=False).encode())
 
 
-def write_root(location: Location, kind: str, attributes: dict[str, Any]) -> None:
+def write_root(location: Location, kind: str, attributes: dict[str, Any]) -> dict[str, Any]:
+    """Gives the attributes as they will be read."""
     stamp = {"software": "daskrecon", "kind": kind, "format_version": FORMAT_VERSION}
-    write_group(location, attributes | stamp | {"software_version": __version__})
+    write_group(location, root := attributes | stamp | {"software_version": __version__})
+    return dict(json.loads(json.dumps(root)))
 
 
-def check_target(location: Location, kind: str) -> dict[str, Any] | None:
-    """The store of this kind that is there, if any. Anything else is never replaced."""
-    attributes = read_root(location)
-    if attributes is not None and attributes["kind"] == kind:
-        return attributes
-    names = location.names()
-    only_a_lease = names == [WORK] and "writer" in (location / WORK).names()
-    if attributes is None and not location.is_file() and (not names or only_a_lease):
-        return None
-    held = f"a {attributes['kind']}" if attributes else "something that is no daskrecon store"
-    raise InputError(
-        f"the output should be new or a {kind}, but {location} holds {held}, which is never "
-        "overwritten; choose another output"
+@dataclass(frozen=True)
+class Seal:
+    """What a store held when it was opened. It is marked unfinished before it is replaced, so
+    values that were read before an unbroken seal was seen are its own."""
+
+    location: Location
+    identity: str
+
+    @classmethod
+    def of(cls, location: Location, root: dict[str, Any]) -> Self:
+        return cls(location, digest([root.get(name) for name in _IDENTITY]))
+
+    def check(self) -> None:
+        if self != Seal.of(self.location, read_root(self.location) or {}):
+            raise InputError(
+                f"{self.location} has been replaced or removed since it was opened; open it again"
+            )
+
+
+def describe_array(
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    names: Sequence[str],
+    *,
+    dtype: str = "float32",
+    compress: bool = False,
+    attributes: dict[str, Any] | None = None,
+) -> bytes:
+    """An array's zarr.json."""
+    files: dict[str, Any] = {}
+    zarr.create_array(
+        MemoryStore(files),
+        shape=tuple(shape),
+        chunks=tuple(max(1, length) for length in chunks),
+        dtype=dtype,
+        fill_value=np.nan if dtype.startswith("float") else 0,
+        compressors=[ZstdCodec(level=1), Crc32cCodec()] if compress else [Crc32cCodec()],
+        dimension_names=list(names),
+        attributes=attributes,
     )
+    return bytes(files["zarr.json"].to_bytes())
+
+
+@functools.lru_cache(maxsize=32)
+def _as_zarr(location: Location, description: bytes, read_only: bool, _process: int) -> Any:
+    # Not by its URL, or zarr would take "::" in a folder's name for a chain of file systems.
+    kind = LocalStore if location.is_local else FsspecStore.from_url
+    store = kind(location.url, read_only=read_only)
+    return zarr.Array.from_dict(StorePath(store), json.loads(description))
 
 
 @dataclass(frozen=True)
 class StoredArray:
-    """A zarr array of finite floats. A chunk that is missing or corrupt is an error on reading."""
+    """A zarr array of finite floats. A chunk that is missing or corrupt is an error on reading.
+
+    It carries its description, so that each task asks the storage for chunks alone.
+    """
 
     location: Location
+    description: bytes
+    seal: Seal | None = None
 
-    def create(
-        self,
-        shape: Sequence[int],
-        chunks: Sequence[int],
-        names: Sequence[str],
-        *,
-        dtype: str = "float32",
-        compress: bool = False,
-        attributes: dict[str, Any] | None = None,
-    ) -> None:
-        zarr.create_array(
-            self.location.url,
-            shape=tuple(shape),
-            chunks=tuple(max(1, length) for length in chunks),
-            dtype=dtype,
-            fill_value=np.nan,
-            compressors=[ZstdCodec(level=1), Crc32cCodec()] if compress else [Crc32cCodec()],
-            dimension_names=list(names),
-            attributes=attributes,
-            overwrite=True,
-        )
+    @classmethod
+    def create(cls, location: Location, *layout: Any, **more: Any) -> Self:
+        """With the arguments of `describe_array`. Chunks that are there already stay."""
+        (location / "zarr.json").write(description := describe_array(*layout, **more))
+        return cls(location, description)
 
-    def save(self, values: Array, names: Sequence[str], **attributes: Any) -> None:
+    @classmethod
+    def save(cls, location: Location, values: Array, names: Sequence[str], **more: Any) -> None:
         """Create it and write it whole: for small float64 tables."""
-        self.create(values.shape, values.shape, names, dtype="float64", attributes=attributes)
-        self[...] = values
+        layout = values.shape, values.shape, names
+        cls.create(location, *layout, dtype="float64", attributes=more)[...] = values
 
-    def open(self, mode: Any = "r") -> Any:
+    @classmethod
+    def open(cls, location: Location, seal: Seal | None = None) -> Self:
         try:
-            return zarr.open_array(self.location.url, mode=mode, zarr_format=3)
-        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
-            raise self._damaged(f"its description is missing or corrupt ({error})") from None
+            array = cls(location, (location / "zarr.json").read(), seal)
+            array.as_zarr()
+        except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
+            how = f"its description is missing or corrupt ({error})"
+            raise cls(location, b"", seal)._damaged(how) from None
+        return array
+
+    def as_zarr(self, *, read_only: bool = True) -> Any:
+        return _as_zarr(self.location, self.description, read_only, os.getpid())
 
     def __setitem__(self, where: Any, values: Array) -> None:
-        self.open("r+")[where] = values
+        patiently(self.location, lambda: self.as_zarr(read_only=False).__setitem__(where, values))
 
     def __getitem__(self, where: Any) -> Array:
-        array = self.open()
-        try:
-            values = np.asarray(array[where])
-        except (ValueError, RuntimeError, IndexError, TypeError) as error:
-            raise self._damaged(f"a chunk is corrupt ({str(error)[:60]})") from None
-        if np.isnan(values).any():
+        values = self.read(where)
+        if values.size and np.isnan(values.min()):
             raise self._damaged("a chunk is missing, or holds NaN")
+        if self.seal:
+            self.seal.check()
         return values
 
+    def read(self, where: Any) -> Array:
+        """With NaN for a missing chunk."""
+        try:
+            return patiently(self.location, lambda: np.asarray(self.as_zarr()[where]))
+        except OutageError:
+            raise
+        except FileNotFoundError:
+            raise self._damaged("it is missing, or this machine cannot see it") from None
+        except (ValueError, RuntimeError, IndexError, TypeError) as error:
+            raise self._damaged(f"a chunk is corrupt ({str(error)[:60]})") from None
+
     def lazy(self, slice_axis: int | None) -> da.Array:
-        array = self.open()
+        array = self.as_zarr()
         chunks = array.shape if slice_axis is None else slab_chunks(array.shape, slice_axis)
         return lazy_array(self, array.shape, array.dtype, chunks)
 
     def _damaged(self, how: str) -> InputError:
+        if self.seal and self.seal.location.exists():
+            self.seal.check()
         return InputError(f"{self.location} is damaged: {how}; restore it, or make it again")
-
-
-@dataclass(frozen=True)
-class LazySource:
-    """Every array that is read from a file or a store has one of these in its graph."""
-
-    source: Any
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, where: Any) -> Array:
-        return np.asarray(self.source[where])
-
-
-def lazy_array(
-    source: Any, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]
-) -> da.Array:
-    """A dask array that indexes `source` on the workers; `source` is small and picklable."""
-    sized, meta = LazySource(source, shape, np.dtype(dtype)), np.empty((0,) * len(shape), dtype)
-    # A name of its own each time, or dask would hand back what a since changed file once held.
-    lazy: da.Array = da.from_array(sized, chunks, name=False, meta=meta, fancy=False)
-    return lazy

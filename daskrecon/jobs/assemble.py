@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array, plain, sinogram_to_lanes, volume_to_lanes
-from daskrecon.jobs.runner import ClusterRunner, Handle, Runner
+from daskrecon.cluster.remote import ClusterRunner
+from daskrecon.cluster.runner import Runner
+from daskrecon.io.lazy import windowed
 from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.transmission import TransmissionModel
@@ -22,14 +24,15 @@ from daskrecon.solvers.base import Method
 from daskrecon.solvers.problem import LocalProblem
 
 
-def share_slab(runner: Runner, scan: Scan, span: range) -> Handle:
-    """A slab for tasks to load. It holds paths and slices, unless the scan is in memory."""
-    slab = scan.select(span.start, span.stop).changed(identity=None, notes=())
+def slab_of(runner: Runner, scan: Scan, span: range) -> Any:
+    """A slab to pass to a task. It holds paths and slices, unless the scan is in memory."""
+    layers = {name: windowed(values) for name, values in scan.layers.items()}
+    slab = scan.changed(layers=layers, identity=None, notes=()).select(span.start, span.stop)
     persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
     if not persisted or not isinstance(runner, ClusterRunner):
-        return runner.share("scan", slab)
+        return slab
     arrays = [runner.lazy(slab.layers.pop(name)) for name in persisted]
-    return runner.call("scan", _with_arrays, slab, persisted, *arrays)
+    return runner.derive("scan", _with_arrays, slab, persisted, *arrays)
 
 
 def _with_arrays(slab: Scan, names: list[str], *arrays: Array) -> Scan:

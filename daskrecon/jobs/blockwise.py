@@ -1,17 +1,18 @@
 """The blockwise plan: the solver runs here, and each of its projections is a graph of tasks."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.cluster.runner import DisturbedError, Runner, deadly_work, same
 from daskrecon.errors import JobError
-from daskrecon.jobs.assemble import Recipe
+from daskrecon.jobs.assemble import Recipe, slab_of
+from daskrecon.jobs.checkpoints import Checkpoints, label, packed, unpacked
 from daskrecon.jobs.outputs import Finished, Output
-from daskrecon.jobs.runner import Handle, Runner
 from daskrecon.jobs.spread import Sharded, SpreadProblem
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.loop import Run, final_images, iterate
@@ -24,26 +25,41 @@ def run_blockwise(
     runner: Runner,
     recipe: Recipe,
     scan: Scan,
-    slabs: Mapping[range, Handle],
+    spans: Sequence[range],
     blocks: int,
     output: Output,
 ) -> list[Finished]:
-    method, spans = recipe.method, list(slabs)
-    problem = SpreadProblem(runner, recipe, scan, list(slabs.values()), blocks, output.pulse)
+    """dask computes again what a worker took with it. Where it cannot, the graph is built anew."""
+    keeper, stuck_at = _Keeper(runner, spans, output.checkpoints), None
+    slabs = [runner.share("scan", slab_of(runner, scan, span)) for span in spans]
+    while True:
+        problem = SpreadProblem(runner, recipe, scan, slabs, blocks, output.pulse)
+        try:
+            return _attempt(runner, problem, recipe, keeper, output)
+        except DisturbedError as error:
+            if error.deadly and keeper.iteration == stuck_at:
+                raise deadly_work(f"the work after iteration {stuck_at}") from None
+            stuck_at = keeper.iteration if error.deadly else stuck_at
+
+
+def _attempt(
+    runner: Runner, problem: SpreadProblem, recipe: Recipe, keeper: "_Keeper", output: Output
+) -> list[Finished]:
+    method, slices = recipe.method, sum(map(len, keeper.spans))
     solver = method.solver(problem)
-    keeper = _Keeper(runner, problem, spans, output)
-    run = keeper.resume() or Run(solver.start())
-    share = sum(map(len, spans)) / (method.steps + 1)
-    output.pulse.advance(share * (run.iteration + 1))
+    run = keeper.resume(problem) or Run(solver.start())
     for _ in iterate(problem, solver, run, method.steps):
-        output.pulse.advance(share)
+        output.pulse.report("iterations", slices * run.iteration / (method.steps + 1))
         output.pulse.check()
         if run.iteration < method.steps and keeper.is_due():
-            keeper.checkpoint(run)
+            keeper.checkpoint(problem, run)
     images = final_images(problem, solver, method, run.state)
-    where, histories = Sharded(spans), keeper.by_slab(run.history)
+    where, histories = Sharded(list(keeper.spans)), keeper.by_slab(run.history)
+    # The checkpoints stay until the whole store is finished: any slab's last write may fail.
     written = problem.each(_write_result, output, where, histories, list(images), *images.values())
-    return runner.fetch(written.parts)
+    finished = runner.fetch(written.parts)
+    output.pulse.report("iterations", slices)
+    return finished
 
 
 def _write_result(
@@ -53,84 +69,102 @@ def _write_result(
 
 
 def _save_state(
-    output: Output, span: range, iteration: int, history: Any, names: list[str], *fields: Array
+    checkpoints: Checkpoints,
+    name: str,
+    iteration: int,
+    history: Any,
+    names: list[str],
+    *fields: Array,
 ) -> dict[str, Array] | None:
     state = dict(zip(names, fields, strict=True))
-    if output.store is None:
+    if checkpoints.folder is None:
         return state
-    output.save_state(span, Run(state, iteration, history))
+    checkpoints.save(name, iteration, packed(Run(state, iteration, history)))
     return None
 
 
-def _load_state(output: Output, span: range, iteration: int) -> dict[str, Array]:
-    run = output.load_state(span, iteration)
-    if run is None:
+def _load_state(checkpoints: Checkpoints, name: str, iteration: int) -> dict[str, Array]:
+    if (arrays := checkpoints.load(name, iteration)) is None:
         raise JobError("a checkpoint has been damaged or removed; run the job again")
-    return run.state
+    return unpacked(arrays, iteration).state
 
 
-def _check_state(output: Output, span: range, iteration: int) -> Run | None:
+def _check_state(checkpoints: Checkpoints, name: str, iteration: int) -> Run | None:
     """The checkpoint without its arrays, if it is whole."""
-    run = output.load_state(span, iteration)
-    return run and Run(dict.fromkeys(run.state), iteration, run.history)
+    if (arrays := checkpoints.load(name, iteration)) is None:
+        return None
+    run = unpacked(arrays, iteration)
+    return Run(dict.fromkeys(run.state), iteration, run.history)
 
 
 class _Keeper:
-    """Checkpoints, which also start the graph afresh from values with no ancestors."""
+    """Checkpoints, which also start the graph afresh from values with no ancestors.
 
-    def __init__(
-        self, runner: Runner, problem: SpreadProblem, spans: list[range], output: Output
-    ) -> None:
-        self._runner, self._problem, self._spans, self._output = runner, problem, spans, output
-        self._saved_at, self._calls_then = time.monotonic(), runner.calls
+    Without a store, a job on a cluster keeps them here.
+    """
+
+    def __init__(self, runner: Runner, spans: Sequence[range], checkpoints: Checkpoints) -> None:
+        self._runner, self.spans, self._checkpoints = runner, spans, checkpoints
+        self._labels = Sharded([label(span) for span in spans])
+        self._kept: tuple[list[dict[str, Array]], dict[str, list[Array]]] | None = None
+        self.iteration = 0
+        self._restart_clock()
 
     def is_due(self) -> bool:
-        late = time.monotonic() - self._saved_at >= self._output.checkpoint_seconds
-        long = self._runner.calls - self._calls_then > LONGEST_CHAIN * len(self._spans)
-        return (late and self._output.store is not None) or (long and self._runner.remote)
+        late = time.monotonic() - self._saved_at >= self._checkpoints.seconds
+        long = self._runner.calls - self._calls_then > LONGEST_CHAIN * len(self.spans)
+        return (late or long) if self._runner.remote else late and bool(self._checkpoints.folder)
 
     def by_slab(self, history: Mapping[str, list[Array]]) -> Sharded:
-        ends = np.cumsum([0, *map(len, self._spans)])
+        ends = np.cumsum([0, *map(len, self.spans)])
         tables = {name: np.array(rows) for name, rows in history.items()}
         return Sharded(
             [{name: rows[..., a:b] for name, rows in tables.items()} for a, b in pairwise(ends)]
         )
 
-    def checkpoint(self, run: Run) -> None:
-        runner, problem, output, names = self._runner, self._problem, self._output, list(run.state)
-        where = output, Sharded(self._spans), run.iteration, self.by_slab(run.history)
-        states = runner.fetch(problem.each(_save_state, *where, names, *run.state.values()).parts)
-        if output.store is None:
-            shared = [
-                runner.share("state", state, problem.home(at)) for at, state in enumerate(states)
-            ]
-            run.state = self._apart(Sharded(shared), names)
-        else:
-            if runner.remote:
-                run.state = self._loaded(run.iteration, names)
-            # Only now does every slab have the new one.
-            for span in self._spans:
-                output.drop_states(span, keep=run.iteration)
-        self._saved_at, self._calls_then = time.monotonic(), runner.calls
+    def checkpoint(self, problem: SpreadProblem, run: Run) -> None:
+        checkpoints, names = self._checkpoints, list(run.state)
+        where = checkpoints, self._labels, run.iteration, self.by_slab(run.history)
+        saves = problem.each(_save_state, *where, names, *run.state.values())
+        states, self.iteration = self._runner.fetch(saves.parts), run.iteration
+        del saves
+        if checkpoints.folder is None:
+            self._kept = states, {name: list(rows) for name, rows in run.history.items()}
+        if self._runner.remote:
+            run.state = self._state(problem, names)
+        # Only now does every slab have the new one.
+        for name, iterations in checkpoints.saved().items():
+            if name in self._labels.parts:
+                checkpoints.drop(name, iterations - {run.iteration})
+        self._restart_clock()
 
-    def resume(self) -> Run | None:
-        saved = self._output.saved_iterations()
-        common = set.intersection(*(saved.get(span, set()) for span in self._spans))
+    def resume(self, problem: SpreadProblem) -> Run | None:
+        self._restart_clock()
+        if self._kept:
+            states, history = self._kept
+            history = {name: list(rows) for name, rows in history.items()}
+            return Run(self._state(problem, list(states[0])), self.iteration, history)
+        saved, labels = self._checkpoints.saved(), self._labels.parts
+        common = set.intersection(*(saved.get(name, set()) for name in labels))
         for iteration in sorted(common, reverse=True):
-            checks = self._problem.each(_check_state, self._output, Sharded(self._spans), iteration)
-            runs = self._runner.fetch(checks.parts)
+            calls = ((self._checkpoints, name, iteration) for name in labels)
+            runs = self._runner.map("check-state", _check_state, calls)
             if all(runs):
                 history = {
                     name: list(np.concatenate([run.history[name] for run in runs], axis=-1))
                     for name in runs[0].history
                 }
-                return Run(self._loaded(iteration, list(runs[0].state)), iteration, history)
+                self.iteration = iteration
+                return Run(self._state(problem, list(runs[0].state)), iteration, history)
         return None
 
-    def _loaded(self, iteration: int, names: list[str]) -> dict[str, Sharded]:
-        states = self._problem.each(_load_state, self._output, Sharded(self._spans), iteration)
-        return self._apart(states, names)
+    def _state(self, problem: SpreadProblem, names: list[str]) -> dict[str, Sharded]:
+        if self._kept:
+            states = problem.each(same, Sharded(self._kept[0]))
+        else:
+            states = problem.each(_load_state, self._checkpoints, self._labels, self.iteration)
+        # Apart, so that a projection is not sent the whole state along with the image.
+        return {name: problem.each(np.asarray, states[name]) for name in names}
 
-    def _apart(self, states: Sharded, names: list[str]) -> dict[str, Sharded]:
-        """So that a projection is not sent the whole state along with the image."""
-        return {name: self._problem.each(np.asarray, states[name]) for name in names}
+    def _restart_clock(self) -> None:
+        self._saved_at, self._calls_then = time.monotonic(), self._runner.calls

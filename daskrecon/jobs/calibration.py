@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.cluster.runner import Runner
 from daskrecon.errors import InputError
-from daskrecon.folders import cache_folder
+from daskrecon.folders import cache_folder, is_cache_entry
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.location import Location
-from daskrecon.jobs.cluster import open_site
 from daskrecon.jobs.options import Running
-from daskrecon.jobs.runner import Runner
+from daskrecon.jobs.site import open_site
 from daskrecon.kernels.relaxation import CHAINS
 from daskrecon.solvers.gibbs import GibbsMethod
 from daskrecon.solvers.mmse import MMSE
@@ -44,26 +44,19 @@ def calibration(
     with contextlib.suppress(OSError):
         if cached := file.read_arrays():
             return cached["energies"], cached["images"]
-    tasks = [
-        runner.call(
-            "sample-prior",
-            draw_from_prior,
-            scaled.replace(beta=beta),
-            geometry,
-            inside,
-            [_VERSION, at],
-            place=at,
-        )
+    calls = (
+        (scaled.replace(beta=beta), geometry, inside, [_VERSION, at])
         for at, beta in enumerate(BETAS)
-    ]
-    found = runner.fetch(tasks)
+    )
+    found = runner.map("sample-prior", draw_from_prior, calls)
     energies, images = (
         np.array([each.energy for each in found]),
         np.array([each.images for each in found], np.float16),
     )
     with contextlib.suppress(OSError):
         file.write_arrays({"energies": energies, "images": images})
-        for old in sorted(folder.glob("*.npz"), key=lambda path: -path.stat().st_mtime)[_KEPT:]:
+        entries = filter(is_cache_entry, folder.glob("*.npz"))
+        for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[_KEPT:]:
             old.unlink()
     return energies, images
 
@@ -97,18 +90,8 @@ def sample_prior(
     method.gibbs(geometry)
     inside = grid.support & (True if support is None else np.asarray(support) > 0)
     with open_site(Running(**options)) as site:
-        runner, groups = site.start(), range(-(-draws // CHAINS))
-        tasks = [
-            runner.call(
-                "sample-prior",
-                draw_from_prior,
-                method,
-                geometry,
-                inside,
-                [0, method.seed, group],
-                place=group,
-            )
-            for group in groups
-        ]
-        images = [each.images[..., -CHAINS:] for each in runner.fetch(tasks)]
+        groups = range(-(-draws // CHAINS))
+        calls = ((method, geometry, inside, [0, method.seed, group]) for group in groups)
+        found = site.start().map("sample-prior", draw_from_prior, calls)
+    images = [each.images[..., -CHAINS:] for each in found]
     return np.ascontiguousarray(np.moveaxis(np.concatenate(images, axis=-1), -1, 0)[:draws])

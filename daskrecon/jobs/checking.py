@@ -4,21 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from daskrecon.checks.finding import Finding
+from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.errors import InputError, warn
 from daskrecon.io.result_store import Record
-from daskrecon.jobs.assemble import share_slab
-from daskrecon.jobs.job import Request
-from daskrecon.jobs.runner import Handle, Runner
+from daskrecon.jobs.assemble import slab_of
 from daskrecon.scans.sampling import findings_of, sampled_spans
 from daskrecon.scans.scan import Scan
 
 
-def start_check(runner: Runner, request: Request) -> Handle | None:
-    if not request.options.check:
-        return None
-    scan = request.described
-    parts = [share_slab(runner, scan, span) for span in sampled_spans(scan)]
-    return runner.call("check-description", findings_unless_damaged, request.by_geometry, *parts)
+def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
+    parts = [slab_of(runner, scan, span) for span in sampled_spans(scan)]
+    return Piece("check-description", findings_unless_damaged, (by_geometry, *parts))
 
 
 def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
@@ -34,14 +30,10 @@ def warn_of(findings: Sequence[Finding]) -> None:
         warn(finding.message)
 
 
-def finish_check(runner: Runner, started: Handle | None, earlier: Record | None) -> dict[str, Any]:
-    """Warns, and gives the notes for the record. With no check, an earlier one's findings stay."""
-    if started is None:
-        return (
-            {"findings": earlier.notes["findings"]}
-            if earlier and "findings" in earlier.notes
-            else {}
-        )
-    findings = runner.fetch([started])[0]
-    warn_of(findings)
-    return {"findings": [each._asdict() for each in findings]}
+def notes_of(findings: Sequence[Finding] | None, earlier: Record | None) -> dict[str, Any]:
+    """For the record. With no check, an earlier one's findings stay."""
+    if findings is not None:
+        return {"findings": [each._asdict() for each in findings]}
+    return (
+        {"findings": earlier.notes["findings"]} if earlier and "findings" in earlier.notes else {}
+    )

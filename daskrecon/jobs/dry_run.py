@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskrecon.jobs.cluster import open_site
-from daskrecon.jobs.job import Request
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.planner import Plan, Planner
 from daskrecon.jobs.replicates import Replicating
+from daskrecon.jobs.request import Request
+from daskrecon.jobs.site import open_site
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 

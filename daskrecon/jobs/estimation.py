@@ -3,11 +3,11 @@
 from typing import Any
 
 from daskrecon.errors import InputError
-from daskrecon.jobs.assemble import Recipe, share_slab
-from daskrecon.jobs.cluster import open_site
-from daskrecon.jobs.job import Request
+from daskrecon.jobs.assemble import Recipe
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.planner import Planner, spans_of
+from daskrecon.jobs.request import Request
+from daskrecon.jobs.site import open_site
 from daskrecon.jobs.survey import survey
 from daskrecon.jobs.tuning import BetaEstimate, estimated
 from daskrecon.scans.scan import Scan
@@ -49,9 +49,8 @@ def estimate_beta(
     with open_site(request.options) as site:
         planner = Planner(scan, request.method, request.matrix, site.resources)
         chosen, runner = planner.plan(request.options), site.start()
-        slabs = [share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)]
-        typical = survey(runner, scan, slabs).typical_slice
-        pilot = share_slab(runner, scan, range(typical, typical + 1))
-        return estimated(
-            runner, scan, Recipe(request.method, planner.source(chosen), False), pilot, slabs, start
-        )
+        runner.prepare = planner.room_for(chosen)
+        typical = survey(runner, scan, chosen.slab).typical_slice
+        recipe = Recipe(request.method, planner.source(chosen), False)
+        spans = spans_of(scan.slices, chosen.slab)
+        return estimated(runner, scan, recipe, range(typical, typical + 1), spans, start)

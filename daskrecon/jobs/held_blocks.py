@@ -1,14 +1,16 @@
 """Matrix blocks kept in each process between tasks and jobs, within a budget."""
 
+import os
 import threading
 from collections import OrderedDict
 
+from daskrecon.cluster.worker import return_freed_memory
 from daskrecon.jobs.memory import MATRIX_SHARE, process_limit
 from daskrecon.kernels.runs import Block
 from daskrecon.operators.blocks import BlockSource, Wrapped, block_bytes
 
-# What the matrices that no job has just asked for may take together.
-_SPARE_BYTES = 200_000_000
+# What the matrices that no job has just asked for may take together, where there is room.
+SPARE_BYTES = 200_000_000
 
 _matrices: OrderedDict[str, dict[tuple[int, int], Block]] = OrderedDict()
 _sizes: dict[str, int] = {}
@@ -17,14 +19,34 @@ _lock = threading.Lock()
 _making = [threading.Lock() for _ in range(61)]
 
 
+def _unlock() -> None:
+    """A forked process lacks the threads that held these."""
+    global _lock
+    _lock, _making[:] = threading.Lock(), [threading.Lock() for _ in _making]
+
+
+os.register_at_fork(after_in_child=_unlock)
+
+
 def held_bytes() -> int:
     return sum(_sizes.values())
 
 
-def drop_held() -> None:
+def make_room(key: str | None, own: int, others: int) -> None:
+    """Drop what earlier jobs have left beyond so many bytes: of this matrix, and of the rest."""
     with _lock:
-        _matrices.clear()
-        _sizes.clear()
+        before = held_bytes()
+        for each in list(_matrices):
+            rest = held_bytes() - _sizes.get(key or "", 0)
+            if _sizes[each] > own if each == key else rest > others:
+                del _matrices[each], _sizes[each]
+        dropped = held_bytes() < before
+    if dropped:
+        return_freed_memory()
+
+
+def drop_held() -> None:
+    make_room(None, 0, -1)
 
 
 class HeldBlocks(Wrapped):
@@ -51,7 +73,7 @@ class HeldBlocks(Wrapped):
         with _lock:
             blocks, own = _matrices.setdefault(self.key, {}), _sizes.setdefault(self.key, 0)
             _matrices.move_to_end(self.key)
-            while len(_matrices) > 1 and held_bytes() > min(budget - size, own + _SPARE_BYTES):
+            while len(_matrices) > 1 and held_bytes() > min(budget - size, own + SPARE_BYTES):
                 del _sizes[_matrices.popitem(last=False)[0]]
             if own + size <= budget:
                 # Copied, because a block is usually a view of a larger buffer.

@@ -2,94 +2,85 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from daskrecon.cluster.runner import Runner
 from daskrecon.errors import InputError
+from daskrecon.io.regrouping import regrouped
+from daskrecon.io.result import stored_result
 from daskrecon.io.result_store import Record, ResultStore
-from daskrecon.jobs.matrix import SystemMatrix
-from daskrecon.jobs.options import Running
+from daskrecon.io.retrying import writing
+from daskrecon.jobs.assemble import Recipe, slab_of
+from daskrecon.jobs.checking import check_piece, notes_of, warn_of
+from daskrecon.jobs.memory import USABLE, process_limit
+from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
 from daskrecon.jobs.progress import progress_bar
 from daskrecon.jobs.pulse import Pulse, listen
-from daskrecon.jobs.runner import Runner
+from daskrecon.jobs.request import Request, noted
+from daskrecon.jobs.site import Resources, open_site
 from daskrecon.jobs.supervision import supervision
-from daskrecon.jobs.target import Claim
+from daskrecon.jobs.survey import Survey, survey
+from daskrecon.jobs.target import Target
+from daskrecon.jobs.tuning import tuned
 from daskrecon.operators.blocks import BlockSource
-from daskrecon.scans.scan import Scan
-from daskrecon.scans.sources import without_overlap
-from daskrecon.solvers import method_from_json, usual_method
+from daskrecon.scans.layers import LAYERS
 from daskrecon.solvers.base import Method
+from daskrecon.text import as_size
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """What the user asked for, checked."""
+class Started:
+    """A job whose input has been looked at, and whose output is its own."""
 
-    scan: Scan
-    method: Method
-    matrix: BlockSource | None
-    options: Running
-    # The scan to hold against its counts, which a method may see in a simpler form; and whether
-    # its geometry says where the lines lie, and not a matrix of the user's.
-    described: Scan
-    by_geometry: bool
+    request: Request
+    record: Record
+    target: Target | None
+    runner: Runner
+    plan: Plan
+    source: BlockSource
+    survey: Survey
 
-    @classmethod
-    def of(
-        cls,
-        scan: Scan,
-        method: Method | str | None,
-        matrix: SystemMatrix | None,
-        options: dict[str, Any],
-    ) -> "Request":
-        if not isinstance(scan, Scan):
-            raise InputError(
-                f"expected a Scan, but got {type(scan).__name__}; make one with "
-                "Scan(counts, geometry) or open_scan(path)"
-            )
-        if isinstance(method, str):
-            method = method_from_json({"name": method})
-        method = usual_method(scan.kind) if method is None else method
-        if not isinstance(method, Method):
-            raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
-        method.check(scan.geometry, scan.kind, scan.layers)
-        described = scan
-        if not getattr(method, "overlap", True):
-            scan = without_overlap(scan)
-        if matrix is not None and not isinstance(matrix, SystemMatrix):
-            raise InputError(
-                f"matrix should be a SystemMatrix, but is {type(matrix).__name__}; make one with "
-                "system_matrix(geometry, weights=your_sparse_matrix)"
-            )
-        source = None if matrix is None else matrix.source_for(scan, method)
-        by_geometry = matrix is None or not matrix.is_users
-        return cls(scan, method, source, Running(**options), described, by_geometry)
+    @property
+    def spans(self) -> list[range]:
+        return spans_of(self.record.slices, self.plan.slab)
 
-    def record(self, kind: str, images: Sequence[str], **asked: Any) -> Record:
-        scan = self.scan
-        specification = {
-            "method": self.method.to_json(),
-            "geometry": scan.geometry.to_json(),
-            "facts": scan.facts.to_json(),
-            "slices": scan.slices,
-            "matrix": self.matrix and self.matrix.key,
-        }
-        notes = {"specification": specification | asked}
-        return Record(
-            kind, scan.geometry, scan.facts, scan.slices, self.method, tuple(images), notes
-        )
+    def slab(self, span: range) -> Any:
+        return slab_of(self.runner, self.request.scan, span)
 
+    def recipe(self, method: Method, *, tune: bool) -> Recipe:
+        scan = self.request.scan
+        recipe = Recipe(method, self.source, is_coupled(scan, method))
+        if tune:
+            method = tuned(self.runner, scan, recipe, self.survey, self.spans)
+        return dataclasses.replace(recipe, method=method)
 
-def noted(record: Record, **notes: Any) -> Record:
-    return dataclasses.replace(record, notes=record.notes | notes)
+    def verified(self) -> Any:
+        """The finished store's result, read through so that damage shows now."""
+        assert self.target is not None
+        try:
+            store = self.target.finished_store()
+            self.runner.map("check-result", _read_through, ((store, span) for span in self.spans))
+            return stored_result(store)
+        except InputError as error:
+            raise InputError(f"{error} with --overwrite") from None
 
+    @contextlib.contextmanager
+    def watched(self, total: float) -> Iterator[Pulse]:
+        """The pulse of a job whose tasks will report `total` units of work in all."""
+        done, watcher, request = 0.0, supervision(), self.request
+        proof = self.target.writer.lease.proof if self.target else None
+        with progress_bar(request.method.name.upper(), request.options.progress) as show:
 
-def verify(runner: Runner, store: ResultStore, spans: Sequence[range]) -> None:
-    """Read a finished store through, so that damage shows now."""
-    try:
-        runner.fetch([runner.call("check-result", _read_through, store, span) for span in spans])
-    except InputError as error:
-        raise InputError(f"{error} with --overwrite") from None
+            def advance(amount: float) -> None:
+                nonlocal done
+                done = min(1.0, done + amount / total)
+                show(done)
+                watcher.progress = done
+
+            with listen(self.runner, proof, advance) as pulse:
+                yield pulse
 
 
 def _read_through(store: ResultStore, span: range) -> None:
@@ -98,16 +89,78 @@ def _read_through(store: ResultStore, span: range) -> None:
 
 
 @contextlib.contextmanager
-def watched(runner: Runner, request: Request, claim: Claim | None, total: float) -> Iterator[Pulse]:
-    """The pulse of a job whose tasks will report `total` units of work in all."""
-    done, watcher = 0.0, supervision()
-    with progress_bar(request.method.name.upper(), request.options.progress) as show:
+def started(
+    request: Request,
+    record: Record,
+    target: Target | None,
+    planning: Callable[[Resources, Record | None], tuple[Planner, Plan]],
+) -> Iterator[Started]:
+    """`planning` gets the record of the job that this one continues, if there is one."""
+    with open_site(request.options) as site, contextlib.ExitStack() as stack:
+        if target:
+            stack.enter_context(writing(target.store))
+            stack.enter_context(target.claimed())
+        planner, plan = planning(site.resources, target.earlier if target else None)
+        if not target:
+            _check_room(record)
+        runner = site.start()
+        runner.prepare = planner.room_for(plan)
+        if target:
+            target.check_visible(runner)
+        with _until_tasks_end(runner):
+            request = _read_once(request, runner, plan, target)
+            check = None
+            if request.options.check:
+                check = check_piece(runner, request.described, request.by_geometry)
+            found = survey(runner, request.scan, plan.slab, check)
+            warn_of(found.beside or ())
+            record = noted(record, fingerprint=found.fingerprint, plan=plan.to_json())
+            if target:
+                target.settle(record)
+            record = noted(record, **notes_of(found.beside, target.earlier if target else None))
+            yield Started(request, record, target, runner, plan, planner.source(plan), found)
 
-        def advance(amount: float) -> None:
-            nonlocal done
-            done = min(1.0, done + amount / total)
-            show(done)
-            watcher.progress = done
 
-        with listen(runner, claim.lease.proof if claim else None, advance) as pulse:
-            yield pulse
+@contextlib.contextmanager
+def _until_tasks_end(runner: Runner) -> Iterator[None]:
+    """So that no thread writes once the lease is gone. Ctrl-C does not wait for that."""
+    wait = True
+    try:
+        yield
+    except KeyboardInterrupt:
+        wait = False
+        raise
+    finally:
+        runner.stop(wait=wait)
+
+
+def _check_room(record: Record) -> None:
+    size, limit = 4 * len(record.images) * math.prod(record.shape), process_limit()
+    if size > USABLE * limit:
+        raise InputError(
+            f"the result has {as_size(size)}, too much for this process's {as_size(limit)} of "
+            "memory; write it to a store with out="
+        )
+
+
+def _read_once(request: Request, runner: Runner, plan: Plan, target: Target | None) -> Request:
+    scan = request.scan
+    if scan.slices <= 2 * plan.slab:
+        return request
+    layers = {
+        name: regrouped(
+            values,
+            LAYERS[name].slice_axis,
+            plan.slab,
+            runner.compute,
+            target.writer.scratch(name) if target else None,
+            process_limit(),
+        )
+        for name, values in scan.layers.items()
+    }
+    described = request.described
+    same = {
+        name: layers[name] for name in layers if described.layers.get(name) is scan.layers[name]
+    }
+    described = described.changed(layers=described.layers | same)
+    return dataclasses.replace(request, scan=scan.changed(layers=layers), described=described)

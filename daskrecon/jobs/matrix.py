@@ -156,7 +156,7 @@ class SystemMatrix(Described):
 
     def _graph_inputs(self, slabs: Any, mu: Any) -> tuple[Any, tuple[Any, ...]]:
         """The slabs, and the arguments of `da.blockwise` that both directions share."""
-        slabs = -1 if self.geometry.couples_slices else slabs
+        slabs = -1 if self.geometry.couples_slices else tuple(filter(None, slabs))
         chunks = tuple(map(len, self._source.partition.view_ranges))
         views = da.from_array(self._views(), (chunks,))
         maps = (None, None) if mu is None else (da.asarray(mu).rechunk((slabs, -1, -1)), "syx")

@@ -5,12 +5,14 @@ import numpy as np
 from daskrecon.errors import InputError
 from daskrecon.geometry import geometry_from_json
 from daskrecon.geometry.base import Geometry
-from daskrecon.io.lease import Lease
-from daskrecon.io.location import Location, writing
+from daskrecon.io.lease import Proof
+from daskrecon.io.location import Location
 from daskrecon.io.matrix_store import StoredBlocks, create_blocks
-from daskrecon.io.stores import WORK, check_target, open_root, write_root
-from daskrecon.jobs.cluster import open_site
+from daskrecon.io.retrying import writing
+from daskrecon.io.stores import Seal, open_root
+from daskrecon.io.writer import StoreWriter, check_target
 from daskrecon.jobs.options import Running
+from daskrecon.jobs.site import open_site
 from daskrecon.operators.blocks import LAYOUT_VERSION, BlockSource
 from daskrecon.operators.scanners import scanner_of
 
@@ -27,7 +29,9 @@ def open_matrix(location: Location) -> tuple[Geometry, BlockSource, bool]:
         raise InputError(f"{location} has layout_version {layout}; upgrade daskrecon")
     scanner = scanner_of(geometry)
     origin = None if is_users else scanner.blocks()
-    return geometry, StoredBlocks(location, scanner.partition(), key, nbytes, origin), is_users
+    seal = Seal.of(location, root)
+    blocks = StoredBlocks(location, scanner.partition(), key, nbytes, origin, seal)
+    return geometry, blocks, is_users
 
 
 def store_matrix(
@@ -41,24 +45,21 @@ def store_matrix(
             return
     root = {"geometry": geometry.to_json(), "key": origin.key, "nbytes": origin.nbytes}
     root |= {"layout_version": LAYOUT_VERSION, "is_users": is_users}
-    stored = StoredBlocks(location, origin.partition, origin.key, origin.nbytes, None)
-    with open_site(options) as site:
-        runner, lease = site.start(), Lease(location)
-        try:
-            runner.everywhere(lease.proof.check)
-            with writing(location):
-                write_root(location, "matrix", root | {"complete": False})
-                (location / "blocks").remove()
-                create_blocks(location, origin)
-                shared, places = runner.share("matrix", origin), np.ndindex(origin.partition.shape)
-                runner.fetch(
-                    [runner.call("build-block", _build, shared, stored, *at) for at in places]
-                )
-                write_root(location, "matrix", root | {"complete": True})
-        finally:
-            lease.release()
-    (location / WORK).remove()
+    with open_site(options) as site, writing(location), StoreWriter(location) as writer:
+        runner, proof = site.start(), writer.lease.proof
+        runner.everywhere(proof.check)
+        writer.begin("matrix", root, afresh=(writer.begun or {}).get("key") != origin.key)
+        create_blocks(writer.place, origin)
+        stored = StoredBlocks(writer.place, origin.partition, origin.key, origin.nbytes, None)
+        shared, places = runner.share("matrix", origin), np.ndindex(origin.partition.shape)
+        runner.map("build-block", _build, ((shared, stored, proof, *at) for at in places))
+        writer.commit("matrix", root)
 
 
-def _build(origin: BlockSource, stored: StoredBlocks, view_range: int, band: int) -> None:
-    stored.write(view_range, band, origin.block(view_range, band))
+def _build(
+    origin: BlockSource, stored: StoredBlocks, proof: Proof, view_range: int, band: int
+) -> None:
+    if stored.read(view_range, band) is None:
+        block = origin.block(view_range, band)
+        proof.check()
+        stored.write(view_range, band, block)

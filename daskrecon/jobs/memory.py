@@ -1,18 +1,14 @@
 """How much memory there is, and how much a task will take."""
 
 import contextlib
-import ctypes
-import functools
 import math
-import platform
-import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from daskrecon.arrays import round_up
+from daskrecon.cluster.worker import current_worker
 from daskrecon.operators.sparse import padded_lanes
 from daskrecon.scans.layers import LAYERS
 from daskrecon.scans.scan import Scan
@@ -26,27 +22,6 @@ SLACK = 1.15
 USABLE = 0.8
 # The share of the limit that the system matrix may take.
 MATRIX_SHARE = 0.4
-
-
-def current_worker() -> Any:
-    """The dask worker that this task runs on, if any."""
-    if distributed := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):
-            return distributed.get_worker()
-    return None
-
-
-@functools.cache
-def reuse_freed_memory() -> None:
-    """Give a worker's allocator the thresholds that glibc would settle on if left alone.
-
-    dask starts workers with a setting that returns every array to the system once it is freed.
-    Each iteration then faults all its arrays in again, which takes as long as the projections.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
-        ctypes.CDLL(None).mallopt(trim_threshold, 64 << 20)
 
 
 def process_limit() -> int:

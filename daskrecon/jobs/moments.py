@@ -1,19 +1,11 @@
-"""Running statistics of a slab's replicates, and their place in the study's store."""
+"""Statistics of runs of a slab's replicates, and the one order in which they are merged."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from daskrecon.arrays import Array, plain
-from daskrecon.errors import JobError
-from daskrecon.io.location import Location, writing
-from daskrecon.io.result_store import Record, ResultStore
-from daskrecon.jobs.outputs import label
-from daskrecon.jobs.pulse import Pulse
-from daskrecon.scans.layers import computed
-from daskrecon.scans.scan import Scan
-
-MOMENTS = "moments"
+from daskrecon.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -29,10 +21,8 @@ class Moments:
         return int(self.roi_sums.shape[1])
 
 
-def merge(earlier: Moments | None, later: Moments) -> Moments:
+def merge(earlier: Moments, later: Moments) -> Moments:
     """Chan's update, which does not cancel as a sum of squares would."""
-    if earlier is None:
-        return later
     gap, share = later.mean - earlier.mean, later.count / (earlier.count + later.count)
     return Moments(
         earlier.mean + gap * share,
@@ -41,66 +31,83 @@ def merge(earlier: Moments | None, later: Moments) -> Moments:
     )
 
 
-@dataclass(frozen=True)
-class Summary:
-    """What the client gets of a finished slab. It has no images if they went into a store."""
+def halves(run: range, batch: int) -> tuple[range, range]:
+    """Of a run of several batches; the first has a power of two of them.
 
-    images: dict[str, Array]
-    roi_sums: Array
-    roi_sizes: Array
+    A run's moments are always those of its halves, merged. So the bits do not depend on which
+    task computed how much of this tree, or when.
+    """
+    first = batch << ((len(run) - 1) // batch).bit_length() - 1
+    return run[:first], run[first:]
 
 
-@dataclass(frozen=True)
-class Ledger:
-    """A store keeps each slab's moments for good, so that the study can be extended."""
+# Each finished run's moments, or None where the store has them.
+Parts = Mapping[range, Moments | None]
 
-    record: Record
-    store: ResultStore | None
-    pulse: Pulse
 
-    def load(self, span: range) -> Moments | None:
-        arrays = self._file(span).read_arrays() if self.store else None
-        return None if arrays is None else Moments(**arrays)
+class Tally:
+    """Which runs of a slab's tree are finished, which are to be handed out, and which to merge."""
 
-    def count(self, span: range) -> int:
-        moments = self.load(span)
-        return moments.count if moments else 0
+    def __init__(self, whole: range, batch: int, saved: list[range]) -> None:
+        self.whole, self._batch = whole, batch
+        fitting = [run for run in saved if run.start in whole and run in self._path(run.start)]
+        self._parts: dict[range, Moments | None] = {
+            run: None
+            for run in fitting
+            if next(each for each in self._path(run.start) if each in fitting) == run
+        }
+        self._recalled = {run.start: run for run in self._parts}
+        self.recalled = sum(map(len, self._parts))
+        self._next = whole.start
+        self._skip_recalled()
 
-    def save(self, span: range, moments: Moments) -> Moments | None:
-        """Without a store, the client keeps them."""
-        if self.store is None:
-            return moments
-        self.pulse.check_now()
-        with writing(self.store.location):
-            self._file(span).write_arrays(vars(moments))
+    @property
+    def is_handed_out(self) -> bool:
+        return self._next >= self.whole.stop
+
+    def take(self, batches: int) -> range:
+        """The next run to compute, of at most so many batches."""
+        stop = min((at for at in self._recalled if at > self._next), default=self.whole.stop)
+        stop = min(stop, self._next + batches * self._batch)
+        run = next(r for r in self._path(self._next) if r.start == self._next and r.stop <= stop)
+        self._next = run.stop
+        self._skip_recalled()
+        return run
+
+    def add(self, run: range, moments: Moments | None, least: int) -> tuple[range, Parts] | None:
+        """Note a finished run. Gives a longer one that is now complete, and hands over its parts,
+        if it is the whole or has `least` of them."""
+        self._parts[run] = moments
+        for longer in self._path(run.start):
+            if (within := self._within(longer)) is not None:
+                if longer != self.whole and len(within) < least:
+                    return None
+                return longer, {each: self._parts.pop(each) for each in within}
         return None
 
-    def restore(self, span: range, count: int) -> Moments:
-        moments = self.load(span)
-        if moments is None or moments.count != count:
-            raise JobError("the study's running sums changed while it ran; run it again")
-        return moments
+    def complete(self) -> Parts | None:
+        """The parts of the whole, if it was all there from the start."""
+        return self._parts if self.recalled == len(self.whole) else None
 
-    def summarize(self, span: range, slab: Scan, moments: Moments) -> Summary:
-        images = {"mean": moments.mean, "std": np.sqrt(moments.squares / (moments.count - 1))}
-        if "truth" in slab.layers:
-            bias = moments.mean - computed(slab.layers["truth"])
-            images |= {"bias": bias, "rmse": np.sqrt(bias**2 + moments.squares / moments.count)}
-        images = {
-            name: plain(each if self.record.sweep else each[0]) for name, each in images.items()
-        }
-        sizes = np.zeros(0)
-        if "rois" in slab.layers:
-            masks = computed(slab.layers["rois"])
-            sizes = masks.sum(axis=(0, 1, 2), dtype=np.float64) * (slab.slices / len(masks))
-        if self.store is None:
-            return Summary(images, moments.roi_sums, sizes)
-        self.pulse.check_now()
-        with writing(self.store.location):
-            for name, values in images.items():
-                self.store.write(name, span, values)
-        return Summary({}, moments.roi_sums, sizes)
+    def _within(self, run: range) -> list[range] | None:
+        if run in self._parts:
+            return [run]
+        if len(run) <= self._batch:
+            return None
+        first, second = halves(run, self._batch)
+        # The later half is the likelier to be unfinished.
+        if (later := self._within(second)) is None or (earlier := self._within(first)) is None:
+            return None
+        return earlier + later
 
-    def _file(self, span: range) -> Location:
-        assert self.store is not None
-        return self.store.location / MOMENTS / f"{label(span)}.npz"
+    def _path(self, replicate: int) -> Iterator[range]:
+        """The runs that hold it, from the whole down to its batch."""
+        run = self.whole
+        yield run
+        while len(run) > self._batch:
+            first, second = halves(run, self._batch)
+            yield (run := first if replicate in first else second)
+
+    def _skip_recalled(self) -> None:
+        while self._next in self._recalled:
+            self._next = self._recalled.pop(self._next).stop

@@ -1,17 +1,19 @@
 """Picks the plan, the slab size and the projector from the problem and the workers."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from daskrecon.arrays import cut, round_up
 from daskrecon.errors import InputError, warn
 from daskrecon.io.matrix_cache import CachedBlocks, cache_limit, disk_bytes
-from daskrecon.jobs.cluster import Resources
-from daskrecon.jobs.held_blocks import HeldBlocks
+from daskrecon.jobs.held_blocks import SPARE_BYTES, HeldBlocks, make_room
 from daskrecon.jobs.memory import IDLE_BYTES, MATRIX_SHARE, SLACK, USABLE, Needs
 from daskrecon.jobs.options import Running
+from daskrecon.jobs.site import Resources
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.scanners import scanner_of
 from daskrecon.operators.sparse import NARROW, WIDE
@@ -124,11 +126,19 @@ class Planner:
         if plan.projector == "on the fly":
             return self._origin
         origin = self._origin if self._given else CachedBlocks(self._origin)
+        return HeldBlocks(origin, self._held(plan))
+
+    def room_for(self, plan: Plan) -> Callable[[], None]:
+        """What frees a worker of earlier jobs' matrices, but for a few that are hardly felt."""
+        unfelt = max(plan.peak_memory // 10, self._on.memory // 50)
+        others = min(SPARE_BYTES, unfelt, max(0, self._usable - plan.peak_memory) // 2)
+        key = None if plan.projector == "on the fly" else self._origin.key
+        return functools.partial(make_room, key, self._held(plan), others)
+
+    def _held(self, plan: Plan) -> int:
         spare = max(0, self._usable - plan.peak_memory)
-        held = (
-            spare // 2 if plan.projector == "streamed" else self._origin.nbytes * 1.1 + spare // 2
-        )
-        return HeldBlocks(origin, int(min(held, MATRIX_SHARE * self._on.memory * 1.1)))
+        held = spare // 2 + (0 if plan.projector == "streamed" else self._origin.nbytes * 1.1)
+        return int(min(held, MATRIX_SHARE * self._on.memory * 1.1))
 
     def plan_replicates(self, replicates: int, whole: bool, options: Running, earlier: Any) -> Plan:
         """If `whole`, each replicate needs all its slices together."""

@@ -7,12 +7,12 @@ import numpy as np
 from daskrecon.analysis.variance import region_variances
 from daskrecon.errors import InputError
 from daskrecon.io.inputs import read_image
-from daskrecon.jobs.assemble import Recipe, load_lanes, share_slab
-from daskrecon.jobs.cluster import open_site
-from daskrecon.jobs.job import Request
+from daskrecon.jobs.assemble import Recipe, load_lanes, slab_of
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.planner import Planner, is_coupled, spans_of
 from daskrecon.jobs.reconstruct import reconstruct
+from daskrecon.jobs.request import Request
+from daskrecon.jobs.site import open_site
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.penalized import PenalizedMethod
@@ -62,14 +62,12 @@ def predict_roi_std(
         recipe = runner.share(
             "method", Recipe(result.method, planner.source(chosen), is_coupled(scan, result.method))
         )
-        slabs = [share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)]
-        names = scan.facts.roi_names
-        tasks = [
-            runner.call("predict-variance", _predict, recipe, slab, at)
-            for at in range(len(names))
-            for slab in slabs
-        ]
-        parts = np.reshape(runner.fetch(tasks), (len(names), len(slabs), 2))
+        spans, names = spans_of(scan.slices, chosen.slab), scan.facts.roi_names
+        calls = (
+            (recipe, slab_of(runner, scan, span), at) for at in range(len(names)) for span in spans
+        )
+        found = runner.map("predict-variance", _predict, calls)
+    parts = np.reshape(found, (len(names), len(spans), 2))
     variances, sizes = parts.sum(axis=1).T
     return dict(zip(names, (np.sqrt(variances) / sizes).tolist(), strict=True))
 

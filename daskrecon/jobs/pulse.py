@@ -9,17 +9,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from daskrecon.cluster.remote import ClusterRunner
+from daskrecon.cluster.runner import Runner
+from daskrecon.cluster.worker import current_worker, is_cancelled
 from daskrecon.errors import JobError
-from daskrecon.io.lease import Proof
-from daskrecon.jobs.memory import current_worker
-from daskrecon.jobs.runner import ClusterRunner, Runner
+from daskrecon.io.lease import SILENCE_SECONDS, Proof
 
 _TOPIC = "daskrecon-progress"
-_REPORT_SECONDS, _LOOK_SECONDS = 0.25, 1.0
+# Each task reports this often, and less on a large cluster, whose scheduler hears them all.
+_REPORT_SECONDS, _REPORT_SECONDS_A_CORE = 0.25, 0.02
 
 # The jobs that this process drives, and what each does with news of progress.
-_listeners: dict[str, Callable[[float], None]] = {}
+_listeners: dict[str, Callable[[str, float], None]] = {}
 _subscribed: weakref.WeakSet[Any] = weakref.WeakSet()
+# When this process last saw that each job holds its store.
+_proven: dict[str, float] = {}
 
 
 @dataclass
@@ -27,57 +31,69 @@ class Pulse:
     job: str
     remote: bool
     proof: Proof | None
-    _looked: float = 0.0
-    _reported: float = 0.0
-    _unreported: float = 0.0
+    report_seconds: float
+    _reported: float | None = None
 
     def check(self) -> None:
         """Raise if the job is over. Cheap enough to call before each projection."""
-        if not self.remote and self.job not in _listeners:
+        if is_cancelled() if self.remote else self.job not in _listeners:
             raise JobError("the job was stopped")
-        if abs(time.monotonic() - self._looked) > _LOOK_SECONDS:
-            self.check_now()
+        last = _proven.get(self.job)
+        if self.proof and (last is None or time.monotonic() - last > SILENCE_SECONDS):
+            self._prove(self.proof)
 
     def check_now(self) -> None:
-        self._looked = time.monotonic()
-        if self.remote and (worker := current_worker()):
-            with contextlib.suppress(KeyError, AttributeError):
-                if worker.state.tasks[worker.get_current_task()].state == "cancelled":
-                    raise JobError("the job was stopped")
+        """Before each write."""
         if self.proof:
-            self.proof.check()
+            self._prove(self.proof)
+        self.check()
 
-    def advance(self, amount: float, *, last: bool = False) -> None:
+    def _prove(self, proof: Proof) -> None:
+        proof.check()
+        now = time.monotonic()
+        if self.job not in _proven:
+            for job, last in list(_proven.items()):
+                if now - last > SILENCE_SECONDS:
+                    _proven.pop(job, None)
+        _proven[self.job] = now
+
+    def report(self, part: str, amount: float) -> None:
+        """How much of a part of the job is done by now. A task that runs twice counts once."""
         if listener := _listeners.get(self.job):
-            listener(amount)
-        elif worker := current_worker():
-            self._unreported += amount
-            if last or abs(time.monotonic() - self._reported) > _REPORT_SECONDS:
-                worker.log_event(_TOPIC, [self.job, self._unreported])
-                self._reported, self._unreported = time.monotonic(), 0.0
+            listener(part, amount)
+        elif self._reported is None:  # a short task is counted when it is collected
+            self._reported = time.monotonic()
+        elif time.monotonic() - self._reported > self.report_seconds:
+            self._reported = time.monotonic()
+            if worker := current_worker():
+                worker.log_event(_TOPIC, [self.job, part, amount])
 
 
 def _hear(event: tuple[float, Any]) -> None:
-    job, amount = event[1]
+    job, part, amount = event[1]
     if listener := _listeners.get(job):
-        listener(amount)
+        listener(part, amount)
 
 
 @contextlib.contextmanager
 def listen(
     runner: Runner, proof: Proof | None, on_progress: Callable[[float], None]
 ) -> Iterator[Pulse]:
-    job, lock = uuid.uuid4().hex, threading.Lock()
+    """`on_progress` gets what has been added."""
+    job, lock, parts = uuid.uuid4().hex, threading.Lock(), dict[str, float]()
 
-    def listener(amount: float) -> None:
+    def listener(part: str, amount: float) -> None:
         with lock:
-            on_progress(amount)
+            if (gain := amount - parts.get(part, 0)) > 0:
+                parts[part] = amount
+                on_progress(gain)
 
     _listeners[job] = listener
     try:
         if isinstance(runner, ClusterRunner) and runner.client not in _subscribed:
             runner.client.subscribe_topic(_TOPIC, _hear)
             _subscribed.add(runner.client)
-        yield Pulse(job, runner.remote, proof)
+        seconds = _REPORT_SECONDS + _REPORT_SECONDS_A_CORE * runner.cores
+        yield Pulse(job, runner.remote, proof, seconds)
     finally:
         del _listeners[job]

@@ -1,29 +1,25 @@
 """A reconstruction from start to end."""
 
-import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from daskrecon.io.inputs import read_image
-from daskrecon.io.location import writing
-from daskrecon.io.result import HISTORY, Result, open_result
+from daskrecon.io.result import HISTORY, Result, stored_result
 from daskrecon.io.result_store import Record, Table
-from daskrecon.jobs.assemble import Recipe, share_slab
+from daskrecon.jobs.assemble import Recipe
 from daskrecon.jobs.blockwise import run_blockwise
-from daskrecon.jobs.checking import finish_check, start_check
-from daskrecon.jobs.cluster import open_site
-from daskrecon.jobs.job import Request, noted, verify, watched
+from daskrecon.jobs.job import Started, started
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.outputs import UNFILTERED, Finished, Output
-from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
-from daskrecon.jobs.runner import Handle, Runner
+from daskrecon.jobs.planner import Plan, Planner, spans_of
+from daskrecon.jobs.request import Request
+from daskrecon.jobs.site import Resources
 from daskrecon.jobs.slabs import run_slabs
 from daskrecon.jobs.smoothing import axial_taps, smooth_stored_slab, smooth_volume
-from daskrecon.jobs.survey import survey
-from daskrecon.jobs.target import Claim, Target
-from daskrecon.jobs.tuning import tuned
+from daskrecon.jobs.target import Target
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 
@@ -37,7 +33,7 @@ def reconstruct(
     matrix: SystemMatrix | None = None,
     **options: Any,
 ) -> Result:
-    """Reconstruct a scan, on `client`, else on the active dask client, else on dask's threads.
+    """Reconstruct a scan, on `client`, else on the active dask client, else on threads.
 
     Parameters
     ----------
@@ -64,7 +60,7 @@ def reconstruct(
     slab : int, optional
         The slices in each slab.
     overwrite : bool
-        Compute afresh, and replace an earlier result.
+        Replace an earlier result, which stays until the new one is whole.
     check : bool
         First hold the scan against its counts, as `check` does; True by default. Each finding is
         a `DataWarning`, and is kept in the result's `findings`.
@@ -92,83 +88,54 @@ def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Recor
 
 
 def _run(request: Request, record: Record, target: Target | None) -> Result:
-    scan = request.scan
-    with open_site(request.options) as site, contextlib.ExitStack() as stack:
-        planner = Planner(scan, request.method, request.matrix, site.resources)
-        chosen = planner.plan(
-            request.options, target and target.earlier and target.earlier.notes["plan"]
-        )
-        runner = site.start()
-        slabs = {
-            span: share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)
-        }
-        checking = start_check(runner, request)
-        found = survey(runner, scan, list(slabs.values()))
-        record = noted(record, **finish_check(runner, checking, target.earlier if target else None))
-        record = noted(record, fingerprint=found.fingerprint, plan=chosen.to_json())
-        recipe = Recipe(request.method, planner.source(chosen), is_coupled(scan, request.method))
-        if target and target.earlier:
-            target.check_same(record, "fingerprint")
-            method = target.earlier.method
-        else:
-            method = tuned(runner, scan, recipe, found, list(slabs.values()))
-        record = dataclasses.replace(record, method=method)
-        recipe = dataclasses.replace(recipe, method=method)
-        claim = stack.enter_context(target.claim(runner, record)) if target else None
-        if claim and claim.complete:
-            verify(runner, claim.store, list(slabs))
-        else:
-            parts = _compute(runner, request, record, recipe, chosen, slabs, claim)
-            if not claim:
+    def planning(resources: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
+        planner = Planner(request.scan, request.method, request.matrix, resources)
+        return planner, planner.plan(request.options, earlier and earlier.notes["plan"])
+
+    result: Result
+    with started(request, record, target, planning) as job:
+        if target and target.is_done:
+            result = job.verified()
+            return result
+        earlier = target.earlier if target else None
+        recipe = job.recipe(earlier.method if earlier else request.method, tune=not earlier)
+        record = dataclasses.replace(job.record, method=recipe.method)
+        taps = axial_taps(record)
+        store = target.begin(record, [UNFILTERED] * (taps is not None)) if target else None
+        with job.watched(record.slices) as pulse:
+            output = Output(store, pulse, request.options.checkpoint_seconds, taps is not None)
+            parts = _compute(job, recipe, output)
+            if not target or not store:
                 return _in_memory(record, parts)
-            with writing(claim.store.location):
-                claim.store.finish(_history(record, parts))
-    assert target is not None
-    result: Result = open_result(target.store)
+            tables = _history(record, list(parts))
+            if taps is not None:
+                calls = ((output, span, taps) for span in job.spans)
+                job.runner.map("smooth", smooth_stored_slab, calls)
+        result = stored_result(store.finish(target.writer, tables), tables)
     return result
 
 
-def _compute(
-    runner: Runner,
-    request: Request,
-    record: Record,
-    recipe: Recipe,
-    chosen: Plan,
-    slabs: dict[range, Handle],
-    claim: Claim | None,
-) -> list[Finished]:
-    scan, taps = request.scan, axial_taps(record)
-    with watched(runner, request, claim, scan.slices) as pulse:
-        store = claim.store if claim else None
-        output = Output(store, pulse, request.options.checkpoint_seconds, taps is not None)
-        if store and taps is not None and not (store.location / UNFILTERED / "zarr.json").exists():
-            store.create_image(UNFILTERED)
-        recalls = [
-            runner.call("check-result", output.recall, span) for span in output.marked_spans()
-        ]
-        parts = [part for part in runner.fetch(recalls) if part]
-        done = {index for part in parts for index in part.span}
-        if recipe.coupled and len(done) < scan.slices:
-            parts, done = [], set()
-        pulse.advance(len(done))
-        left = {
-            span: slabs.get(span) or share_slab(runner, scan, span)
-            for span in spans_of(scan.slices, chosen.slab, done)
-        }
-        if left and chosen.name == "blockwise":
-            parts += run_blockwise(runner, recipe, scan, left, chosen.view_blocks, output)
-        elif left:
-            parts += run_slabs(runner, recipe, left, output)
-        if store and taps is not None:
-            runner.fetch(
-                [runner.call("smooth", smooth_stored_slab, output, span, taps) for span in slabs]
-            )
-        pulse.check_now()
-    return parts
+def _compute(job: Started, recipe: Recipe, output: Output) -> Iterator[Finished]:
+    runner, slices = job.runner, job.record.slices
+    marked = output.marked_spans() if job.target and job.target.continues else []
+    recalls = runner.map("check-result", output.recall, ((span,) for span in marked))
+    parts = [part for part in recalls if part]
+    done = {index for part in parts for index in part.span}
+    if recipe.coupled and len(done) < slices:
+        parts, done = [], set()
+    output.pulse.report("recalled", len(done))
+    yield from parts
+    left = spans_of(slices, job.plan.slab, done)
+    if left and job.plan.name == "blockwise":
+        yield from run_blockwise(
+            runner, recipe, job.request.scan, left, job.plan.view_blocks, output
+        )
+    elif left:
+        yield from run_slabs(runner, recipe, job.request.scan, left, output)
 
 
 def _history(record: Record, parts: list[Finished]) -> dict[str, Table]:
-    tables = {}
+    tables, parts = {}, sorted(parts, key=lambda part: part.span.start)
     iterations = max((len(rows) for part in parts for rows in part.history.values()), default=0)
     for name, first in parts[0].history.items():
         longest = max(len(part.history[name]) for part in parts)
@@ -183,8 +150,12 @@ def _history(record: Record, parts: list[Finished]) -> dict[str, Table]:
     return tables
 
 
-def _in_memory(record: Record, parts: list[Finished]) -> Result:
-    images = {name: np.concatenate([part.images[name] for part in parts]) for name in record.images}
+def _in_memory(record: Record, parts: Iterator[Finished]) -> Result:
+    images, kept = {name: np.empty(record.shape, np.float32) for name in record.images}, []
+    for part in parts:
+        for name, volume in images.items():
+            volume[part.span.start : part.span.stop] = part.images[name]
+        kept.append(dataclasses.replace(part, images={}))
     if (taps := axial_taps(record)) is not None:
         images["image"] = smooth_volume(images["image"], taps)
-    return Result(record, images, _history(record, parts))
+    return Result(record, images, _history(record, kept))

@@ -1,7 +1,7 @@
 """Monte Carlo studies: Poisson replicates of a scan through any method."""
 
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
@@ -11,21 +11,20 @@ from pydantic import Field
 from daskrecon.errors import InputError
 from daskrecon.io.exporting import is_store_name
 from daskrecon.io.inputs import read_image
-from daskrecon.io.location import Location, writing
-from daskrecon.io.result import Study, open_result
+from daskrecon.io.location import Location
+from daskrecon.io.result import Study, stored_result
 from daskrecon.io.result_store import Record, Table
 from daskrecon.io.stores import write_group
-from daskrecon.jobs.assemble import Recipe, share_slab
-from daskrecon.jobs.batches import Batches, Rounds
-from daskrecon.jobs.checking import finish_check, start_check
-from daskrecon.jobs.cluster import Resources, open_site
-from daskrecon.jobs.job import Request, noted, verify, watched
+from daskrecon.jobs.batches import Batches
+from daskrecon.jobs.dealing import Dealer
+from daskrecon.jobs.job import started
+from daskrecon.jobs.ledger import MOMENTS, Ledger, Summary
 from daskrecon.jobs.matrix import SystemMatrix
-from daskrecon.jobs.moments import MOMENTS, Ledger, Summary
-from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
-from daskrecon.jobs.survey import survey
+from daskrecon.jobs.outputs import Output
+from daskrecon.jobs.planner import Plan, Planner, is_coupled
+from daskrecon.jobs.request import Request, noted
+from daskrecon.jobs.site import Resources
 from daskrecon.jobs.target import Target
-from daskrecon.jobs.tuning import tuned
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 from daskrecon.specs import FromArray, Seed, Spec
@@ -119,62 +118,42 @@ def checked_study(
 def study_target(out: Any, record: Record, overwrite: bool) -> Target:
     if not is_store_name(Location.of(out)):
         raise InputError(f"a study is written to a .zarr store, but the output is {out}")
-    target = Target(out, record, overwrite)
-    if (
-        target.earlier
-        and (before := target.earlier.notes["replicates"]) > record.notes["replicates"]
-    ):
-        raise InputError(
-            f"{target.store} holds a study of {before} replicates, which can grow but not shrink; "
-            "ask for at least as many, or pass --overwrite"
-        )
-    return target
+    return Target(out, record, overwrite)
 
 
 def _run(request: Request, asked: Replicating, record: Record, target: Target | None) -> Study:
-    scan, earlier = request.scan, target.earlier if target else None
-    with open_site(request.options) as site, contextlib.ExitStack() as stack:
-        planner, chosen = asked.plan(request, site.resources, earlier)
-        runner = site.start()
-        slabs = {
-            span: share_slab(runner, scan, span) for span in spans_of(scan.slices, chosen.slab)
-        }
-        checking = start_check(runner, request)
-        found = survey(runner, scan, list(slabs.values()))
-        record = noted(record, **finish_check(runner, checking, earlier))
-        recipes = []
-        for method in asked.variants(request):
-            recipe = Recipe(method, planner.source(chosen), is_coupled(scan, method))
-            recipes.append(
-                dataclasses.replace(
-                    recipe, method=tuned(runner, scan, recipe, found, list(slabs.values()))
-                )
+    study: Study
+    with started(request, record, target, functools.partial(asked.plan, request)) as job:
+        if target and target.is_done:
+            study = job.verified()
+            return study
+        recipes = [job.recipe(method, tune=True) for method in asked.variants(request)]
+        record = dataclasses.replace(job.record, method=recipes[0].method)
+        store = target.begin(record) if target else None
+        if store:
+            write_group(store.location / MOMENTS)
+        images = {name: np.empty(record.shape, np.float32) for name in record.images if not store}
+        parts = {}
+        with job.watched(record.slices * asked.replicates) as pulse:
+            ledger = Ledger(
+                record,
+                Batches(recipes, asked.seed, pulse),
+                job.plan.batch,
+                Output(store, pulse, request.options.checkpoint_seconds).checkpoints,
+                store,
+                target.store if target and target.extends else None,
             )
-        record = noted(record, fingerprint=found.fingerprint, plan=chosen.to_json())
-        record = dataclasses.replace(record, method=recipes[0].method)
-        claim = stack.enter_context(target.claim(runner, record)) if target else None
-        store = claim.store if claim else None
-        if claim and claim.complete and earlier and earlier.notes["replicates"] == asked.replicates:
-            verify(runner, claim.store, list(slabs))
-        else:
-            if store:
-                with writing(store.location):
-                    store.mark(complete=False)
-                    write_group(store.location / MOMENTS)
-            with watched(runner, request, claim, scan.slices * asked.replicates) as pulse:
-                batches, ledger = Batches(recipes, asked.seed, pulse), Ledger(record, store, pulse)
-                rounds = Rounds(runner, batches, ledger, site.resources.cores)
-                parts = rounds.run(slabs, asked.replicates, chosen.batch)
-            if store is None:
-                images = {
-                    name: np.concatenate([part.images[name] for part in parts], axis=-3)
-                    for name in record.images
-                }
-                return Study(record, images, _tables(record, parts))
-            with writing(store.location):
-                store.finish(_tables(record, parts))
-    assert target is not None
-    study: Study = open_result(target.store)
+            dealer = Dealer(
+                job.runner, ledger, job.slab, continues=bool(target and target.continues)
+            )
+            for span, part in dealer.run(job.spans):
+                parts[span] = part
+                for name, values in images.items():
+                    values[..., span.start : span.stop, :, :] = part.images.pop(name)
+        tables = _tables(record, [parts[span] for span in job.spans])
+        if not target or not store:
+            return Study(record, images, tables)
+        study = stored_result(store.finish(target.writer, tables), tables)
     return study
 
 

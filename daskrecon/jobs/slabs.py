@@ -1,44 +1,56 @@
 """The slab plan: one task reads a slab, runs the whole solver on it, and writes it."""
 
-import time
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Sequence
 
-from daskrecon.jobs.assemble import Recipe, load_lanes
+from daskrecon.arrays import Array
+from daskrecon.cluster.runner import Piece, Runner
+from daskrecon.jobs.assemble import Recipe, load_lanes, slab_of
+from daskrecon.jobs.checkpoints import Trail, label, packed, unpacked
 from daskrecon.jobs.outputs import Finished, Output
-from daskrecon.jobs.runner import Handle, Runner
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.loop import Run, final_images, iterate
 
 
 def run_slabs(
-    runner: Runner, recipe: Recipe, slabs: Mapping[range, Handle], output: Output
-) -> list[Finished]:
-    shared, name = runner.share("method", recipe), f"{recipe.method.name}-slab"
-    # Dealt out in turn, or they would queue up behind the one worker that has the method.
-    tasks = [
-        runner.call(name, _solve, shared, slab, span, output, place=at)
-        for at, (span, slab) in enumerate(slabs.items())
-    ]
-    return runner.fetch(tasks)
+    runner: Runner, recipe: Recipe, scan: Scan, spans: Sequence[range], output: Output
+) -> Iterator[Finished]:
+    shared = runner.share("method", recipe), runner.share("output", output)
+    pieces = (
+        Piece(
+            f"{recipe.method.name}-slab",
+            _slab_task,
+            (*shared, slab_of(runner, scan, span), span),
+            saved=functools.partial(output.checkpoints.latest, label(span)),
+        )
+        for span in spans
+    )
+    for _, finished in runner.each(pieces):
+        output.pulse.report(label(finished.span), len(finished.span))
+        yield finished
 
 
-def _solve(recipe: Recipe, slab: Scan, span: range, output: Output) -> Finished:
-    method, pulse = recipe.method, output.pulse
-    pulse.check()
-    problem = recipe.problem(slab, load_lanes(slab), pulse.check)
-    solver = method.solver(problem)
-    # Looked up here, so that a task whose worker died goes on from where that one got to.
-    saved = max(output.saved_iterations().get(span, ()), default=None)
-    run = (None if saved is None else output.load_state(span, saved)) or Run(solver.start())
-    share = len(span) / (method.steps + 1)
-    pulse.advance(share * (run.iteration + 1))
-    saved_at = time.monotonic()
-    for _ in iterate(problem, solver, run, method.steps):
-        pulse.advance(share)
-        if output.store and time.monotonic() - saved_at >= output.checkpoint_seconds:
-            output.save_state(span, run)
-            output.drop_states(span, keep=run.iteration)
-            saved_at = time.monotonic()
-    finished = output.finish(span, final_images(problem, solver, method, run.state), run.history)
-    pulse.advance(share * (method.steps - run.iteration), last=True)
+def _slab_task(recipe: Recipe, output: Output, slab: Scan, span: range) -> Finished:
+    output.pulse.check()
+    if finished := output.recall(span):
+        return finished
+    trail = Trail(output.checkpoints, label(span))
+    finished = output.finish(span, *_solve(recipe, slab, span, output, trail))
+    trail.drop()
     return finished
+
+
+def _solve(
+    recipe: Recipe, slab: Scan, span: range, output: Output, trail: Trail
+) -> tuple[dict[str, Array], dict[str, list[Array]]]:
+    """The images and the history. All else is freed before those are written."""
+    method, pulse = recipe.method, output.pulse
+    problem = recipe.problem(slab, load_lanes(slab), pulse.check)
+    solver, saved = method.solver(problem), trail.resume()
+    run = unpacked(saved[1], saved[0]) if saved else Run(solver.start())
+    del saved
+    for _ in iterate(problem, solver, run, method.steps):
+        pulse.report(label(span), len(span) * run.iteration / (method.steps + 1))
+        if trail.is_due():
+            trail.save(run.iteration, packed(run))
+    return final_images(problem, solver, method, run.state), run.history

@@ -1,8 +1,8 @@
 """The post-filter across slices, as a last stage: it needs each slab's neighbors."""
 
 from daskrecon.arrays import Array, volume_from_lanes, volume_to_lanes
-from daskrecon.io.location import writing
 from daskrecon.io.result_store import Record
+from daskrecon.io.retrying import writing
 from daskrecon.jobs.outputs import UNFILTERED, Output
 from daskrecon.operators.gaussian import blur_across_slices, taps_of_fwhm
 

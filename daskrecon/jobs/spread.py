@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.cluster.runner import Handle, Runner
 from daskrecon.jobs.assemble import Recipe, is_given, load_lanes
 from daskrecon.jobs.pulse import Pulse
-from daskrecon.jobs.runner import Handle, Runner
 from daskrecon.models.base import Model
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.problem import Field, Function, Problem, add, pooled, subset_views
@@ -84,7 +84,7 @@ class SpreadProblem(Problem):
         runner: Runner,
         recipe: Recipe,
         scan: Scan,
-        slabs: Sequence[Handle],
+        slabs: Sequence[Any],
         blocks: int,
         pulse: Pulse,
     ) -> None:

@@ -2,18 +2,22 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from daskrecon.arrays import Array, plain
+from daskrecon.arrays import Array, cut, plain
+from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.errors import InputError, warn
-from daskrecon.jobs.assemble import clips, load_lanes, open_beam
-from daskrecon.jobs.runner import Handle, Runner
+from daskrecon.jobs.assemble import clips, load_lanes, open_beam, slab_of
 from daskrecon.scans.layers import LAYERS, check_values, computed
 from daskrecon.scans.scan import Scan
 from daskrecon.specs import digest
+
+# A task looks at as many slabs as make about this much, since one alone is too little work.
+_LEAST_BYTES, _MOST_BYTES = 1 << 20, 1 << 24
 
 
 @dataclass
@@ -30,13 +34,19 @@ class _Findings:
 class Survey:
     fingerprint: str
     typical_slice: int
+    beside: Any = None  # the value of the piece that ran beside it
 
 
-def survey(runner: Runner, scan: Scan, slabs: Sequence[Handle]) -> Survey:
+def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -> Survey:
     """Refuse what cannot be used, and warn of what will be changed."""
-    found = runner.fetch(
-        [runner.call("check-input", _look, slab, place=at) for at, slab in enumerate(slabs)]
-    )
+    size = 4 * sum(values.size for values in scan.layers.values())
+    wanted = np.clip(size / runner.cores, _LEAST_BYTES, _MOST_BYTES)
+    spans = cut(0, scan.slices, slab * max(1, int(wanted * scan.slices / size / slab)))
+    looks = (Piece("check-input", _look, (slab_of(runner, scan, span),), span) for span in spans)
+    values = {
+        piece.tag: value for piece, value in runner.each(chain([beside] if beside else [], looks))
+    }
+    found = [values[span] for span in spans]
     for name, count in sum((part.negatives for part in found), Counter[str]()).items():
         what = "counts" if name == "counts" else f"values of {name}"
         warn(f"{count} negative {what} were clipped to zero")
@@ -45,7 +55,8 @@ def survey(runner: Runner, scan: Scan, slabs: Sequence[Handle]) -> Survey:
             raise InputError("the blank is nowhere above the dark counts; are the two swapped?")
         warn(f"{dead} bins have no more blank than dark counts, and were left out")
     totals = np.concatenate([part.totals for part in found])
-    return Survey(digest([line for part in found for line in part.hashes]), _typical(scan, totals))
+    fingerprint = digest([line for part in found for line in part.hashes])
+    return Survey(fingerprint, _typical(scan, totals), values.get(None))
 
 
 def _typical(scan: Scan, totals: Array) -> int:

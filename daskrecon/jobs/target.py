@@ -2,82 +2,107 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from daskrecon.cluster.runner import Runner
+from daskrecon.cluster.versions import build
 from daskrecon.errors import InputError, JobError
 from daskrecon.io.exporting import check_export, is_store_name
-from daskrecon.io.lease import Lease
-from daskrecon.io.location import Location, writing
+from daskrecon.io.location import Location
 from daskrecon.io.result_store import Record, ResultStore
-from daskrecon.io.stores import WORK, check_target
-from daskrecon.jobs.runner import Runner
+from daskrecon.io.writer import Root, StoreWriter, check_target, roots_at
 from daskrecon.jobs.supervision import supervision
 
 
-@dataclasses.dataclass(frozen=True)
-class Claim:
-    store: ResultStore
-    lease: Lease
-    fresh: bool
-    complete: bool
-
-
 class Target:
-    """A file in another format is made from a store beside it, so that its job can resume too."""
+    """A file in another format is made from a store beside it, so that its job can resume too.
+
+    Attributes
+    ----------
+    earlier : the record of the same job, finished or begun, that this one builds on
+    is_done : whether that is finished, and nothing is to be added
+    continues : whether that has been begun, and its work is to be kept
+    extends : whether a finished study is to grow
+    """
 
     def __init__(self, out: Any, record: Record, overwrite: bool) -> None:
         self.location = self.store = Location.of(out)
-        self._kind, self._overwrite = record.kind, overwrite
+        self._record, self._overwrite, self._owner = record, overwrite, supervision().owner
         if not is_store_name(self.location):
             check_export(self.location, record.images, overwrite)
             self.store = Location(f"{self.location}.partial.zarr")
-        self.earlier = self._earlier()
-        self.check_same(record, "specification")
-
-    def _earlier(self) -> Record | None:
-        root = check_target(self.store, self._kind)
-        return None if root is None or self._overwrite else Record.from_json(root)
-
-    def check_same(self, record: Record, *keys: str) -> None:
-        """Refuse to continue an earlier job unless these notes of it are the same."""
-        if self.earlier is None:
-            return
-        before, now = (
-            {key: each.notes.get(key) for key in keys} for each in (self.earlier, record)
-        )
-        if difference := _first_difference(before, now):
-            raise InputError(
-                f"{self.store} holds the {self._kind} of another job ({difference}); pass "
-                "--overwrite to replace it, or choose another output"
-            )
+        self.writer = StoreWriter(self.store, self._owner)
+        self._choose(*roots_at(self.store, check_target(self.store, record.kind)))
 
     @contextlib.contextmanager
-    def claim(self, runner: Runner, record: Record) -> Iterator[Claim]:
-        was_there = self.store.exists()
-        lease = Lease(self.store, supervision().owner)
+    def claimed(self) -> Iterator[None]:
+        with self.writer:
+            # Again: another job may have written here since we first looked.
+            self.settle(self._record)
+            yield
+
+    def check_visible(self, runner: Runner) -> None:
         try:
-            try:
-                runner.everywhere(lease.proof.check)
-            except JobError as error:
-                raise InputError(str(error)) from None
-            # Read again: another job may have written here since we first looked.
-            self.earlier = self._earlier()
-            self.check_same(record, "specification", "fingerprint")
-        except BaseException:
-            lease.release()
-            if not was_there and self.store.names() == [WORK]:
-                self.store.remove()
-            raise
-        store, notes = ResultStore(self.store, record), self.earlier.notes if self.earlier else {}
-        try:
-            if not notes.get("created"):
-                with writing(self.store):
-                    store.create()
-            yield Claim(store, lease, not notes.get("created"), bool(notes.get("complete")))
-        finally:
-            lease.release()
-        (self.store / WORK).remove()
+            runner.everywhere(self.writer.lease.proof.check)
+        except JobError as error:
+            raise (error if isinstance(error, OSError) else InputError(str(error))) from None
+
+    def settle(self, record: Record) -> None:
+        """Decide anew, with what is now known of the job."""
+        self._record = record
+        self._choose(self.writer.finished, self.writer.begun)
+
+    def begin(self, record: Record, more: Sequence[str] = ()) -> ResultStore:
+        """The store that tasks write to, with `more` images beside the record's."""
+        notes = {"build": build(), "extends": self.extends}
+        self.writer.begin(record.kind, record.to_json() | notes, afresh=not self.continues)
+        owned = {"job": self._owner} if self._owner else {}
+        record = dataclasses.replace(record, notes=record.notes | owned)
+        return ResultStore.create(self.writer.place, record, more)
+
+    def finished_store(self) -> ResultStore:
+        assert self.writer.finished is not None
+        return ResultStore.open(self.store, self.writer.finished)
+
+    def _choose(self, finished: Root | None, begun: Root | None) -> None:
+        if self._overwrite:
+            # What was finished before is to go. What this very call has done, or begun, is kept.
+            own = self.writer.just_moved or (
+                self._owner and (finished or {}).get("job") == self._owner
+            )
+            if finished and (not own or self._difference(finished) or self._growth(finished)):
+                finished = None
+            if begun and (begun.get("build") != build() or begun.get("extends")):
+                begun = None
+        self.continues = begun is not None and not self._difference(begun)
+        same = finished is not None and not self._difference(finished)
+        if (there := finished or begun) and not (same or self.continues or self._overwrite):
+            raise InputError(
+                f"{self.store} holds the {there['kind']} of another job "
+                f"({self._difference(there)}); pass --overwrite to replace it, or choose another "
+                "output"
+            )
+        growth = self._growth(finished) if finished and same else None
+        if finished and growth is not None and growth < 0:
+            raise InputError(
+                f"{self.store} holds a study of {finished['replicates']} replicates, which can "
+                "grow but not shrink; ask for at least as many, or pass --overwrite"
+            )
+        self.is_done, self.extends = growth == 0, bool(growth)
+        # A draft that was to replace the study has sums of its own, which are left as they are.
+        if begun and self.continues and self.extends and not begun.get("extends"):
+            self.extends = False
+        root = begun if self.continues and not self.is_done else finished if same else None
+        self.earlier = None if root is None else Record.from_json(root)
+
+    def _difference(self, root: Root) -> str | None:
+        notes = self._record.notes
+        now = {key: notes[key] for key in ("specification", "fingerprint") if key in notes}
+        return _first_difference({key: root.get(key) for key in now}, now)
+
+    def _growth(self, root: Root) -> int:
+        return int(self._record.notes.get("replicates", 0) - root.get("replicates", 0))
 
 
 def _first_difference(before: Any, now: Any, name: str = "") -> str | None:

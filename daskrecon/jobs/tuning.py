@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, plain, typical_value
+from daskrecon.cluster.runner import Runner
 from daskrecon.corrections.outline import outline_of
 from daskrecon.errors import InputError, warn
-from daskrecon.jobs.assemble import Recipe, load_lanes, share_slab
+from daskrecon.jobs.assemble import Recipe, load_lanes, slab_of
 from daskrecon.jobs.calibration import calibration
-from daskrecon.jobs.runner import Handle, Runner
 from daskrecon.jobs.survey import Survey
 from daskrecon.models.emission import EmissionModel
 from daskrecon.scans.scan import Scan
@@ -35,19 +35,18 @@ class BetaEstimate(NamedTuple):
 
 
 def tuned(
-    runner: Runner, scan: Scan, recipe: Recipe, found: Survey, slabs: Sequence[Handle]
+    runner: Runner, scan: Scan, recipe: Recipe, found: Survey, spans: Sequence[range]
 ) -> Method:
     method = recipe.method
     if not method.needs_tuning:
         return method
-    pilot = share_slab(runner, scan, range(found.typical_slice, found.typical_slice + 1))
+    pilot = range(found.typical_slice, found.typical_slice + 1)
     if not isinstance(method, GibbsMethod):
-        return runner.fetch(
-            [runner.call("choose-options", _tune, runner.share("method", recipe), pilot)]
-        )[0]
+        method = runner.run("choose-options", _tune, recipe, slab_of(runner, scan, pilot))
+        return method
     if method.beta is None:
-        return estimated(runner, scan, recipe, pilot, slabs).method
-    return _scaled(runner, recipe, pilot, slabs)[0]
+        return estimated(runner, scan, recipe, pilot, spans).method
+    return _scaled(runner, scan, recipe, pilot, spans)[0]
 
 
 def _tune(recipe: Recipe, pilot: Scan) -> Method:
@@ -72,18 +71,14 @@ def _first_look(recipe: Recipe, slab: Scan) -> tuple[float, float, Array]:
 
 
 def _scaled(
-    runner: Runner, recipe: Recipe, pilot: Handle, slabs: Sequence[Handle]
+    runner: Runner, scan: Scan, recipe: Recipe, pilot: range, spans: Sequence[range]
 ) -> tuple[GibbsMethod, Array]:
     method, shared = recipe.method, runner.share("method", recipe)
     assert isinstance(method, GibbsMethod)
     # The range must hold the hottest spot of any slice, so all are looked at.
-    everywhere = [] if method.maximum else slabs
-    looks = runner.fetch(
-        [
-            runner.call("first-image", _first_look, shared, slab, place=at)
-            for at, slab in enumerate([pilot, *everywhere])
-        ]
-    )
+    seen = [pilot] if method.maximum else [pilot, *spans]
+    calls = ((shared, slab_of(runner, scan, span)) for span in seen)
+    looks = runner.map("first-image", _first_look, calls)
     _, typical, inside = looks[0]
     if typical == 0:
         raise InputError(f"the scan has no counts to take {method.name}'s options from")
@@ -97,8 +92,8 @@ def estimated(
     runner: Runner,
     scan: Scan,
     recipe: Recipe,
-    pilot: Handle,
-    slabs: Sequence[Handle],
+    pilot: range,
+    spans: Sequence[range],
     start: float = 1.0,
 ) -> BetaEstimate:
     asked = recipe.method
@@ -106,14 +101,12 @@ def estimated(
         raise InputError(
             "β can be estimated for the geman-mcclure prior without Bowsher weights; pass --beta"
         )
-    method, inside = _scaled(runner, recipe, pilot, slabs)
+    method, inside = _scaled(runner, scan, recipe, pilot, spans)
     energies, images = calibration(runner, method, scan.geometry, inside)
-    drawn = runner.share("prior-draws", images if method.beta_estimator == "moments" else energies)
+    drawn = images if method.beta_estimator == "moments" else energies
     recipe = dataclasses.replace(recipe, method=method)
-    task = runner.call(
-        "estimate-beta", _estimate, runner.share("method", recipe), pilot, inside, drawn, start
-    )
-    path, expected = runner.fetch([task])[0]
+    slab = slab_of(runner, scan, pilot)
+    path, expected = runner.run("estimate-beta", _estimate, recipe, slab, inside, drawn, start)
     if path[-1] >= BETAS[-1]:
         warn(f"the image is smoother than the prior at any β tried, so β is held at {BETAS[-1]}")
     beta = rounded(path[-1])

@@ -7,13 +7,15 @@ other files, and lets two processes that fill it at once mix up its entries.
 import contextlib
 import functools
 import hashlib
+import pickle
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
 from numba.core import caching
+from numba.core.serialize import dumps
 
 from daskrecon.folders import cache_folder
 
@@ -21,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would remove NaN tests and let the order of sums change with the vector width.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
-_LOCK_SECONDS = 20
+_DIGEST = 32  # bytes
 
 
 @functools.cache
@@ -54,26 +56,55 @@ class _Serializer(caching.CompileResultCacheImpl):
     _locator_classes: Any = (_Locator,)
 
 
+class _Entries:
+    """A file for each compiled version of a function, named after what it was compiled for.
+
+    Each is written whole and there is no index, so any number of processes need no lock.
+    """
+
+    def __init__(self, folder: str, function: str) -> None:
+        self._folder, self._function = Path(folder), function
+
+    def _path(self, key: Any) -> Path:
+        name = hashlib.sha256(repr(key).encode()).hexdigest()[:20]
+        return self._folder / f"{self._function}.{name}.nbc"
+
+    def load(self, key: Any) -> Any:
+        content = self._path(key).read_bytes()
+        if hashlib.sha256(content[_DIGEST:]).digest() != content[:_DIGEST]:
+            return None
+        saved_for, data = pickle.loads(content[_DIGEST:])
+        return data if saved_for == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        content, partial = dumps((key, data)), self._folder / f".{uuid.uuid4().hex}.partial"
+        try:
+            partial.write_bytes(hashlib.sha256(content).digest() + content)
+            partial.replace(self._path(key))
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        """numba calls this before it compiles again. Entries of other source lie elsewhere."""
+
+
 class _SharedCache(caching.FunctionCache):
-    """Locked against other processes. Any trouble with it only costs a compilation."""
+    """Any trouble with it only costs a compilation, and harms no other entry."""
 
     _impl_class: Any = _Serializer
 
-    def _lock(self) -> FileLock:
-        return FileLock(Path(self.cache_path, "lock"), timeout=_LOCK_SECONDS)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _Entries(self.cache_path, self._impl.filename_base)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         try:
-            with self._lock():
-                return super().load_overload(sig, target_context)
-        except Exception:  # a damaged entry can fail to unpickle in any way
-            with contextlib.suppress(OSError), self._lock():
-                self.flush()
+            return super().load_overload(sig, target_context)
+        except Exception:  # an entry of another Python can fail to unpickle in any way
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError), self._lock():
+        with contextlib.suppress(OSError):
             super().save_overload(sig, data)
 
 

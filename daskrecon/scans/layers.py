@@ -1,11 +1,13 @@
 """The arrays that a scan can hold, declared once, and how given ones are made to fit."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.system import CPU_COUNT
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
@@ -68,9 +70,9 @@ def as_array(values: Any, name: str) -> Any:
 
 
 def holds_futures(values: Any) -> bool:
-    """Whether `values` is a dask array that has been persisted on a cluster."""
+    """Whether `values` is a dask collection that rests on data persisted on a cluster."""
     distributed = sys.modules.get("distributed")
-    return bool(distributed and isinstance(values, da.Array) and distributed.futures_of(values))
+    return bool(distributed and dask.is_dask_collection(values) and distributed.futures_of(values))
 
 
 def computed(values: Any) -> Array:
@@ -78,6 +80,14 @@ def computed(values: Any) -> Array:
     if isinstance(values, da.Array):
         values = values.compute(scheduler=None if holds_futures(values) else dask.get)
     return np.asarray(values)
+
+
+def on_threads(values: Any) -> Any:
+    """As `computed`, on all cores. The threads that dask keeps are missing in a forked process."""
+    if not dask.is_dask_collection(values):
+        return values
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        return values.compute(scheduler=None if holds_futures(values) else pool)
 
 
 def fit_counts(counts: Any, geometry: Geometry) -> tuple[Any, bool]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import dask
 
+from daskrecon.cluster.connection import active_client, connect, tls_folder
 from daskrecon.errors import InputError
-from daskrecon.jobs.connection import active_client, connect, tls_folder
 from daskrecon.jobs.options import Running
 from daskrecon.service import registry
 

@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from daskrecon.cluster.connection import AUTHORITY, CERTIFICATE, KEY
 from daskrecon.errors import InputError
-from daskrecon.jobs.connection import AUTHORITY, CERTIFICATE, KEY
 
 _USES = (
     *("digital_signature", "content_commitment", "key_encipherment", "data_encipherment"),

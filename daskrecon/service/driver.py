@@ -49,15 +49,14 @@ class Driver:
             supervised.set(watcher)
             kept_warnings.set(warnings)
             with _watched(watcher, report):
-                # An attempt that had begun to compute has made the store its own already.
-                ending = self._attempt(client, fresh=not entry["progress"])
+                ending = self._attempt(client)
         if report() is not None:
             self.staged.remove()
             report(warnings=warnings[:100], **ending)
 
-    def _attempt(self, client: Any, *, fresh: bool) -> dict[str, Any]:
+    def _attempt(self, client: Any) -> dict[str, Any]:
         overwrite = self.options["overwrite"]
-        options = self.options | {"client": client, "overwrite": overwrite and fresh}
+        options = self.options | {"client": client}
         run: Any = replicate if "replicates" in options else reconstruct
         try:
             result = run(self.scan, self.method, out=self.store, matrix=self.matrix, **options)

@@ -60,6 +60,11 @@ class Registry(SchedulerPlugin):
         status = changes.pop("status", entry["status"])
         if entry["status"] == "cancelling" and status != "finished":
             status, changes = ("cancelling" if status in ACTIVE else "cancelled"), {}
+        if changes.get("progress", 0) > entry["progress"] and runs_on is not None:
+            # The job gets on, so its driver is not to blame for the deaths that it has met.
+            self._scheduler.tasks[key].suspicious = 0
+        elif status in ACTIVE:
+            changes.pop("progress", None)
         entry.update(changes, status=status)
         if status not in ACTIVE:
             entry["ended"] = time.time()

@@ -20,10 +20,10 @@ from distributed.config import get_loop_factory
 from distributed.utils import get_ip
 from pydantic import Field, model_validator
 
+from daskrecon.cluster.connection import secured, security, tls_folder
 from daskrecon.errors import InputError
-from daskrecon.jobs.cluster import WORKER_SETTINGS
-from daskrecon.jobs.connection import secured, security, tls_folder
 from daskrecon.jobs.memory import process_limit
+from daskrecon.jobs.site import WORKER_SETTINGS
 from daskrecon.service.access import USUAL_PORT
 from daskrecon.service.warming import warm_kernels
 from daskrecon.specs import Count, Spec

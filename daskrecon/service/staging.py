@@ -11,11 +11,14 @@ from typing import Any
 import cloudpickle
 import dask.array as da
 
+from daskrecon.cluster.remote import ClusterRunner
 from daskrecon.errors import InputError
-from daskrecon.io.location import Location, writing
+from daskrecon.io.lazy import LazySource
+from daskrecon.io.location import Location
+from daskrecon.io.retrying import writing
 from daskrecon.io.scan_store import write_layer
-from daskrecon.io.stores import LazySource, StoredArray, check_target, write_root
-from daskrecon.jobs.runner import ClusterRunner
+from daskrecon.io.stores import WORK, StoredArray, write_root
+from daskrecon.io.writer import check_target
 from daskrecon.scans.layers import holds_futures
 from daskrecon.scans.scan import Scan
 
@@ -101,7 +104,9 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
                 "workers share, at the same path or URL"
             )
         layers = {
-            name: values if _is_shared(runner, values) else write_layer(scan, name, place / name)
+            name: values
+            if _is_shared(runner, values)
+            else write_layer(scan, name, place / name, place / WORK)
             for name, values in scan.layers.items()
         }
     return scan.changed(layers=layers, notes=())

@@ -4,25 +4,24 @@ import contextlib
 import re
 import time
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import distributed
 
+from daskrecon.cluster.remote import ClusterRunner, sending
+from daskrecon.cluster.worker import Parcel
 from daskrecon.errors import InputError
 from daskrecon.io.exporting import check_export
 from daskrecon.io.lease import is_held
 from daskrecon.io.location import Location
 from daskrecon.jobs.checking import findings_unless_damaged, warn_of
 from daskrecon.jobs.dry_run import plan
-from daskrecon.jobs.job import Request
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.reconstruct import checked_reconstruction
 from daskrecon.jobs.replicates import Replicating, checked_study, study_target
-from daskrecon.jobs.runner import ClusterRunner
+from daskrecon.jobs.request import Request
 from daskrecon.jobs.target import Target
-from daskrecon.jobs.versions import check_workers
 from daskrecon.scans.sampling import sampled_parts
 from daskrecon.scans.scan import Scan
 from daskrecon.service.access import Access
@@ -93,9 +92,10 @@ def submit(
     with access.connected() as client:
         sizing = {"replicates": replicates, "sweep": sweep, "matrix": matrix, "client": client}
         plan(request.scan, request.method, **sizing | passed)
-        check_workers(client)
+        runner = ClusterRunner(client)
+        runner.check_workers()
         with _admitted(client, entry) as place:
-            staged = stage(ClusterRunner(client), request.scan, matrix, place)
+            staged = stage(runner, request.scan, matrix, place)
             # Only DICOM output has a use for the patient's identity.
             if not location.url.lower().endswith(".dcm"):
                 staged.identity = None
@@ -150,9 +150,9 @@ def _checked(
 
 
 def _launch(client: Any, driver: Driver) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        future = client.submit(driver, key=driver.key, priority=1000)
+    parcel = Parcel(driver)
+    with sending(len(parcel.content)):
+        future = client.submit(parcel, key=driver.key, priority=1000)
     distributed.fire_and_forget(future)
     # Messages to the scheduler are batched, and one that is still waiting dies with its client.
     while not ask(client, "holds", key=driver.key) and future.status == "pending":

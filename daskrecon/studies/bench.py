@@ -12,8 +12,8 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.io.exporting import check_file
-from daskrecon.jobs.cluster import open_site
 from daskrecon.jobs.options import Running
+from daskrecon.jobs.site import open_site
 
 
 @dataclass

@@ -9,7 +9,7 @@ from moto.server import ThreadedMotoServer
 import daskrecon as dr
 from daskrecon.io.lease import Lease
 from daskrecon.io.location import Location
-from daskrecon.jobs.cluster import local_cluster
+from daskrecon.jobs.site import local_cluster
 from tests.twins import assert_close, small_scan
 
 

@@ -19,7 +19,7 @@ import daskrecon as dr
 from daskrecon.io import lease
 from daskrecon.io.location import Location
 from daskrecon.io.stores import StoredArray
-from daskrecon.jobs.cluster import local_cluster
+from daskrecon.jobs.site import local_cluster
 from daskrecon.solvers import loop
 from tests.twins import assert_close, small_scan
 

@@ -13,8 +13,8 @@ from daskrecon.errors import InputError
 from daskrecon.io.formats.base import Create, Format, Reading, Volume
 from daskrecon.io.formats.limits import check_shape
 from daskrecon.io.formats.raw import RawArray, slabs
+from daskrecon.io.lazy import lazy_array
 from daskrecon.io.options import ScanOptions
-from daskrecon.io.stores import lazy_array
 
 # NumPy reads as much as the header's length says, up to 4 GiB, before it refuses one this long.
 _LONGEST_HEADER = 1 << 16

@@ -13,7 +13,7 @@ import numpy as np
 from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
 from daskrecon.io.formats.base import unseen
-from daskrecon.io.stores import LazySource, lazy_array
+from daskrecon.io.lazy import lazy_array, windowed
 from daskrecon.scans.layers import computed, slab_chunks
 
 # Planes of up to this many bytes are read whole and many at once: a seek for each costs more.
@@ -75,20 +75,27 @@ class RawArray:
         return in_slabs(self, self.shape, self.dtype, slice_axis)
 
 
-def in_slabs(source: Any, shape: tuple[int, ...], dtype: Any, slice_axis: int = 1) -> da.Array:
-    """A lazy array whose chunks are whole slices, each read by indexing `source` with slices."""
-    chunks = slab_chunks(shape, slice_axis) if len(shape) > 2 else shape
-    return lazy_array(source, shape, dtype, chunks)
+def in_slabs(
+    source: Any, shape: tuple[int, ...], dtype: Any, slice_axis: int = 1, unit: Sequence[int] = ()
+) -> da.Array:
+    """A lazy array whose chunks are whole slices, each read by indexing `source` with slices.
+
+    `unit` is the shape of what the file can only decode whole. Where that is thicker than a slab,
+    the chunks follow it, so that a job can see what a slab costs.
+    """
+    if len(shape) < 3:
+        return lazy_array(source, shape, dtype, shape)
+    chunks = list(slab_chunks(shape, slice_axis))
+    if unit and min(unit[slice_axis], shape[slice_axis]) > 2 * chunks[slice_axis]:
+        wanted, other = math.prod(chunks), int(slice_axis == 0)
+        chunks[slice_axis], chunks[other] = min(unit[slice_axis], shape[slice_axis]), unit[other]
+        chunks[other] = min(shape[other], unit[other] * max(1, wanted // math.prod(chunks)))
+    return lazy_array(source, shape, dtype, tuple(chunks))
 
 
 def read_part(values: Any, where: tuple[slice, ...]) -> Array:
     """`values[where]`, in memory. dask would read each slab that it touches whole."""
-    if isinstance(values, da.Array):
-        # Only an array that comes straight from `lazy_array` has its source under this key.
-        source = values.dask.get(f"original-{values.name}")
-        if isinstance(source, LazySource):
-            return source[where]
-    return computed(values[where])
+    return computed(windowed(values)[where])
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,8 @@ def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
 
     def lazy(frames: Array, scale: Scale) -> Any:
         source = Frames(_FrameReader(pixels, scale), [*zip(frames.tolist(), shifts, strict=True)])
-        return in_slabs(source, (len(frames), *size), np.float32)[:, :: flips[0], :: flips[1]]
+        stack = in_slabs(source, (len(frames), *size), np.float32, unit=(1, *size))
+        return stack[:, :: flips[0], :: flips[1]]
 
     scale = _count_scale(dataset, path)
     items = _window_items(dataset, list(by_window), reading)

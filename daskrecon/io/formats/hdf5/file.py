@@ -57,6 +57,7 @@ class Item:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     texts: dict[str, str]  # some attributes, and under "" the value if that is a short text
+    chunks: tuple[int, ...] = ()
 
     @property
     def numeric(self) -> bool:
@@ -81,7 +82,7 @@ class Item:
         if len(self.shape) < 3:
             return self.values()
         self._check(at_once=False)
-        return in_slabs(self, self.shape, self.dtype, slice_axis)
+        return in_slabs(self, self.shape, self.dtype, slice_axis, self.chunks)
 
     def string(self) -> str:
         """The value, if it is one short text or number."""
@@ -108,7 +109,7 @@ class Item:
         """Some of the first axis, read as runs of neighbors."""
         self._check(at_once=False, frames=indices)
         source = _Runs(self, _as_runs(np.asarray(indices)))
-        return in_slabs(source, (len(indices), *self.shape[1:]), self.dtype)
+        return in_slabs(source, (len(indices), *self.shape[1:]), self.dtype, 1, self.chunks)
 
     def _check(self, *, at_once: bool, frames: Sequence[int] | None = None) -> None:
         check_shape(self.path, self.shape, at_once=at_once)
@@ -162,4 +163,4 @@ def _item(path: Path, name: str, dataset: Any) -> Item:
     if is_text and dataset.size == 1 and name.endswith("/definition"):
         texts[""] = _as_text(dataset[()])
     dtype = np.dtype(dataset.dtype.str) if dataset.dtype.kind in "biuf" else np.dtype(object)
-    return Item(path, name, dataset.shape, dtype, texts)
+    return Item(path, name, dataset.shape, dtype, texts, dataset.chunks or ())

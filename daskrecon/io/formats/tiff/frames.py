@@ -49,6 +49,10 @@ def _opened(path: Path) -> Any:
     return tifffile.TiffFile(path, _multifile=False)
 
 
+def _rows_at_once(page: Any) -> int:
+    return 1 if page.is_final else int(page.shape[0] if page.is_tiled else page.rowsperstrip)
+
+
 def _rows(page: Any, frame: _Frame, rows: slice) -> Array:
     """Reads no more of the frame than its layout demands."""
     if page.is_final:
@@ -131,7 +135,7 @@ def read_stack(paths: Sequence[Path], slice_axis: int, reading: Reading) -> Stac
     frames: list[_Frame] = []
     forms: dict[Any, str] = {}
     doubts: dict[str, str] = {}
-    whole, previews, pixel_size = None, 0, None
+    whole, previews, pixel_size, rows = None, 0, None, 1
     for path in paths:
         with parsing(path, "TIFF"), _opened(path) as file:
             _check_file(file, path)
@@ -155,6 +159,7 @@ def read_stack(paths: Sequence[Path], slice_axis: int, reading: Reading) -> Stac
                 _check_page(page, path)
                 check_shape(path, (len(frames) + count, *page.shape))
                 frames += [_Frame(path, at, behind) for behind in range(count)]
+                rows = max(rows, _rows_at_once(page.keyframe))
                 forms.setdefault((page.shape, page.dtype), path.name)
                 doubts = dict.fromkeys(_doubts(file, page.keyframe), path.name) | doubts
     for doubt, name in doubts.items():
@@ -168,6 +173,6 @@ def read_stack(paths: Sequence[Path], slice_axis: int, reading: Reading) -> Stac
         raise InputError(f"all frames should be alike, but there are {found or 'none':.300}")
     shape, dtype = next(iter(forms))
     source = Frames(functools.partial(_read_frames, dtype), frames)
-    stack = in_slabs(source, (len(frames), *shape), dtype, slice_axis)
+    stack = in_slabs(source, (len(frames), *shape), dtype, slice_axis, (1, rows, shape[-1]))
     labels = [frame.path.name for frame in frames] if len(frames) == len(paths) else []
     return Stack(stack[0] if len(frames) == 1 else stack, labels, pixel_size)

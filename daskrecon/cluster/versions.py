@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import socket
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,19 @@ def build() -> str:
     return f"{daskrecon.__version__} ({digest.hexdigest()[:8]})"
 
 
-def check_workers(client: Any) -> None:
+def check_workers(ask: Callable[[Callable[[], str]], dict[str, Any]]) -> None:
+    """`ask` gives the workers' answers by address."""
+
     # A local function travels by value, so it runs even where the package is missing.
-    def ask() -> str:
+    def own_build() -> str:
         try:
-            from daskrecon.jobs.versions import build
+            from daskrecon.cluster.versions import build
         except ImportError:
-            return "none"
+            return "none, or an older one"
         return build()
 
-    answers = client.run(ask, on_error="return")
-    if others := {at: each for at, each in answers.items() if each != build() and not lost(each)}:
+    answers = ask(own_build)
+    if others := {at: each for at, each in answers.items() if each != build()}:
         address, found = next(iter(others.items()))
         raise InputError(
             f"the workers should have daskrecon {build()}, but {len(others)} of {len(answers)} do "
@@ -37,13 +40,8 @@ def check_workers(client: Any) -> None:
         )
 
 
-def lost(answer: Any) -> bool:
-    """Whether a worker could not be reached. The scheduler will drop it."""
-    return isinstance(answer, OSError)
-
-
 def check_this_worker(expected: str) -> None:
-    """For a worker that joined after the job was checked."""
+    """For a worker that joined late, or was not asked."""
     if build() != expected:
         raise JobError(
             f"a worker on {socket.gethostname()} has daskrecon {build()}, and the job {expected}; "

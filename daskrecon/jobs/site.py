@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import multiprocessing
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +10,17 @@ from typing import Any
 import dask
 import dask.system
 
+from daskrecon.cluster.connection import active_client, connect, is_forked
+from daskrecon.cluster.remote import ClusterRunner
+from daskrecon.cluster.roster import Roster
+from daskrecon.cluster.runner import Runner
+from daskrecon.cluster.threads import ThreadRunner
+from daskrecon.cluster.worker import current_worker, without_a_core
 from daskrecon.errors import InputError
-from daskrecon.jobs.connection import active_client, connect
-from daskrecon.jobs.memory import process_limit
+from daskrecon.jobs.memory import IDLE_BYTES, process_limit
 from daskrecon.jobs.options import Running
-from daskrecon.jobs.runner import ClusterRunner, Runner, ThreadRunner
 from daskrecon.jobs.supervision import supervision
-from daskrecon.jobs.versions import check_workers
 
-_WORKER_SECONDS = 120
 # dask's profiler sees nothing inside a kernel, and its history grows with every job for hours.
 WORKER_SETTINGS = {"distributed.worker.profile.enabled": False}
 
@@ -28,10 +31,11 @@ class Resources:
     threads: int  # of each worker
     memory: int  # of each worker
     remote: bool
+    queued: int = 0  # workers that have been asked for, and are yet to come
 
     @property
     def cores(self) -> int:
-        return self.workers * self.threads
+        return (self.workers + self.queued) * self.threads
 
 
 def local_cluster(workers: int, memory_limit: int, **options: Any) -> Any:
@@ -59,18 +63,33 @@ class Site:
             self.client = self._connect(options.scheduler)
         elif self.client is None and not options.workers:
             self.client = active_client()
+        elif self.client is not None and is_forked(self.client):
+            raise InputError(
+                "this client belongs to the process that this one was forked from; pass its "
+                "address as scheduler="
+            )
+        self._roster = None if self.client is None else Roster(self.client)
+        if self._roster:
+            stack.enter_context(without_a_core())
+            self._roster.wait_for_a_worker()
         self.resources = self._resources()
 
     def start(self) -> Runner:
         if self._options.workers:
+            if multiprocessing.current_process().daemon:
+                raise InputError(
+                    "a process of a pool or a dask worker cannot start workers; leave out workers="
+                )
             cluster = local_cluster(self.resources.workers, self.resources.memory)
             self.client = self._connect(self._stack.enter_context(cluster))
+        runner: Runner
         if self.client is None:
-            return ThreadRunner(self.resources.threads)
-        check_workers(self.client)
-        runner = ClusterRunner(self.client)
-        supervision().brakes.append(runner.cancel)
-        self._stack.callback(runner.cancel)
+            runner = ThreadRunner(self.resources.threads)
+        else:
+            runner = ClusterRunner(self.client, self._roster)
+            runner.check_workers()
+        supervision().brakes.append(runner.stop)
+        self._stack.callback(runner.stop)
         return runner
 
     def _connect(self, target: Any) -> Any:
@@ -82,24 +101,19 @@ class Site:
         limit, workers = self._options.memory_limit, self._options.workers
         if workers:
             return Resources(workers, 1, limit or process_limit() // workers, remote=True)
-        if self.client is None:
-            threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-            return Resources(1, threads, limit or process_limit(), remote=False)
-        found = self._workers()
-        threads = max(worker["nthreads"] for worker in found)
-        memory = min(worker["memory_limit"] or process_limit() for worker in found)
-        return Resources(len(found), threads, min(memory, limit or memory), remote=True)
-
-    def _workers(self) -> list[dict[str, Any]]:
-        if not self.client.nthreads():
-            try:
-                # An adaptive cluster starts workers only when it has a task.
-                self.client.submit(int, pure=False).result(_WORKER_SECONDS)
-            except TimeoutError:
-                raise InputError(
-                    f"the cluster has had no workers for {_WORKER_SECONDS} s; start some"
-                ) from None
-        return list(self.client.scheduler_info(n_workers=-1)["workers"].values())
+        if self._roster:
+            found = self._roster.workers.values()
+            threads = max(worker["nthreads"] for worker in found)
+            limits = {worker["memory_limit"] for worker in found}
+            memory = min(each or process_limit() for each in limits)
+            queued = max(0, len(getattr(self.client.cluster, "plan", ())) - len(found))
+            return Resources(len(found), threads, min(memory, limit or memory), True, queued)
+        if worker := current_worker():
+            # A task has one of its worker's cores, and shares the memory with those beside it.
+            beside = (process_limit() - IDLE_BYTES) // worker.state.nthreads
+            return Resources(1, 1, limit or IDLE_BYTES + beside, remote=False)
+        threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+        return Resources(1, threads, limit or process_limit(), remote=False)
 
 
 @contextlib.contextmanager

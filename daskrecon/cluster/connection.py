@@ -3,11 +3,13 @@
 import contextlib
 import os
 import sys
+import uuid
 from pathlib import Path
 from typing import Any
 
 import dask
 
+from daskrecon.cluster.worker import current_worker
 from daskrecon.errors import InputError
 
 AUTHORITY, CERTIFICATE, KEY = "ca.pem", "cert.pem", "key.pem"
@@ -73,11 +75,23 @@ def connect(target: Any, tls: Path | None = None) -> Any:
 
 
 def active_client() -> Any:
+    """The client that a call with none given uses. A task computes in its own place instead."""
     distributed = sys.modules.get("distributed")
     with contextlib.suppress(ValueError):
-        client = distributed and distributed.default_client()
+        client = distributed and not current_worker() and distributed.default_client()
         # A script may have a client, and still have asked for another scheduler.
         asked = dask.config.get("scheduler", None)
-        if client and asked in ("dask.distributed", "distributed", None):
+        if client and asked in ("dask.distributed", "distributed", None) and not is_forked(client):
             return client
     return None
+
+
+def is_forked(client: Any) -> bool:
+    """Whether it was copied from a parent process, without the thread that serves it.
+
+    dask puts the low bits of the process's id into the client's own.
+    """
+    with contextlib.suppress(ValueError):
+        made = uuid.UUID(client.id[-36:])
+        return made.version == 1 and made.clock_seq != os.getpid() & 0x3FFF
+    return False

@@ -1,0 +1,317 @@
+"""Tasks on a `distributed` cluster whose workers come late, die and freeze.
+
+dask gives up on a task after a few deaths of workers that it was merely waiting on, and waits
+minutes for a frozen one. So pieces are sent again from here, and only a few are out at a time.
+"""
+
+import concurrent.futures
+import contextlib
+import itertools
+import queue
+import threading
+import uuid
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from daskrecon.cluster.roster import Roster
+from daskrecon.cluster.runner import (
+    STOPPED,
+    Call,
+    DisturbedError,
+    Handle,
+    Piece,
+    Runner,
+    deadly_work,
+    same,
+)
+from daskrecon.cluster.versions import check_workers
+from daskrecon.cluster.worker import Packed, Parcel
+from daskrecon.errors import JobError
+
+# One piece runs on each core while the next is on its way. It also lets an adaptive cluster grow.
+_PIECES_A_CORE = 2
+# A shared value of up to this many bytes travels with each task, and so dies with no worker.
+_SMALL = 1 << 17
+_LARGE_GRAPH = 5_000_000
+_WAIT_SECONDS = 0.1
+_UNSAVED = object()
+_filters_lock = threading.Lock()
+
+Arrivals = queue.SimpleQueue[tuple[str, Any, BaseException | None]]
+
+
+@contextlib.contextmanager
+def sending(size: int) -> Iterator[None]:
+    """Without dask's advice to scatter large data, which would then die with their worker."""
+    if size < _LARGE_GRAPH:
+        yield
+        return
+    # The filters belong to the whole process.
+    with _filters_lock, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+class Shared:
+    """A value on the cluster that is made when first needed, and again if dask has given it up."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self.made: Any = None
+
+    def future(self) -> Any:
+        if self.made is None or self.made.status in ("error", "cancelled"):
+            self.made = self._make()
+        return self.made
+
+
+@dataclass
+class _Attempt:
+    piece: Piece
+    saved: Any = _UNSAVED  # when dask last gave it up
+    future: Any = None
+    inputs: Sequence[Any] = ()
+    bound_to: Sequence[str] = ()
+
+
+class ClusterRunner(Runner):
+    remote = True
+
+    def __init__(self, client: Any, roster: Roster | None = None) -> None:
+        self.client, self._roster = client, roster or Roster(client)
+        self._token, self._numbers = uuid.uuid4().hex[:16], itertools.count()
+        self._futures: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+        self._shared: weakref.WeakSet[Shared] = weakref.WeakSet()
+        self._bound_to: set[str] = set()  # by the graph
+        self._stopped = False
+
+    @property
+    def cores(self) -> int:
+        return max(1, self._roster.cores)
+
+    def check_workers(self) -> None:
+        check_workers(self._roster.ask)
+
+    def everywhere(self, function: Callable[[], Any]) -> list[Any]:
+        answers = list(self._roster.ask(function).values())
+        for answer in answers:
+            if isinstance(answer, Exception):
+                raise answer
+        return answers
+
+    def stop(self, *, wait: bool = False) -> None:
+        self._stopped = True
+        # Not `client.cancel`: where a dependent has no future, the scheduler fails an assertion
+        # and drops the client, with all its other jobs.
+        for held in self._futures.valuerefs():
+            if future := held():
+                future.release()
+
+    def share(self, name: str, value: Any) -> Any:
+        if isinstance(value, Shared):
+            return value
+        packed = Packed(value)
+        return packed if len(packed.content) <= _SMALL else self.derive(name, same, packed)
+
+    def derive(self, name: str, function: Callable[..., Any], *args: Any) -> Shared:
+        """As `share`, for the value of a call."""
+        return self._sharing(lambda: self._submit(name, function, args, self._anywhere())[0])
+
+    def lazy(self, collection: Any) -> Shared:
+        """As `share`, for the value of a dask collection."""
+        return self._sharing(lambda: self._kept(self.client.compute(collection)))
+
+    def compute(self, collection: Any) -> Any:
+        return self.run("collect", same, self.lazy(collection))
+
+    def flow(self, supply: Callable[[], Piece | None]) -> Iterator[tuple[Piece, Any]]:
+        arrivals, out = Arrivals(), dict[str, _Attempt]()
+        try:
+            while True:
+                room = max(0, _PIECES_A_CORE * self.cores - len(out))
+                new = [_Attempt(piece) for piece in itertools.islice(iter(supply, None), room)]
+                self._send(new, out, arrivals)
+                if not out:
+                    return
+                again = []
+                for key, value, error in self._arrived(arrivals):
+                    if (attempt := out.pop(key, None)) is None:
+                        continue
+                    attempt.future.release()
+                    if error is None:
+                        yield attempt.piece, value
+                    else:
+                        again.append(self._after_deaths(attempt, error))
+                if self._roster.look():
+                    again += [out.pop(key) for key in self._stranded(out)]
+                self._send(again, out, arrivals)
+        finally:
+            for attempt in out.values():
+                attempt.future.release()
+
+    def _after_deaths(self, attempt: _Attempt, error: BaseException) -> _Attempt:
+        """It fails the second time that dask gives it up, if it has saved nothing in between."""
+        self._raise_unless_deaths(error)
+        saved = attempt.piece.saved and attempt.piece.saved()
+        if saved == attempt.saved:
+            raise deadly_work(f"one task, {attempt.piece.name},")
+        attempt.saved = saved
+        return attempt
+
+    def _stranded(self, out: dict[str, _Attempt]) -> list[str]:
+        """Pieces on a silent worker, or that wait for it, or whose only workers have left."""
+        lost, well = self._on_silent_workers(), self._roster.workers.keys()
+        return [
+            key
+            for key, attempt in out.items()
+            if key in lost
+            or any(each.key in lost for each in attempt.inputs)
+            or (attempt.bound_to and well.isdisjoint(attempt.bound_to))
+        ]
+
+    def _on_silent_workers(self) -> set[Any]:
+        """The keys of our tasks and values there. Shared values among them will be made again."""
+        if not (silent := list(self._roster.silent)):
+            return set()
+        found = [*self.client.processing(silent).values(), *self.client.has_what(silent).values()]
+        lost = {key for keys in found for key in keys if key in self._futures}
+        for shared in self._shared:
+            if shared.made is not None and shared.made.key in lost:
+                shared.made = None
+        return lost
+
+    def _send(self, attempts: list[_Attempt], out: dict[str, _Attempt], arrivals: Arrivals) -> None:
+        if not attempts:
+            return
+        plain, where = list[_Attempt](), self._anywhere()
+        for attempt in attempts:
+            if attempt.future is not None:
+                attempt.future.release()
+            name, function, args = attempt.piece[:3]
+            attempt.bound_to = where.get("workers", ())
+            if any(isinstance(arg, Shared) for arg in args):
+                # Dealt out in turn, or they would queue up behind the worker that has the value.
+                dealt = where or self._at(next(self._numbers))
+                attempt.future, attempt.inputs = self._submit(name, function, args, dealt)
+            else:
+                plain.append(attempt)
+        if plain:
+            # In one message, which costs the scheduler less than one for each.
+            parcels = [Parcel(Call(a.piece.function, a.piece.args, self.prepare)) for a in plain]
+            keys = [self._key(attempt.piece.name) for attempt in plain]
+            with sending(sum(len(parcel.content) for parcel in parcels)):
+                futures = self.client.map(Parcel.__call__, parcels, key=keys, **where)
+            for attempt, future in zip(plain, futures, strict=True):
+                attempt.future = self._kept(future)
+        for attempt in attempts:
+            out[attempt.future.key] = attempt
+            self.client.loop.add_callback(self._collect, attempt.future, arrivals)
+
+    def _add(
+        self, name: str, function: Callable[..., Any], args: Sequence[Any], place: int | None
+    ) -> Any:
+        where = self._anywhere() if place is None else self._at(place)
+        if not where.get("allow_other_workers"):
+            self._bound_to.update(where.get("workers", ()))
+        return self._submit(name, function, args, where)[0]
+
+    def _values(self, tasks: list[Any]) -> list[Any]:
+        arrivals, values = Arrivals(), dict[str, Any]()
+        wanted = {task.key: task for task in tasks}
+        for task in wanted.values():
+            self.client.loop.add_callback(self._collect, task, arrivals)
+        while len(values) < len(wanted):
+            for key, value, error in self._arrived(arrivals):
+                if error is not None:
+                    self._raise_unless_deaths(error)
+                    raise self._disturbed(deadly=True)
+                values[key] = value
+            if self._roster.look() and (
+                self._bound_to - self._roster.workers.keys() or self._is_graph_stranded()
+            ):
+                raise self._disturbed(deadly=False)
+        return [values[task.key] for task in tasks]
+
+    def _is_graph_stranded(self) -> bool:
+        """A graph's inner tasks have no futures, and are told by their keys."""
+        if not (silent := list(self._roster.silent)):
+            return False
+        running = self.client.processing(silent).values()
+        return any(self._token in str(key) for keys in running for key in keys) or bool(
+            self._on_silent_workers()
+        )
+
+    def _disturbed(self, *, deadly: bool) -> DisturbedError:
+        self._on_silent_workers()
+        # A silent worker's old tasks must not pass for those of the next graph.
+        self._token, self._bound_to = uuid.uuid4().hex[:16], set()
+        kept = {shared.made.key for shared in self._shared if shared.made is not None}
+        for key in set(self._futures) - kept:
+            if future := self._futures.pop(key, None):
+                future.release()
+        return DisturbedError(deadly=deadly)
+
+    async def _collect(self, future: Any, arrivals: Arrivals) -> None:
+        try:
+            arrivals.put((future.key, await self.client.gather(future, asynchronous=True), None))
+        except BaseException as error:  # it is raised in the job's own thread
+            arrivals.put((future.key, None, error))
+
+    def _arrived(self, arrivals: Arrivals) -> Iterator[tuple[str, Any, BaseException | None]]:
+        with contextlib.suppress(queue.Empty):
+            first = arrivals.get(timeout=_WAIT_SECONDS)
+            self._go_on()
+            yield first
+            for _ in range(arrivals.qsize()):
+                yield arrivals.get_nowait()
+        self._go_on()
+
+    def _go_on(self) -> None:
+        if self._stopped or self.client.status != "running":
+            raise JobError(STOPPED)
+
+    def _raise_unless_deaths(self, error: BaseException) -> None:
+        from distributed import KilledWorker
+
+        self._go_on()
+        if isinstance(error, concurrent.futures.CancelledError) or not isinstance(error, Exception):
+            raise JobError(STOPPED) from None
+        if not isinstance(error, KilledWorker):
+            raise error
+
+    def _submit(
+        self, name: str, function: Callable[..., Any], args: Sequence[Any], where: dict[str, Any]
+    ) -> tuple[Any, list[Any]]:
+        """The future, and those that it depends on."""
+        args = [Handle(arg.future()) if isinstance(arg, Shared) else arg for arg in args]
+        inputs = [arg.task for arg in args if isinstance(arg, Handle)]
+        parcel = Parcel(Call(function, args, self.prepare))
+        with sending(len(parcel.content)):
+            future = self.client.submit(parcel, *inputs, key=self._key(name), **where)
+        return self._kept(future), inputs
+
+    def _key(self, name: str) -> str:
+        self._go_on()
+        return f"{name}-{self._token}{uuid.uuid4().hex[:16]}"
+
+    def _kept(self, future: Any) -> Any:
+        self._futures[future.key] = future
+        return future
+
+    def _sharing(self, make: Callable[[], Any]) -> Shared:
+        self._shared.add(shared := Shared(make))
+        return shared
+
+    def _anywhere(self) -> dict[str, Any]:
+        """Strictly not on a silent worker, which looks idle and would be given others' tasks."""
+        roster = self._roster
+        return {"workers": list(roster.workers)} if roster.silent and roster.workers else {}
+
+    def _at(self, place: int) -> dict[str, Any]:
+        if not (addresses := list(self._roster.workers)):
+            return {}
+        worker = addresses[place % len(addresses)]
+        return {"workers": [worker], "allow_other_workers": not self._roster.silent}

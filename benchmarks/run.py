@@ -14,6 +14,7 @@ MODULES = (
     "check",
     "projectors",
     "scaling",
+    "large_cluster",
     "spect",
     "convergence",
     "pet",

@@ -31,8 +31,9 @@ from daskrecon.cluster.versions import check_workers
 from daskrecon.cluster.worker import Packed, Parcel
 from daskrecon.errors import JobError
 
-# One piece runs on each core while the next is on its way. It also lets an adaptive cluster grow.
-_PIECES_A_CORE = 2
+# Beside one piece on each core, the next are on their way: one for each of this many cores, and
+# for this share of the rest, whose pieces are longer. They also make an adaptive cluster grow.
+_AHEAD, _SHARE_AHEAD = 8, 0.125
 # A shared value of up to this many bytes travels with each task, and so dies with no worker.
 _SMALL = 1 << 17
 _LARGE_GRAPH = 5_000_000
@@ -117,7 +118,6 @@ class ClusterRunner(Runner):
         return packed if len(packed.content) <= _SMALL else self.derive(name, same, packed)
 
     def derive(self, name: str, function: Callable[..., Any], *args: Any) -> Shared:
-        """As `share`, for the value of a call."""
         return self._sharing(lambda: self._submit(name, function, args, self._anywhere())[0])
 
     def lazy(self, collection: Any) -> Shared:
@@ -131,7 +131,8 @@ class ClusterRunner(Runner):
         arrivals, out = Arrivals(), dict[str, _Attempt]()
         try:
             while True:
-                room = max(0, _PIECES_A_CORE * self.cores - len(out))
+                cores = self.cores
+                room = max(0, cores + min(cores, _AHEAD + int(_SHARE_AHEAD * cores)) - len(out))
                 new = [_Attempt(piece) for piece in itertools.islice(iter(supply, None), room)]
                 self._send(new, out, arrivals)
                 if not out:

@@ -118,6 +118,10 @@ class Runner(ABC):
         """What to pass in place of a value that many tasks need, so that it is sent once."""
         return value
 
+    def derive(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
+        """As `share`, for the value of a call."""
+        return function(*args)
+
     def call(
         self, name: str, function: Callable[..., Any], *args: Any, place: int | None = None
     ) -> Handle:

@@ -170,6 +170,10 @@ class Location:
                 return {name: arrays[name] for name in arrays.files}
 
         try:
+            # Before Python 3.11.8, parsing a header can fail if another thread parses one too.
+            for _ in range(3):
+                with contextlib.suppress(SystemError):
+                    return patiently(self, load)
             return patiently(self, load)
         except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError):
             return None

@@ -8,17 +8,16 @@ import contextlib
 import json
 
 import numpy as np
-from numcodecs.checksum32 import CRC32C
 
 from daskrecon.arrays import Array, round_up
 from daskrecon.errors import InputError
+from daskrecon.io.chunks import CHECKSUM
 from daskrecon.io.location import Location
 from daskrecon.io.retrying import OutageError
 from daskrecon.io.stores import Seal, StoredArray
 from daskrecon.kernels.runs import Block
 from daskrecon.operators.blocks import BlockSource, Partition, is_sound
 
-_CHECKSUM = CRC32C(location="end")
 _TYPES = ("<u4", "<u4", "<u4", "<u4", "<f4", "u1")
 _HEADER = 8 * len(_TYPES)
 OVERHEAD = 2 * _HEADER
@@ -99,7 +98,7 @@ class StoredBlocks(BlockSource):
     def read(self, view_range: int, band: int) -> Block | None:
         try:
             block = _unpack(
-                np.frombuffer(_CHECKSUM.decode(self._chunk(view_range, band).read()), np.uint8)
+                np.frombuffer(CHECKSUM.decode(self._chunk(view_range, band).read()), np.uint8)
             )
         except (OSError, ValueError, RuntimeError) as error:
             if isinstance(error, OutageError) and self._origin is None:
@@ -109,7 +108,7 @@ class StoredBlocks(BlockSource):
 
     def write(self, view_range: int, band: int, block: Block) -> None:
         length = json.loads((self.location / "blocks" / "zarr.json").read())["shape"][2]
-        self._chunk(view_range, band).write(memoryview(_CHECKSUM.encode(_pack(block, length))))
+        self._chunk(view_range, band).write(memoryview(CHECKSUM.encode(_pack(block, length))))
 
     def _chunk(self, view_range: int, band: int) -> Location:
         # Directly: zarr's general path copies a chunk several times, and takes four times as long.

@@ -72,8 +72,8 @@ def writing(place: object) -> Iterator[None]:
     """Turn a full disk, or any other failure to write, into an error that says what to do."""
     try:
         yield
-    except OutageError:
-        raise
+    except OutageError as error:
+        raise JobError(str(error)) from error.__cause__
     except OSError as error:
         raise JobError(
             f"cannot write {place}: {error.strerror or error}. What was finished is kept; make "

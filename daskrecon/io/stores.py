@@ -16,6 +16,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 from daskrecon import __version__
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
+from daskrecon.io.chunks import chunks_of
 from daskrecon.io.lazy import lazy_array
 from daskrecon.io.location import Location
 from daskrecon.io.retrying import OutageError, patiently
@@ -177,13 +178,20 @@ class StoredArray:
     def read(self, where: Any) -> Array:
         """With NaN for a missing chunk."""
         try:
-            return patiently(self.location, lambda: np.asarray(self.as_zarr()[where]))
+            return patiently(self.location, lambda: self._read(where))
         except OutageError:
             raise
         except FileNotFoundError:
             raise self._damaged("it is missing, or this machine cannot see it") from None
         except (ValueError, RuntimeError, IndexError, TypeError) as error:
             raise self._damaged(f"a chunk is corrupt ({str(error)[:60]})") from None
+
+    def _read(self, where: Any) -> Array:
+        chunks = chunks_of(self.description) if self.location.is_local else None
+        if not chunks or (box := chunks.box(where)) is None:
+            return np.asarray(self.as_zarr()[where])
+        os.stat(self.location.url)
+        return chunks.read(self.location.url, box)
 
     def lazy(self, slice_axis: int | None) -> da.Array:
         array = self.as_zarr()

@@ -39,6 +39,10 @@ def _with_arrays(slab: Scan, names: list[str], *arrays: Array) -> Scan:
     return slab.changed(layers=slab.layers | dict(zip(names, arrays, strict=True)))
 
 
+def loaded(slab: Scan) -> Scan:
+    return slab.changed(layers={name: computed(values) for name, values in slab.layers.items()})
+
+
 def clips(slab: Scan, name: str) -> bool:
     """Line integrals are no counts, and noise rightly makes some of them negative."""
     return LAYERS[name].negatives == "clip" and slab.kind != "line-integrals"

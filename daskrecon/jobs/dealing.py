@@ -6,18 +6,21 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from dask import is_dask_collection
+
 from daskrecon.cluster.runner import Piece, Runner
+from daskrecon.jobs.assemble import loaded
 from daskrecon.jobs.checkpoints import label
 from daskrecon.jobs.ledger import Ledger, Summary
 from daskrecon.jobs.moments import Moments, Parts, Tally, halves, merge
+from daskrecon.jobs.pace import Pace
+from daskrecon.scans.scan import Scan
 
-# A task takes batches until it lasts this long. It lasts longer where the scheduler has many cores
-# to serve, and where its moments are large, since they are written and merged at this rate.
-_SECONDS, _SECONDS_A_CORE, _BYTES_A_SECOND = 1.0, 0.02, 4e6
-# And it takes at most this share of a core's part of what is left, so that all end together.
-_SHARE_OF_THE_REST = 1 / 3
+# A task takes batches until it lasts this long; longer where its moments are large, since they are
+# written and merged at about this rate.
+_SECONDS, _BYTES_A_SECOND = 1.0, 4e6
 # Files of moments that one task merges.
-_FAN_IN = 8
+_FAN_IN = 16
 
 
 class Dealer:
@@ -31,7 +34,7 @@ class Dealer:
         self._tallies: dict[range, Tally] = {}
         self._waiting = collections.deque[range]()
         self._merges = collections.deque[Piece]()
-        self._batch_seconds, self._left = math.inf, 0
+        self._pace, self._left = Pace(runner, ledger.checkpoints.seconds), 0
 
     def run(self, spans: Sequence[range]) -> Iterator[tuple[range, Summary]]:
         self._recall(spans)
@@ -39,8 +42,7 @@ class Dealer:
             span, run, computed = piece.tag
             if computed:
                 self._pulse.report(label(span, run), len(span) * len(run))
-                if seconds:
-                    self._batch_seconds = seconds / math.ceil(len(run) / self._ledger.batch)
+                self._pace.note(seconds, math.ceil(len(run) / self._ledger.batch))
             if isinstance(value, Summary):
                 del self._tallies[span], self._slabs[span]
                 yield span, value
@@ -76,11 +78,9 @@ class Dealer:
         return self._piece(span, run, None)
 
     def _batches_a_task(self, span: range) -> int:
-        ledger, cores = self._ledger, self._runner.cores
+        ledger = self._ledger
         size = 16 * math.prod(ledger.record.shape) * len(span) / ledger.record.slices
-        seconds = max(_SECONDS, _SECONDS_A_CORE * cores, size / _BYTES_A_SECOND)
-        by_time = min(seconds, ledger.checkpoints.seconds / 2) / self._batch_seconds
-        return max(1, int(min(by_time, _SHARE_OF_THE_REST * self._left / ledger.batch / cores)))
+        return self._pace.units(self._left / ledger.batch, max(_SECONDS, size / _BYTES_A_SECOND))
 
     def _add(self, span: range, run: range, moments: Moments | None) -> None:
         tally = self._tallies[span]
@@ -99,12 +99,18 @@ class Dealer:
             *(self._merged(half, parts) for half in halves(run, self._ledger.batch))
         )
 
+    def _for_many_tasks(self, slab: Any) -> Any:
+        """A graph may be costly, and is run once. A part of a file is simply read by each."""
+        if isinstance(slab, Scan) and any(map(is_dask_collection, slab.layers.values())):
+            return self._runner.derive("scan", loaded, slab)
+        return self._runner.share("scan", slab)
+
     def _piece(self, span: range, run: range, parts: Parts | None) -> Piece:
         """Without `parts`, the run is to be computed."""
         is_last = run == self._tallies[span].whole
         if span not in self._slabs:
             slab = self._slab(span)
-            self._slabs[span] = slab if is_last else self._runner.share("scan", slab)
+            self._slabs[span] = slab if is_last else self._for_many_tasks(slab)
         return Piece(
             self._name if parts is None else "summarize" if is_last else "save-sums",
             Ledger.finish if is_last else Ledger.run,

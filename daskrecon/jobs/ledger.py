@@ -11,6 +11,7 @@ from daskrecon.io.location import Location
 from daskrecon.io.result_store import Record, ResultStore
 from daskrecon.io.retrying import writing
 from daskrecon.io.stores import WORK
+from daskrecon.jobs.assemble import loaded
 from daskrecon.jobs.batches import Batches
 from daskrecon.jobs.checkpoints import Checkpoints, Trail, label, numbers_in
 from daskrecon.jobs.moments import Moments, Parts, halves, merge
@@ -76,7 +77,7 @@ class Ledger:
         if file and _load(file):
             return Outcome(None, 0)
         began, trail = time.monotonic(), self._trail(span, run)
-        moments = self._moments(slab, span, run, parts, trail, run)
+        moments = self._moments(slab if parts else loaded(slab), span, run, parts, trail, run)
         if file is None:
             return Outcome(moments, time.monotonic() - began)
         self.batches.pulse.check_now()
@@ -88,8 +89,8 @@ class Ledger:
     def finish(self, slab: Scan, span: range, run: range, parts: Parts) -> Outcome:
         """`run` is all that the slab still needs."""
         self.batches.pulse.check()
-        began, moments = time.monotonic(), self._earlier(span)
-        trail = None
+        began, moments, trail = time.monotonic(), self._earlier(span), None
+        slab = slab if parts or not run else loaded(slab)
         if moments is None or moments.count != self.total:
             if run.start and (moments is None or moments.count != run.start):
                 moments = self._moments(slab, span, range(run.start), {}, None, run)

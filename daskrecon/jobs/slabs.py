@@ -1,13 +1,17 @@
 """The slab plan: one task reads a slab, runs the whole solver on it, and writes it."""
 
+import collections
 import functools
+import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from daskrecon.arrays import Array
 from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.jobs.assemble import Recipe, load_lanes, slab_of
 from daskrecon.jobs.checkpoints import Trail, label, packed, unpacked
 from daskrecon.jobs.outputs import Finished, Output
+from daskrecon.jobs.pace import Pace
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.loop import Run, final_images, iterate
 
@@ -16,28 +20,42 @@ def run_slabs(
     runner: Runner, recipe: Recipe, scan: Scan, spans: Sequence[range], output: Output
 ) -> Iterator[Finished]:
     shared = runner.share("method", recipe), runner.share("output", output)
-    pieces = (
-        Piece(
-            f"{recipe.method.name}-slab",
-            _slab_task,
-            (*shared, slab_of(runner, scan, span), span),
-            saved=functools.partial(output.checkpoints.latest, label(span)),
-        )
-        for span in spans
-    )
-    for _, finished in runner.each(pieces):
-        output.pulse.report(label(finished.span), len(finished.span))
-        yield finished
+    waiting, pace = collections.deque(spans), Pace(runner, output.checkpoint_seconds)
+
+    def next_piece() -> Piece | None:
+        if not waiting:
+            return None
+        taken = [waiting.popleft() for _ in range(pace.units(len(waiting)))]
+        args = *shared, taken, *(slab_of(runner, scan, span) for span in taken)
+        saved = functools.partial(_saved, output, taken)
+        return Piece(f"{recipe.method.name}-slab", _run_some, args, saved=saved)
+
+    for _, (parts, seconds) in runner.flow(next_piece):
+        pace.note(seconds, 1)
+        for part in parts:
+            output.pulse.report(label(part.span), len(part.span))
+            yield part
 
 
-def _slab_task(recipe: Recipe, output: Output, slab: Scan, span: range) -> Finished:
-    output.pulse.check()
-    if finished := output.recall(span):
-        return finished
-    trail = Trail(output.checkpoints, label(span))
-    finished = output.finish(span, *_solve(recipe, slab, span, output, trail))
-    trail.drop()
-    return finished
+def _saved(output: Output, spans: list[range]) -> list[Any]:
+    marked = output.marked_spans() if output.store else []
+    return [(span in marked, output.checkpoints.latest(label(span))) for span in spans]
+
+
+def _run_some(
+    recipe: Recipe, output: Output, spans: list[range], *slabs: Scan
+) -> tuple[list[Finished], float]:
+    """Also gives the longest time that one of them took to compute."""
+    parts, longest = [], 0.0
+    for span, slab in zip(spans, slabs, strict=True):
+        output.pulse.check()
+        if (part := output.recall(span)) is None:
+            began, trail = time.monotonic(), Trail(output.checkpoints, label(span))
+            part = output.finish(span, *_solve(recipe, slab, span, output, trail))
+            trail.drop()
+            longest = max(longest, time.monotonic() - began)
+        parts.append(part)
+    return parts, longest
 
 
 def _solve(

@@ -45,51 +45,53 @@ def speedups(folder):
     volume, lone = stored(folder, 128), stored(folder, 1)
     blurring = camera(128, 120).replace(radius=200, psf=(1.5, 0.016))
     spect, out = stored(folder, 128, preset="spect", geometry=blurring), Path(folder, "out.zarr")
-    method, study = dr.MLEM(iterations=200), Path(folder, "study.zarr")
+    long, short, study = dr.MLEM(iterations=400), dr.MLEM(iterations=20), Path(folder, "study.zarr")
+    slab = dr.Scan(volume.counts[:, :32].compute(), volume.geometry)
+    whole = dr.Scan(spect.counts.compute(), blurring, mu_map=spect.mu_map.compute())
+    # Each with its share of the gain to reach, and the bare loop that does half of its work.
     jobs = {
-        "slabs": (1.8, lambda on: dr.reconstruct(volume, method, out=out, client=on, **QUIET)),
+        "slabs": (
+            0.95,
+            lambda on: dr.reconstruct(volume, long, out=out, client=on, **QUIET),
+            (slab, long, 2),
+        ),
         "replicates": (
-            1.8,
-            lambda on: dr.replicate(lone, dr.MLEM(), replicates=640, out=study, client=on, **QUIET),
+            0.95,
+            lambda on: dr.replicate(
+                lone, replicates=1280, out=study, client=on, **QUIET, method="mlem"
+            ),
+            (slab, dr.MLEM(), 20),
         ),
         "blockwise": (
-            1.5,
-            lambda on: dr.reconstruct(
-                spect, dr.MLEM(iterations=10), out=out, client=on, plan="blockwise", **QUIET
-            ),
+            0.85,
+            lambda on: dr.reconstruct(spect, short, out=out, client=on, plan="blockwise", **QUIET),
+            (whole, dr.MLEM(iterations=10), 1),
         ),
     }
-    slabs = [dr.Scan(volume.counts[:, :32].compute(), volume.geometry)] * 4
 
-    def bare(slabs=slabs):
-        for slab in slabs:
-            solver = bare_solver(slab, method)
+    def bare(scan, method, repeats):
+        for _ in range(repeats):
+            solver = bare_solver(scan, method)
             state = solver.start()
             for iteration in range(method.iterations):
                 state = solver.step(state, iteration)
 
     with workers(1) as one, workers(2) as two:
-        for name, (target, job) in jobs.items():
+        for name, (target, job, half) in jobs.items():
             runs = {1: lambda job=job: job(one), 2: lambda job=job: job(two)}
+            runs["half"] = lambda half=half: one.run(bare, *half)
+            runs["both"] = lambda half=half: two.run(bare, *half)
+            times = race(runs, 3)
+            gain, limit = times[1] / times[2], 2 * times["half"] / times["both"]
+            label = f"{name}: the gain of two workers, beside that of two bare processes"
+            ours = f"{gain:.2f} ({show(times[1])} to {show(times[2])})"
+            yield Row(label, ours, f"{limit:.2f}", gain / limit, target)
             if name == "slabs":
-                runs |= {"bare": bare, "both": lambda: two.run(bare, slabs[:2])}
-            times = race(runs, 2)
-            label = f"{name}: two workers, beside one"
-            yield Row(label, show(times[2]), show(times[1]), times[1] / times[2], target)
-            if "bare" in times:
-                label = "the machine's own limit: the bare loop in two processes, beside one"
-                yield Row(
-                    label, show(times["both"]), show(times["bare"]), times["bare"] / times["both"]
-                )
-                label = "slabs: one worker, beside the bare solver loop"
-                yield Row(
-                    label, show(times[1]), show(times["bare"]), times[1] / times["bare"], 1.15, True
-                )
+                label, alone = "slabs: one worker, beside the bare loop", 2 * times["half"]
+                yield Row(label, show(times[1]), show(alone), times[1] / alone, 1.15, True)
         runner = ClusterRunner(two)
-        took = race(
-            {"": lambda: runner.fetch([runner.call("nothing", int) for _ in range(1000)])}, 2
-        )
-        yield Row("scheduling 1,000 empty tasks", show(took[""]), "", float("nan"))
+        took = race({"": lambda: runner.map("nothing", int, [()] * 1000)}, 2)
+        yield Row("1,000 empty tasks", show(took[""]), "", float("nan"))
 
 
 def growth(folder):

@@ -124,6 +124,7 @@ class _Keeper:
 
     def checkpoint(self, problem: SpreadProblem, run: Run) -> None:
         checkpoints, names = self._checkpoints, list(run.state)
+        run.catch_up(problem)
         where = checkpoints, self._labels, run.iteration, self.by_slab(run.history)
         saves = problem.each(_save_state, *where, names, *run.state.values())
         states, self.iteration = self._runner.fetch(saves.parts), run.iteration

@@ -31,6 +31,12 @@ _COLUMNS = 6
 _SHORTEST_TASK = {True: 0.05, False: 0.004}
 # Seconds for a pixel, a view and a lane, forward and back; rough, and used only to size tasks.
 _SECONDS = {True: 0.2e-9, False: 1.2e-9}
+# Measured: a slab's time goes as this power of its slices, with a stored matrix and without.
+_THINNING, _THINNING_UNSTORED = 0.45, 0.28
+# What a core gains on the blockwise plan, of what it would by itself.
+_SPLIT_EFFICIENCY = 0.8
+# Thinner slabs are more work in all, so they must end within this share of the time.
+_WORTH = 0.9
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,6 +111,7 @@ class Planner:
         self._needs = Needs.of(scan, method, self._uses_matrix)
         self._views = scan.geometry.sinogram_shape[0]
         self._subsets = method.subset_count(self._views)
+        self._passes = (method.steps + 1) * self._subsets
         subsets = subset_views(self._views, self._subsets)
         self._halved = all(self._origin.opposites(views) is not None for views in subsets)
         self._usable = int(USABLE * resources.memory)
@@ -183,7 +190,7 @@ class Planner:
             )
             thicknesses = [asked] if asked else [slices, *(min(slices, share) for share in shares)]
         else:
-            thicknesses = [asked] if asked else self._thicknesses(slices)
+            thicknesses = [asked] if asked else self._thicknesses(slices, splits=not by_slabs)
         shapes = []
         for slab in thicknesses:
             slabs = math.ceil(slices / slab)
@@ -197,20 +204,39 @@ class Planner:
                 shapes.append(("slabs", slab, 1))
         return shapes
 
-    def _thicknesses(self, lanes: int) -> list[int]:
-        # Narrow slabs cost more for each slice, and are worth it only to keep all cores busy.
-        widest = WIDE if lanes > WIDE * (self._on.cores - 0.5) or self._on.cores == 1 else NARROW
-        widest = min(widest, self._method.widest_slab)
+    def _thicknesses(self, lanes: int, *, splits: bool = False) -> list[int]:
+        """The one that ends soonest, and then all thinner ones, in case that does not fit."""
+        widest = self._method.widest_slab
         # Without a matrix, each slab works out every view's footprints for itself.
         if widest == WIDE and not self._uses_matrix and lanes >= 2 * WIDE * self._on.cores:
             widest *= 2
-        return [min(lanes, widest >> halvings) for halvings in range(widest.bit_length())]
+        sizes = [min(lanes, widest >> halvings) for halvings in range(widest.bit_length())]
+        best = sizes[0]
+        for size in sizes:
+            long_enough = self._seconds(size) * self._passes > _SHORTEST_TASK[self._on.remote]
+            sooner = self._span(size, lanes, splits) < _WORTH * self._span(best, lanes, splits)
+            if sooner and (long_enough or size >= NARROW):
+                best = size
+        return sizes[sizes.index(best) :]
+
+    def _span(self, slab: int, lanes: int, splits: bool) -> float:
+        """The time of the whole job, in that of one wide slab."""
+        slabs = math.ceil(lanes / slab)
+        blocks = self._view_blocks(slab, slabs, False) if splits else 1
+        cost = slab / WIDE
+        if slab < WIDE:
+            cost = cost**_THINNING if self._uses_matrix else max(cost, 0.25) ** _THINNING_UNSTORED
+        return math.ceil(slabs / self._on.cores) * cost / max(1, _SPLIT_EFFICIENCY * blocks)
+
+    def _seconds(self, slab: int) -> float:
+        """Of a subset's projections."""
+        lanes = max(slab, NARROW if self._uses_matrix else 8)
+        work = math.prod(self._scan.geometry.grid.shape) * (self._views // self._subsets) * lanes
+        return work * _SECONDS[self._uses_matrix]
 
     def _view_blocks(self, slab: int, slabs: int, forced: bool) -> int:
         in_subset = self._views // self._subsets
-        lanes = max(slab, NARROW if self._uses_matrix else 8)
-        work = math.prod(self._scan.geometry.grid.shape) * in_subset * lanes
-        worthwhile = int(work * _SECONDS[self._uses_matrix] / _SHORTEST_TASK[self._on.remote])
+        worthwhile = int(self._seconds(slab) / _SHORTEST_TASK[self._on.remote])
         return max(1, min(self._on.cores // slabs, in_subset, in_subset if forced else worthwhile))
 
     def _sized(
@@ -225,8 +251,7 @@ class Planner:
             arrays = one * min(on.threads, math.ceil(tasks / on.workers))
             saved = min(slabs, on.cores) * slab
         else:
-            rounds = (self._method.steps + 1) * self._subsets
-            tasks = rounds * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
+            tasks = self._passes * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
             # Every slab's state stays in memory, and each block in flight adds an image.
             in_flight = min(blocks, 4) + on.threads if blocks > 1 else 0
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image

@@ -16,6 +16,8 @@ from daskrecon.scans.scan import Scan
 from daskrecon.solvers.problem import Field, Function, Problem, add, pooled, subset_views
 
 _FAN_IN = 4
+# A step's small values are worked out between the next step's projections, so it takes two.
+_STEPS_AHEAD = 2
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class SpreadProblem(Problem):
     ) -> None:
         self.geometry, self.coupled = scan.geometry, recipe.coupled
         self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
+        self.steps_ahead = _STEPS_AHEAD * runner.remote
         self._runner, self._blocks, self._pulse = runner, blocks, pulse
         self._name, self._slabs = recipe.method.name, len(slabs)
         self._given = {"lanes", *filter(is_given, scan.layers)}
@@ -162,6 +165,10 @@ class SpreadProblem(Problem):
             parts = map(self._runner.isolate, values.parts)
             whole = self._runner.call("pool-slices", _reduced, reduce, *parts)
         return self.each(pooled, values, reduce, whole)
+
+    def set_apart(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+        isolate = self._runner.isolate
+        return {name: Sharded([*map(isolate, field.parts)]) for name, field in fields.items()}
 
     def read(self, fields: Mapping[str, Field]) -> dict[str, Array]:
         parts = self._runner.fetch([part for field in fields.values() for part in field.parts])

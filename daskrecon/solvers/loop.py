@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,23 @@ from daskrecon.solvers.problem import Field, Problem
 
 @dataclass
 class Run:
-    """How far a solver has got. Each entry of `history` has a row for each iteration."""
+    """How far a solver has got. After `catch_up`, `history` has a row for each iteration."""
 
     state: State
     iteration: int = 0
     history: dict[str, list[Array]] = field(default_factory=dict)
+    unread: list[State] = field(default_factory=list)
+
+    def catch_up(self, problem: Problem, running: Any = np.True_, behind: int = 0) -> Any:
+        """Read all but the last `behind` iterations' values. Gives the lanes that go on."""
+        while len(self.unread) > behind:
+            values = problem.read(self.unread.pop(0))
+            goes_on = values.pop("running", running)
+            for name, value in values.items():
+                rows = self.history.setdefault(name, [])
+                rows.append(np.where(running, value, rows[-1]) if rows else value)
+            running = goes_on
+        return running
 
 
 def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iterator[Run]:
@@ -26,11 +39,10 @@ def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iter
     while run.iteration < iterations and running.any():
         run.state = solver.step(run.state, run.iteration)
         run.iteration += 1
-        values = problem.read(_pick(run.state, "running", *solver.recorded))
-        for name in filter(values.__contains__, solver.recorded):
-            rows = run.history.setdefault(name, [])
-            rows.append(np.where(running, values[name], rows[-1]) if rows else values[name])
-        running = values.get("running", running)
+        run.unread.append(problem.set_apart(_pick(run.state, "running", *solver.recorded)))
+        # Where the values decide nothing, the next steps need not wait for them.
+        decides = "running" in run.state or run.iteration == iterations
+        running = run.catch_up(problem, running, 0 if decides else problem.steps_ahead)
         yield run
 
 

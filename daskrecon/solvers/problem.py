@@ -45,6 +45,8 @@ class Problem(ABC):
     geometry: Geometry
     subsets: int
     coupled: bool
+    # How many steps may be under way whose values have not been read.
+    steps_ahead = 0
 
     @abstractmethod
     def given(self, name: str) -> Field | None:
@@ -72,6 +74,10 @@ class Problem(ABC):
     @abstractmethod
     def read(self, fields: Mapping[str, Field]) -> dict[str, Array]:
         """Small fields as arrays in this process, once all work so far is done."""
+
+    def set_apart(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+        """Small fields to `read` later, which keep nothing larger alive meanwhile."""
+        return dict(fields)
 
     def aside(self, part: int, function: Function, *args: Any) -> Field:
         """`each`, for one of several independent parts of the work, which may run side by side."""

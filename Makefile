@@ -2,14 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test notebooks lint benchmarks
+.PHONY: demo test cluster-tests notebooks lint benchmarks
 
 demo: .venv/.installed
 	$(BIN)/daskrecon demo
 
 test: .venv/.installed-test
 	@$(BIN)/python -m compileall -q daskrecon
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/test_notebooks.py
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/test_notebooks.py -m 'not slow'
+
+cluster-tests: .venv/.installed-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow tests/cluster tests/service
 
 notebooks: .venv/.installed-test
 	$(BIN)/pytest --numprocesses 2 tests/test_notebooks.py

@@ -13,22 +13,22 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from daskrecon.cluster.roster import Roster
 from daskrecon.cluster.runner import (
     STOPPED,
+    Blame,
     Call,
     DisturbedError,
     Handle,
     Piece,
     Runner,
-    deadly_work,
     same,
 )
 from daskrecon.cluster.versions import check_workers
-from daskrecon.cluster.worker import Packed, Parcel
+from daskrecon.cluster.worker import STARTS, Packed, Parcel
 from daskrecon.errors import JobError
 
 # Beside one piece on each core, the next are on their way: one for each of this many cores, and
@@ -38,7 +38,6 @@ _AHEAD, _SHARE_AHEAD = 8, 0.125
 _SMALL = 1 << 17
 _LARGE_GRAPH = 5_000_000
 _WAIT_SECONDS = 0.1
-_UNSAVED = object()
 _filters_lock = threading.Lock()
 
 Arrivals = queue.SimpleQueue[tuple[str, Any, BaseException | None]]
@@ -72,10 +71,11 @@ class Shared:
 @dataclass
 class _Attempt:
     piece: Piece
-    saved: Any = _UNSAVED  # when dask last gave it up
+    blame: Blame = field(default_factory=Blame)
     future: Any = None
     inputs: Sequence[Any] = ()
-    bound_to: Sequence[str] = ()
+    sent_to: Sequence[str] = ()
+    is_suspect: bool = False
 
 
 class ClusterRunner(Runner):
@@ -86,7 +86,8 @@ class ClusterRunner(Runner):
         self._token, self._numbers = uuid.uuid4().hex[:16], itertools.count()
         self._futures: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         self._shared: weakref.WeakSet[Shared] = weakref.WeakSet()
-        self._bound_to: set[str] = set()  # by the graph
+        # The workers that the graph's tasks must run on, and those that they prefer.
+        self._bound_to, self._placed_on = set[str](), set[str]()
         self._stopped = False
 
     @property
@@ -118,7 +119,11 @@ class ClusterRunner(Runner):
         return packed if len(packed.content) <= _SMALL else self.derive(name, same, packed)
 
     def derive(self, name: str, function: Callable[..., Any], *args: Any) -> Shared:
-        return self._sharing(lambda: self._submit(name, function, args, self._anywhere())[0])
+        # Ahead of the pieces, so that it does not wait through their workers' deaths.
+        first = {"priority": 1}
+        return self._sharing(
+            lambda: self._submit(name, function, args, self._anywhere() | first)[0]
+        )
 
     def lazy(self, collection: Any) -> Shared:
         """As `share`, for the value of a dask collection."""
@@ -145,39 +150,60 @@ class ClusterRunner(Runner):
                     if error is None:
                         yield attempt.piece, value
                     else:
-                        again.append(self._after_deaths(attempt, error))
+                        again.append(self._blamed(attempt, error))
                 if self._roster.look():
                     again += [out.pop(key) for key in self._stranded(out)]
+                    again += [self._blamed(out.pop(key), None) for key in self._orphaned(out)]
                 self._send(again, out, arrivals)
         finally:
             for attempt in out.values():
                 attempt.future.release()
 
-    def _after_deaths(self, attempt: _Attempt, error: BaseException) -> _Attempt:
-        """It fails the second time that dask gives it up, if it has saved nothing in between."""
-        self._raise_unless_deaths(error)
-        saved = attempt.piece.saved and attempt.piece.saved()
-        if saved == attempt.saved:
-            raise deadly_work(f"one task, {attempt.piece.name},")
-        attempt.saved = saved
+    def _blamed(self, attempt: _Attempt, error: Any) -> _Attempt:
+        """After its first deaths, only those count in which it had really started."""
+        piece, key, deaths = attempt.piece, attempt.future.key, 1
+        if error is not None:
+            deaths = self._deaths_in(error)
+        if attempt.is_suspect and (error is None or error.task == key):
+            deaths = sum(started == key for _, started in self.client.get_events(STARTS))
+        attempt.blame.add(deaths, piece.saved and piece.saved(), f"one task, {piece.name},")
+        attempt.is_suspect = True
         return attempt
 
     def _stranded(self, out: dict[str, _Attempt]) -> list[str]:
-        """Pieces on a silent worker, or that wait for it, or whose only workers have left."""
-        lost, well = self._on_silent_workers(), self._roster.workers.keys()
+        """Pieces on a silent worker, or that wait for a value from one."""
+        lost = self._on_silent_workers()
         return [
             key
             for key, attempt in out.items()
-            if key in lost
-            or any(each.key in lost for each in attempt.inputs)
-            or (attempt.bound_to and well.isdisjoint(attempt.bound_to))
+            if key in lost or any(each.key in lost for each in attempt.inputs)
         ]
+
+    def _orphaned(self, out: dict[str, _Attempt]) -> list[str]:
+        """Pieces whose workers have left, and that no other has been given.
+
+        If the cluster is empty for a moment, dask keeps even a mere preference for good.
+        """
+        well = self._roster.workers.keys()
+        doubtful = [
+            key
+            for key, attempt in out.items()
+            if attempt.sent_to
+            and well
+            and well.isdisjoint(attempt.sent_to)
+            and all(each.done() for each in attempt.inputs)
+        ]
+        running = self._running() if doubtful else set()
+        return [key for key in doubtful if key not in running and not out[key].future.done()]
+
+    def _running(self, workers: list[str] | None = None) -> set[Any]:
+        return {key for keys in self.client.processing(workers).values() for key in keys}
 
     def _on_silent_workers(self) -> set[Any]:
         """The keys of our tasks and values there. Shared values among them will be made again."""
         if not (silent := list(self._roster.silent)):
             return set()
-        found = [*self.client.processing(silent).values(), *self.client.has_what(silent).values()]
+        found = [self._running(silent), *self.client.has_what(silent).values()]
         lost = {key for keys in found for key in keys if key in self._futures}
         for shared in self._shared:
             if shared.made is not None and shared.made.key in lost:
@@ -192,16 +218,22 @@ class ClusterRunner(Runner):
             if attempt.future is not None:
                 attempt.future.release()
             name, function, args = attempt.piece[:3]
-            attempt.bound_to = where.get("workers", ())
+            attempt.sent_to = where.get("workers", ())
             if any(isinstance(arg, Shared) for arg in args):
                 # Dealt out in turn, or they would queue up behind the worker that has the value.
                 dealt = where or self._at(next(self._numbers))
-                attempt.future, attempt.inputs = self._submit(name, function, args, dealt)
+                attempt.sent_to = dealt.get("workers", ())
+                attempt.future, attempt.inputs = self._submit(
+                    name, function, args, dealt, announced=attempt.is_suspect
+                )
             else:
                 plain.append(attempt)
         if plain:
             # In one message, which costs the scheduler less than one for each.
-            parcels = [Parcel(Call(a.piece.function, a.piece.args, self.prepare)) for a in plain]
+            parcels = [
+                Parcel(Call(*each.piece[1:3], self.prepare), announced=each.is_suspect)
+                for each in plain
+            ]
             keys = [self._key(attempt.piece.name) for attempt in plain]
             with sending(sum(len(parcel.content) for parcel in parcels)):
                 futures = self.client.map(Parcel.__call__, parcels, key=keys, **where)
@@ -215,8 +247,8 @@ class ClusterRunner(Runner):
         self, name: str, function: Callable[..., Any], args: Sequence[Any], place: int | None
     ) -> Any:
         where = self._anywhere() if place is None else self._at(place)
-        if not where.get("allow_other_workers"):
-            self._bound_to.update(where.get("workers", ()))
+        noted = self._placed_on if where.get("allow_other_workers") else self._bound_to
+        noted.update(where.get("workers", ()))
         return self._submit(name, function, args, where)[0]
 
     def _values(self, tasks: list[Any]) -> list[Any]:
@@ -224,36 +256,37 @@ class ClusterRunner(Runner):
         wanted = {task.key: task for task in tasks}
         for task in wanted.values():
             self.client.loop.add_callback(self._collect, task, arrivals)
+        was_idle = False
         while len(values) < len(wanted):
             for key, value, error in self._arrived(arrivals):
                 if error is not None:
-                    self._raise_unless_deaths(error)
-                    raise self._disturbed(deadly=True)
-                values[key] = value
-            if self._roster.look() and (
-                self._bound_to - self._roster.workers.keys() or self._is_graph_stranded()
-            ):
-                raise self._disturbed(deadly=False)
+                    raise self._disturbed(self._deaths_in(error))
+                values[key], was_idle = value, False
+            if len(values) == len(wanted) or not self._roster.look():
+                continue
+            silent, well = list(self._roster.silent), self._roster.workers.keys()
+            if silent and (self._is_graph_on(silent) or self._on_silent_workers()):
+                raise self._disturbed(0)
+            # As for an orphaned piece. Twice, since its last values may be on their way.
+            is_idle = bool(well and self._placed_on - well) and not self._is_graph_on(None)
+            if (is_idle and was_idle) or (well and self._bound_to - well):
+                raise self._disturbed(1)
+            was_idle = is_idle and not any(task.done() for task in tasks if task.key not in values)
         return [values[task.key] for task in tasks]
 
-    def _is_graph_stranded(self) -> bool:
+    def _is_graph_on(self, workers: list[str] | None) -> bool:
         """A graph's inner tasks have no futures, and are told by their keys."""
-        if not (silent := list(self._roster.silent)):
-            return False
-        running = self.client.processing(silent).values()
-        return any(self._token in str(key) for keys in running for key in keys) or bool(
-            self._on_silent_workers()
-        )
+        return any(self._token in str(key) for key in self._running(workers))
 
-    def _disturbed(self, *, deadly: bool) -> DisturbedError:
+    def _disturbed(self, deaths: int) -> DisturbedError:
         self._on_silent_workers()
         # A silent worker's old tasks must not pass for those of the next graph.
-        self._token, self._bound_to = uuid.uuid4().hex[:16], set()
+        self._token, self._bound_to, self._placed_on = uuid.uuid4().hex[:16], set(), set()
         kept = {shared.made.key for shared in self._shared if shared.made is not None}
         for key in set(self._futures) - kept:
             if future := self._futures.pop(key, None):
                 future.release()
-        return DisturbedError(deadly=deadly)
+        return DisturbedError(deaths)
 
     async def _collect(self, future: Any, arrivals: Arrivals) -> None:
         try:
@@ -274,7 +307,8 @@ class ClusterRunner(Runner):
         if self._stopped or self.client.status != "running":
             raise JobError(STOPPED)
 
-    def _raise_unless_deaths(self, error: BaseException) -> None:
+    def _deaths_in(self, error: BaseException) -> int:
+        """Raises any other error."""
         from distributed import KilledWorker
 
         self._go_on()
@@ -282,14 +316,21 @@ class ClusterRunner(Runner):
             raise JobError(STOPPED) from None
         if not isinstance(error, KilledWorker):
             raise error
+        return int(error.allowed_failures) + 1
 
     def _submit(
-        self, name: str, function: Callable[..., Any], args: Sequence[Any], where: dict[str, Any]
+        self,
+        name: str,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        where: dict[str, Any],
+        *,
+        announced: bool = False,
     ) -> tuple[Any, list[Any]]:
         """The future, and those that it depends on."""
         args = [Handle(arg.future()) if isinstance(arg, Shared) else arg for arg in args]
         inputs = [arg.task for arg in args if isinstance(arg, Handle)]
-        parcel = Parcel(Call(function, args, self.prepare))
+        parcel = Parcel(Call(function, args, self.prepare), announced=announced)
         with sending(len(parcel.content)):
             future = self.client.submit(parcel, *inputs, key=self._key(name), **where)
         return self._kept(future), inputs

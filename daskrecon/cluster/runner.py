@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 from daskrecon.errors import JobError
 
 STOPPED = "the job was cancelled or lost its scheduler; run it again to continue"
+# dask tells of deaths by fours, and counts them against the tasks that were only waiting too.
+_MOST_DEATHS = 8
 
 
 class Piece(NamedTuple):
@@ -26,19 +28,29 @@ class Piece(NamedTuple):
 
 
 class DisturbedError(JobError):
-    """A graph cannot go on, but one that is built anew can. `deadly`, if workers died under it."""
+    """A graph cannot go on, but one that is built anew can."""
 
-    def __init__(self, *, deadly: bool) -> None:
+    def __init__(self, deaths: int) -> None:
         super().__init__("workers died or fell silent; run the job again to continue it")
-        self.deadly = deadly
+        self.deaths = deaths
 
 
-def deadly_work(what: str) -> JobError:
-    return JobError(
-        f"{what} ended several workers in a row and got no further, most likely by running out of "
-        "memory or time; run the job again with a smaller --slab, a larger --memory-limit or a "
-        "shorter --checkpoint-seconds to continue it"
-    )
+class Blame:
+    """Counts the workers that have died under some work since it last got any further."""
+
+    def __init__(self) -> None:
+        self._deaths, self._saved = 0, None
+
+    def add(self, deaths: int, saved: Any, what: str) -> None:
+        """`saved` is how far it has got. Raises once it is surely at fault."""
+        self._deaths = deaths + (self._deaths if saved == self._saved else 0)
+        self._saved = saved
+        if self._deaths >= _MOST_DEATHS and self._deaths > deaths:
+            raise JobError(
+                f"{what} ended several workers in a row and got no further, most likely by running "
+                "out of memory or time; run the job again with a smaller --slab, a larger "
+                "--memory-limit or a shorter --checkpoint-seconds to continue it"
+            )
 
 
 @dataclass(frozen=True, eq=False)

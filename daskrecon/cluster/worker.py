@@ -13,6 +13,8 @@ import cloudpickle
 
 from daskrecon.cluster.versions import build, check_this_worker
 
+STARTS = "daskrecon-starts"
+
 
 def current_worker() -> Any:
     """The dask worker that this task runs on, if any."""
@@ -59,12 +61,21 @@ class Parcel:
     to unpack them.
     """
 
-    def __init__(self, call: Any) -> None:
+    def __init__(self, call: Any, *, announced: bool = False) -> None:
+        """If `announced`, the scheduler logs its key under `STARTS` before it may do any harm."""
         self.content, self._build = cloudpickle.dumps(call, pickle.HIGHEST_PROTOCOL), build()
+        self._announced = announced
 
     def __call__(self, *inputs: Any) -> Any:
         check_this_worker(self._build)
         _reuse_freed_memory()
+        if self._announced:
+            from distributed.utils import sync
+
+            worker = current_worker()
+            sync(
+                worker.loop, worker.scheduler.log_event, topic=STARTS, msg=worker.get_current_task()
+            )
         return pickle.loads(self.content)(*inputs)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.cluster.runner import DisturbedError, Runner, deadly_work, same
+from daskrecon.cluster.runner import Blame, DisturbedError, Runner, same
 from daskrecon.errors import JobError
 from daskrecon.jobs.assemble import Recipe, slab_of
 from daskrecon.jobs.checkpoints import Checkpoints, label, packed, unpacked
@@ -30,16 +30,14 @@ def run_blockwise(
     output: Output,
 ) -> list[Finished]:
     """dask computes again what a worker took with it. Where it cannot, the graph is built anew."""
-    keeper, stuck_at = _Keeper(runner, spans, output.checkpoints), None
+    keeper, blame = _Keeper(runner, spans, output.checkpoints), Blame()
     slabs = [runner.share("scan", slab_of(runner, scan, span)) for span in spans]
     while True:
         problem = SpreadProblem(runner, recipe, scan, slabs, blocks, output.pulse)
         try:
             return _attempt(runner, problem, recipe, keeper, output)
         except DisturbedError as error:
-            if error.deadly and keeper.iteration == stuck_at:
-                raise deadly_work(f"the work after iteration {stuck_at}") from None
-            stuck_at = keeper.iteration if error.deadly else stuck_at
+            blame.add(error.deaths, keeper.iteration, f"the work after step {keeper.iteration}")
 
 
 def _attempt(

@@ -23,6 +23,8 @@ from daskrecon.jobs.supervision import supervision
 
 # dask's profiler sees nothing inside a kernel, and its history grows with every job for hours.
 WORKER_SETTINGS = {"distributed.worker.profile.enabled": False}
+# A local cluster would drop a worker for good that is down again 15 s after it died.
+KEEP_WORKERS = {"distributed.deploy.lost-worker-timeout": "365 days"}
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Site:
                 raise InputError(
                     "a process of a pool or a dask worker cannot start workers; leave out workers="
                 )
+            self._stack.enter_context(dask.config.set(KEEP_WORKERS))
             cluster = local_cluster(self.resources.workers, self.resources.memory)
             self.client = self._connect(self._stack.enter_context(cluster))
         runner: Runner

@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 import xarray
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import daskrecon as dr
+from daskrecon.io.chunks import chunks_of
+from daskrecon.io.location import Location
 from daskrecon.io.matrix_cache import CachedBlocks, disk_bytes
+from daskrecon.io.stores import StoredArray
 from daskrecon.operators.entries import to_csr
 from daskrecon.operators.strips import StripBlocks
 from tests.twins import POINTS, small_scan, three_points, turn
@@ -204,3 +209,29 @@ def test_the_root_says_how_a_result_was_made(tmp_path):
         2,
         dr.__version__,
     )
+
+
+@given(st.data())
+def test_chunks_that_are_read_directly_are_what_zarr_reads(tmp_path_factory, data):
+    shape = data.draw(st.lists(st.integers(1, 7), min_size=1, max_size=4))
+    chunks = [data.draw(st.integers(1, length + 1)) for length in shape]
+    layout = {
+        "compress": data.draw(st.booleans()),
+        "dtype": data.draw(st.sampled_from(["float32", "float64"])),
+    }
+    place = Location.of(tmp_path_factory.mktemp("array"))
+    array = StoredArray.create(place, shape, chunks, "abcd"[: len(shape)], **layout)
+    array[1:] = np.random.default_rng(0).random(shape)[1:]
+    assert chunks_of(array.description)
+    where = tuple(data.draw(st.slices(length)) for length in shape)
+    where = tuple(
+        slice(*part.indices(length)[:2]) for part, length in zip(where, shape, strict=True)
+    )
+    for index in where, (..., where[-1]), where[0], 0:
+        np.testing.assert_array_equal(array.read(index), zarr.open_array(place.url)[index])
+
+
+def test_an_array_that_zarr_has_rewritten_is_still_read(tmp_path):
+    image = dr.reconstruct(small_scan(), out=tmp_path / "a.zarr").image
+    zarr.create_array(tmp_path / "a.zarr/image", data=image, chunks=(2, 5, 5), overwrite=True)
+    np.testing.assert_array_equal(dr.open_result(tmp_path / "a.zarr").image, image)

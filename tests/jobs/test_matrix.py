@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import lsqr
 
 import daskrecon as dr
-from tests.twins import assert_close, turn
+from tests.twins import assert_close, small_scan, turn
 
 GEOMETRY = dr.ParallelBeam(angles=turn(330, 30), bins=14, bin_size=5, size=(10, 12))
 RNG = np.random.default_rng(0)
@@ -89,3 +89,12 @@ def test_a_users_damaged_matrix_is_an_error(tmp_path):
     (tmp_path / "matrix.zarr/blocks/c/0/0/0").unlink()
     with pytest.raises(dr.InputError, match="missing or corrupt"):
         matrix.forward(np.ones((2, 2)))
+
+
+def test_empty_chunks_are_passed_over():
+    matrix, volume = dr.system_matrix(small_scan().geometry), small_scan(4).truth
+    sinogram = matrix.forward(volume)
+    lazy = da.from_array(volume, ((0, 3, 0, 1), -1, -1))
+    assert_close(matrix.forward(lazy, mu_map=None).compute(), sinogram)
+    lazy = da.from_array(sinogram, ((0, len(sinogram)), (4, 0), -1))
+    assert_close(matrix.back(lazy).compute(), matrix.back(sinogram))

@@ -69,3 +69,23 @@ def test_a_second_writer_and_a_missing_chunk_are_noticed(s3_client):
     fsspec.filesystem("s3").rm_file(f"{out}/image/c/2/0/0")
     with pytest.raises(dr.InputError, match="chunk is missing"):
         _ = dr.open_result(out).image
+
+
+def test_stores_at_urls_are_replaced(s3_client):
+    scan, out = small_scan(), "s3://scans/replaced"
+    first = dr.reconstruct(scan, "mlem", out=f"{out}/a.zarr")
+    second = dr.reconstruct(scan.select(0, 2), out=f"{out}/a.zarr", overwrite=True)
+    assert_close(dr.open_result(f"{out}/a.zarr").image, dr.reconstruct(scan.select(0, 2)).image)
+    with pytest.raises(dr.InputError, match="replaced"):
+        _ = first.image
+    second.save(f"{out}/b.zarr")
+    files = fsspec.filesystem("s3", skip_instance_cache=True)
+    assert [path.replace("a.zarr", "b.zarr") for path in files.find(f"{out}/a.zarr")] == files.find(
+        f"{out}/b.zarr"
+    )
+
+
+def test_a_small_job_makes_few_requests(s3_client, caplog):
+    with caplog.at_level("INFO", "werkzeug"):
+        dr.reconstruct(small_scan(8), out="s3://scans/counted.zarr", slab=8)
+    assert 20 < sum("counted.zarr" in each.getMessage() for each in caplog.records) <= 45

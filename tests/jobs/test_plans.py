@@ -182,3 +182,25 @@ def test_every_solver_takes_a_users_matrix(client, tmp_path, method, plan):
         dr.Scan(scan.counts, geometry), method, matrix=matrix, plan=plan, client=client
     )
     assert_close(result.image, dr.reconstruct(scan, method).image)
+
+
+def test_slabs_get_thinner_rather_than_leave_workers_idle():
+    geometry = dr.ParallelBeam(angles=turn(120), bins=128)
+    scan = dr.Scan(dask.array.zeros((120, 256, 128)), geometry)
+
+    def slab(workers, method):
+        return dr.plan(scan, method, workers=workers, memory_limit="4GB").slab
+
+    assert [slab(count, dr.MLEM(iterations=200)) for count in (2, 16, 64, 256)] == [32, 16, 4, 1]
+    # A task this short would mostly wait for the scheduler.
+    assert slab(256, dr.FBP()) == 16
+
+
+def test_an_earlier_jobs_matrix_goes_where_the_next_has_no_room_for_it():
+    large = dr.Scan(np.ones((360, 16, 160)), dr.ParallelBeam(angles=turn(360, 0.1, 179), bins=160))
+    for limit, kept in ("16GB", True), ("500MB", False):
+        drop_held()
+        dr.reconstruct(large, dr.MLEM(iterations=1), check=False)
+        assert held_bytes() > 50e6
+        dr.reconstruct(small_scan(), "fbp", memory_limit=limit)
+        assert (held_bytes() > 0) == kept

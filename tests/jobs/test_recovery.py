@@ -20,7 +20,6 @@ from daskrecon.io import lease
 from daskrecon.io.location import Location
 from daskrecon.io.stores import StoredArray
 from daskrecon.jobs.site import local_cluster
-from daskrecon.solvers import loop
 from tests.twins import assert_close, small_scan
 
 
@@ -33,26 +32,6 @@ def wait_for(condition, seconds=120):
 
 def has_checkpoint(out):
     return any((out / "work" / "state").glob("*.npz"))
-
-
-@pytest.fixture
-def steps(monkeypatch):
-    """The iterations that are run from now on; `steps.limit` of them, and then the job fails."""
-
-    class Steps(list):
-        limit = None
-
-    taken, pick = Steps(), loop._pick
-
-    def counting(state, *names):
-        if len(names) > 1:
-            if len(taken) == taken.limit:
-                raise RuntimeError("power cut")
-            taken.append(1)
-        return pick(state, *names)
-
-    monkeypatch.setattr(loop, "_pick", counting)
-    return taken
 
 
 @pytest.mark.parametrize(

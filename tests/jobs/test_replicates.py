@@ -129,3 +129,17 @@ def test_nothing_ties_the_replicates_of_one_slice_together(method):
     images = [dr.reconstruct(dr.Scan(counts, geometry), method).image for counts in draws]
     study = dr.replicate(dr.Scan(mean, geometry), method, replicates=4)
     assert_close(study.std, np.std(images, axis=0, ddof=1), 1e-4)
+
+
+@pytest.mark.parametrize("sweep", [{"iterations": [4, 10]}, {"subsets": [1, 2, 3]}])
+@pytest.mark.parametrize("limit", [3, 6, 9])
+def test_a_batch_goes_on_from_its_checkpoint(tmp_path, steps, sweep, limit):
+    scan, asked = SCAN.select(0, 1), {"replicates": 8, "sweep": sweep, "checkpoint_seconds": 0}
+    expected = dr.replicate(scan, dr.OSEM(), **asked)
+    needed, steps.limit = len(steps), len(steps) + limit
+    with pytest.raises(RuntimeError, match="power cut"):
+        dr.replicate(scan, dr.OSEM(), out=tmp_path / "study.zarr", **asked)
+    steps.limit = None
+    found = dr.replicate(scan, dr.OSEM(), out=tmp_path / "study.zarr", **asked)
+    np.testing.assert_array_equal(found.std, expected.std)
+    assert len(steps) == 2 * needed

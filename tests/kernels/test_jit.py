@@ -34,6 +34,21 @@ def test_kernels_are_cached_even_after_a_race_or_damage(tmp_path):
     assert _answer(_start(tmp_path)) == [12, 1]
 
 
+def test_reading_the_cache_writes_nothing_and_one_bad_entry_harms_no_other(tmp_path):
+    def files():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*") if path.is_file()}
+
+    _answer(_start(tmp_path))
+    before = files()
+    assert (_answer(_start(tmp_path)), files()) == ([12, 1], before)
+    (entry,) = before
+    content = bytearray(entry.read_bytes())
+    content[len(content) // 2] ^= 1
+    entry.write_bytes(content)
+    (other := entry.with_name("other.nbc")).write_bytes(b"valid")
+    assert (_answer(_start(tmp_path)), other.read_bytes()) == ([12, 0], b"valid")
+
+
 def test_kernels_run_with_nowhere_to_cache(tmp_path):
     (tmp_path / "file").touch()
     assert _answer(_start(tmp_path / "file" / "cache")) == [12, 0]

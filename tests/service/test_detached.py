@@ -189,6 +189,7 @@ def test_only_what_the_workers_cannot_read_is_copied(on, tmp_path, monkeypatch):
         assert set(copied) == names
 
 
+@pytest.mark.slow
 def test_a_hundred_jobs_leave_nothing_in_the_workers_or_the_scheduler(on, tmp_path):
     def held():
         gc.collect()
@@ -212,6 +213,7 @@ def test_a_hundred_jobs_leave_nothing_in_the_workers_or_the_scheduler(on, tmp_pa
     assert marks[1][1] - marks[0][1] < 10
 
 
+@pytest.mark.slow
 def test_sigterm_stops_it_and_a_new_scheduler_continues_the_job(tmp_path):
     scan, method, out = small_scan(), dr.MLEM(iterations=7000), tmp_path / "volume.zarr"
     with served("--workers", 1, *ANY_PORTS) as first:

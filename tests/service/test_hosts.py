@@ -52,6 +52,7 @@ def hosts():
             subprocess.run(["ip", "netns", "delete", name], capture_output=True)
 
 
+@pytest.mark.slow
 def test_a_job_survives_its_client_and_the_loss_of_the_worker_that_drives_it(hosts, tmp_path, run):
     keys, out, environment = tmp_path / "keys", tmp_path / "volume.zarr", os.environ | IMPATIENT
     for folder in keys, tmp_path / "other":

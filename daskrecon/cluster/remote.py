@@ -58,13 +58,14 @@ def sending(size: int) -> Iterator[None]:
 class Shared:
     """A value on the cluster that is made when first needed, and again if dask has given it up."""
 
-    def __init__(self, make: Callable[[], Any]) -> None:
+    def __init__(self, make: Callable[[], tuple[Any, Sequence[str]]]) -> None:
         self._make = make
         self.made: Any = None
+        self.bound_to: Sequence[str] = ()
 
     def future(self) -> Any:
         if self.made is None or self.made.status in ("error", "cancelled"):
-            self.made = self._make()
+            self.made, self.bound_to = self._make()
         return self.made
 
 
@@ -119,15 +120,21 @@ class ClusterRunner(Runner):
         return packed if len(packed.content) <= _SMALL else self.derive(name, same, packed)
 
     def derive(self, name: str, function: Callable[..., Any], *args: Any) -> Shared:
-        # Ahead of the pieces, so that it does not wait through their workers' deaths.
-        first = {"priority": 1}
-        return self._sharing(
-            lambda: self._submit(name, function, args, self._anywhere() | first)[0]
-        )
+        def make() -> tuple[Any, Sequence[str]]:
+            # Ahead of the pieces, so that it does not wait through their workers' deaths.
+            where: dict[str, Any] = self._anywhere() | {"priority": 1}
+            return self._submit(name, function, args, where)[0], where.get("workers", ())
+
+        return self._sharing(make)
 
     def lazy(self, collection: Any) -> Shared:
         """As `share`, for the value of a dask collection."""
-        return self._sharing(lambda: self._kept(self.client.compute(collection)))
+
+        def make() -> tuple[Any, Sequence[str]]:
+            where = self._anywhere()
+            return self._kept(self.client.compute(collection, **where)), where.get("workers", ())
+
+        return self._sharing(make)
 
     def compute(self, collection: Any) -> Any:
         return self.run("collect", same, self.lazy(collection))
@@ -172,7 +179,7 @@ class ClusterRunner(Runner):
 
     def _stranded(self, out: dict[str, _Attempt]) -> list[str]:
         """Pieces on a silent worker, or that wait for a value from one."""
-        lost = self._on_silent_workers()
+        lost = self._lost()
         return [
             key
             for key, attempt in out.items()
@@ -197,16 +204,23 @@ class ClusterRunner(Runner):
         return [key for key in doubtful if key not in running and not out[key].future.done()]
 
     def _running(self, workers: list[str] | None = None) -> set[Any]:
-        return {key for keys in self.client.processing(workers).values() for key in keys}
+        # Of all, since the scheduler refuses to be asked about one that it has just dropped.
+        found = self.client.processing()
+        return {key for at in workers or found for key in found.get(at, ())}
 
-    def _on_silent_workers(self) -> set[Any]:
-        """The keys of our tasks and values there. Shared values among them will be made again."""
-        if not (silent := list(self._roster.silent)):
-            return set()
-        found = [self._running(silent), *self.client.has_what(silent).values()]
-        lost = {key for keys in found for key in keys if key in self._futures}
+    def _lost(self) -> set[Any]:
+        """The keys of our tasks and values on silent workers, and of shared values that were to be
+        made on workers that have left. Shared values among them will be made again."""
+        lost, well = set(), self._roster.workers.keys()
+        if silent := list(self._roster.silent):
+            found = [self._running(silent), *self.client.has_what(silent).values()]
+            lost = {key for keys in found for key in keys if key in self._futures}
         for shared in self._shared:
-            if shared.made is not None and shared.made.key in lost:
+            if (made := shared.made) is None:
+                continue
+            has_nowhere = shared.bound_to and well and well.isdisjoint(shared.bound_to)
+            if made.key in lost or (has_nowhere and not made.done()):
+                lost.add(made.key)
                 shared.made = None
         return lost
 
@@ -265,7 +279,7 @@ class ClusterRunner(Runner):
             if len(values) == len(wanted) or not self._roster.look():
                 continue
             silent, well = list(self._roster.silent), self._roster.workers.keys()
-            if silent and (self._is_graph_on(silent) or self._on_silent_workers()):
+            if self._lost() or (silent and self._is_graph_on(silent)):
                 raise self._disturbed(0)
             # As for an orphaned piece. Twice, since its last values may be on their way.
             is_idle = bool(well and self._placed_on - well) and not self._is_graph_on(None)
@@ -279,7 +293,7 @@ class ClusterRunner(Runner):
         return any(self._token in str(key) for key in self._running(workers))
 
     def _disturbed(self, deaths: int) -> DisturbedError:
-        self._on_silent_workers()
+        self._lost()
         # A silent worker's old tasks must not pass for those of the next graph.
         self._token, self._bound_to, self._placed_on = uuid.uuid4().hex[:16], set(), set()
         kept = {shared.made.key for shared in self._shared if shared.made is not None}
@@ -343,7 +357,7 @@ class ClusterRunner(Runner):
         self._futures[future.key] = future
         return future
 
-    def _sharing(self, make: Callable[[], Any]) -> Shared:
+    def _sharing(self, make: Callable[[], tuple[Any, Sequence[str]]]) -> Shared:
         self._shared.add(shared := Shared(make))
         return shared
 

@@ -1,6 +1,7 @@
 """A folder at a path or an fsspec URL, and the small files in it. Brief failures are retried."""
 
 import contextlib
+import errno
 import glob
 import io
 import os
@@ -18,6 +19,21 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.io.retrying import patiently
+
+_SIGNED = "signed by"
+
+
+def _remove_tree(path: str) -> None:
+    """Files may vanish or turn up meanwhile. Any other failure must not pass for success."""
+    for last in False, False, False, True:
+        try:
+            return shutil.rmtree(path)
+        except OSError as error:
+            if not os.path.lexists(path) and error.errno == errno.ENOENT:
+                return None
+            if last or error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
+                raise
+    return None
 
 
 @dataclass(frozen=True)
@@ -116,7 +132,7 @@ class Location:
             if not self.is_local:
                 self._remove_objects()
             elif os.path.isdir(self.url) and not os.path.islink(self.url):
-                shutil.rmtree(self.url, ignore_errors=True)
+                _remove_tree(self.url)
             else:
                 Path(self.url).unlink(missing_ok=True)
 
@@ -147,27 +163,32 @@ class Location:
             start = len(filesystem._strip_protocol(self.url))
             filesystem.copy(paths, [other.url + path[start:] for path in paths])
 
-        other.remove()
-        patiently(self, (lambda: os.rename(self.url, other.url)) if self.is_local else copy)
+        def rename() -> None:
+            Path(other.url).parent.mkdir(parents=True, exist_ok=True)
+            os.rename(self.url, other.url)
 
-    def write_arrays(self, arrays: Mapping[str, Any]) -> None:
+        other.remove()
+        patiently(self, rename if self.is_local else copy)
+
+    def write_arrays(self, arrays: Mapping[str, Any], signed: str = "") -> None:
         def fill(file: BinaryIO) -> None:
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, allow_pickle=False, **arrays, **({_SIGNED: signed} if signed else {}))
 
         if self.is_local:
             return patiently(self, lambda: self._replace(fill))
         fill(content := io.BytesIO())
         return self.write(content.getbuffer())
 
-    def read_arrays(self) -> dict[str, Array] | None:
-        """None if the file is missing or fails its checksums."""
+    def read_arrays(self, signed: str = "") -> dict[str, Array] | None:
+        """None if the file is missing, fails its checksums, or is signed otherwise."""
 
-        def load() -> dict[str, Array]:
+        def load() -> dict[str, Array] | None:
             with (
                 open(self.url, "rb") if self.is_local else io.BytesIO(self.read()) as file,
                 np.lib.npyio.NpzFile(file) as arrays,
             ):
-                return {name: arrays[name] for name in arrays.files}
+                found = {name: arrays[name] for name in arrays.files}
+            return found if str(found.pop(_SIGNED, "")) == signed else None
 
         try:
             # Before Python 3.11.8, parsing a header can fail if another thread parses one too.

@@ -1,13 +1,15 @@
 """Lazy arrays that would be read whole for each slab, such as a file for each view."""
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.core import flatten, istask
+from dask.core import istask
+from dask.optimization import cull
 
 from daskrecon.arrays import Array
 from daskrecon.errors import warn
@@ -17,12 +19,12 @@ from daskrecon.io.retrying import writing
 from daskrecon.io.stores import StoredArray
 from daskrecon.scans.layers import holds_futures, slab_chunks
 
-# Up to this many bytes are simply held in memory; of what all slabs share, up to the second.
-_HELD, _HELD_IF_SHARED = 1 << 28, 1 << 20
+# Up to this many bytes are simply held in memory, even where they could go to disk.
+_HELD = 1 << 28
+# Up to this many of a file that all slabs share travel with their tasks.
+_SENT = 1 << 20
 # The bytes that one task reads and deals out among the slabs.
 _DEALT = 1 << 26
-# Fewer tasks in common than this may be a flat field or a constant, which cost little.
-_MANY_TASKS = 4
 
 
 def regrouped(
@@ -35,31 +37,35 @@ def regrouped(
 ) -> Any:
     """`values`, read once into memory or into `scratch` if slabs would read it again and again.
 
-    `compute` runs a dask collection, and `memory` is the limit of this process.
+    `compute` runs a dask collection, and `memory` is what is free here and on each worker.
     """
     if not isinstance(values, da.Array) or holds_futures(values):
         return values
+    room, is_file = memory / 4, isinstance(windowed(values), Window)
     if values.shape[axis] == 1:
-        return compute(values) if values.nbytes <= _HELD_IF_SHARED else values
+        return compute(values) if values.nbytes <= (_SENT if is_file else room) else values
     rows = max(slab, slab_chunks(values.shape, axis)[axis])
     if values.shape[axis] <= 2 * rows:
         return values
-    is_thick = values.chunksize[axis] > 2 * rows
-    if is_thick and math.prod(values.chunksize) * values.dtype.itemsize > memory / 4:
-        return values  # it cannot be read whole, so it is one that dask reads in parts
-    common = _MANY_TASKS if is_thick else _tasks_in_common(values, axis)
-    to_disk = is_thick and scratch is not None
-    if common and values.nbytes <= min(_HELD if to_disk else memory, memory / 4):
+    if is_thick := values.chunksize[axis] > 2 * rows:
+        if _chunk_bytes(values.chunksize, values.dtype) > room:
+            return values  # it cannot be read whole, so it is one that dask reads in parts
+        if scratch and values.nbytes > min(_HELD, room):
+            return _by_way_of(scratch, values, axis, compute)
+    elif is_file or not _shares_work(values, axis):
+        return values
+    if values.nbytes <= room:
         return compute(values)
-    if scratch and is_thick:
-        return _by_way_of(scratch, values, axis, compute)
-    if common >= _MANY_TASKS:
-        remedy = "pass out=" if is_thick else "leave its chunks as its files have them"
-        warn(
-            f"a lazy array of shape {values.shape} is too large to hold, and each slab will read "
-            f"much of it again; {remedy}, so that it can be regrouped on disk"
-        )
+    remedy = "pass out=" if is_thick else "leave its chunks as its files have them"
+    warn(
+        f"a lazy array of shape {values.shape} is too large to hold, and each slab will read much "
+        f"of it again; {remedy}, so that it can be regrouped on disk"
+    )
     return values
+
+
+def _chunk_bytes(chunk: Sequence[int], dtype: Any) -> int:
+    return int(math.prod(chunk) * np.dtype(dtype).itemsize)
 
 
 def on_disk_if_large(
@@ -67,21 +73,25 @@ def on_disk_if_large(
 ) -> da.Array:
     """For one pass in slabs, in which dask would hold all of an array that comes by views."""
     is_thick = values.chunksize[axis] > 2 * slab_chunks(values.shape, axis)[axis]
-    is_cut = math.prod(values.chunksize) * values.dtype.itemsize <= _HELD < values.nbytes
+    is_cut = _chunk_bytes(values.chunksize, values.dtype) <= _HELD < values.nbytes
     if is_thick and is_cut and not holds_futures(values):
         return _by_way_of(scratch, values, axis, compute)
     return values
 
 
-def _tasks_in_common(values: da.Array, axis: int) -> int:
-    """To its first and its last slices, as when it has been rechunked or normalized."""
-    if isinstance(windowed(values), Window):
-        return 0
-    first, last = (
-        dict(part.dask.cull(set(flatten(part.__dask_keys__()))))
-        for part in (values.blocks[(slice(None),) * axis + (end,)] for end in (0, -1))
+def _shares_work(values: da.Array, axis: int) -> bool:
+    """Whether neighboring chunks both rest on far larger ones, as when it has been rechunked."""
+    graph, layers = dict(values.dask), values.dask.layers
+    first, second = (
+        cull(graph, [(values.name, *(at * (each == axis) for each in range(values.ndim)))])[0]
+        for at in (0, 1)
     )
-    return sum(istask(first[key]) for key in first.keys() & last.keys())
+    common: Counter[Any] = Counter()
+    for key in first.keys() & second.keys():
+        made = getattr(layers.get(key[0]), "collection_annotations", None) or {}
+        if istask(first[key]) and "chunksize" in made:
+            common[key[0]] += _chunk_bytes(made["chunksize"], made["dtype"])
+    return max(common.values(), default=0) > 2 * _chunk_bytes(values.chunksize, values.dtype)
 
 
 @dataclass(frozen=True)

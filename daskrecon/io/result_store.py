@@ -12,12 +12,14 @@ from daskrecon.geometry import geometry_from_json
 from daskrecon.geometry.base import Geometry
 from daskrecon.io.location import Location
 from daskrecon.io.retrying import writing
-from daskrecon.io.stores import Seal, StoredArray, write_group
+from daskrecon.io.stores import WORK, Seal, StoredArray, write_group
 from daskrecon.io.writer import StoreWriter
 from daskrecon.scans.scan import ScanFacts
 from daskrecon.solvers import method_from_json
 from daskrecon.solvers.base import Method
+from daskrecon.specs import digest
 
+MOMENTS = "moments"  # the group of a study's running sums
 _WRITTEN_AT_ONCE = 1 << 23  # bytes
 
 
@@ -76,6 +78,11 @@ class Record:
 
 @dataclass(frozen=True)
 class ResultStore:
+    """On a disk, tasks write to a folder that is named after their job, and `finish` moves that in.
+
+    A worker that wakes up after another job has replaced the store thus cannot harm it.
+    """
+
     location: Location
     record: Record
     arrays: Mapping[str, StoredArray]
@@ -89,11 +96,37 @@ class ResultStore:
             del sizes["slice"], attributes["coordinates"]
         shape = tuple(sizes.values())
         layout = shape, (1,) * (len(shape) - 2) + shape[-2:], list(sizes)
+        blank = cls(location, record, {})
+        for name in set(blank._moved_names()).intersection(
+            location.names() if location.is_local else ()
+        ):
+            # An earlier try was cut off while it finished.
+            if not (place := blank.unfinished(name)).exists():
+                (location / name).move_onto(place)
         arrays = {
-            name: StoredArray.create(location / name, *layout, attributes=attributes)
+            name: StoredArray.create(blank.unfinished(name), *layout, attributes=attributes)
             for name in (*record.images, *more)
         }
         return cls(location, record, arrays)
+
+    @property
+    def job(self) -> str:
+        """The same for two jobs only if they may use each other's work."""
+        return digest([self.record.notes.get(name) for name in ("specification", "fingerprint")])
+
+    @property
+    def private(self) -> Location:
+        return self.location / WORK / f"job-{self.job}"
+
+    def unfinished(self, name: str) -> Location:
+        """Where an image, or the moments, lie until `finish`. An object store cannot rename."""
+        if not self.location.is_local:
+            return self.location / name
+        total = "" if name == MOMENTS else self.record.notes.get("replicates", "")
+        return self.private / f"{name}{total}"
+
+    def _moved_names(self) -> list[str]:
+        return [*self.record.images, MOMENTS] if self.location.is_local else []
 
     @classmethod
     def open(cls, location: Location, root: dict[str, Any]) -> "ResultStore":
@@ -128,6 +161,7 @@ class ResultStore:
         """Write all but the images, and commit. Gives the finished store."""
         record, (x, y, z) = self.record, self.record.facts.origin
         units, grid = "mm" if record.geometry.in_mm else "bin", record.geometry.grid
+        writer.lease.proof.check()
         with writing(writer.location):
             StoredArray.save(self.location / "x", grid.x + x, ["x"], units=units)
             StoredArray.save(self.location / "y", grid.y + y, ["y"], units=units)
@@ -138,6 +172,9 @@ class ResultStore:
                 write_group(self.location / group)
             for name, (values, axes) in tables.items():
                 StoredArray.save(self.location / name, values, axes)
+            for name in self._moved_names():
+                if self.unfinished(name).exists():
+                    self.unfinished(name).move_onto(self.location / name)
         more = {"created": True, "tables": list(tables), "ome": _ome_metadata(record)}
         root = writer.commit(record.kind, record.to_json() | more)
         place, seal = writer.location, Seal.of(writer.location, root)

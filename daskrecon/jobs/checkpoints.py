@@ -48,6 +48,7 @@ class Checkpoints:
     folder: Location | None
     pulse: Pulse
     seconds: float
+    job: str  # signs them, so that a straggler's of another job are passed over
 
     def saved(self) -> dict[str, set[int]]:
         """The numbers that each label has."""
@@ -62,10 +63,10 @@ class Checkpoints:
     def save(self, name: str, number: int, arrays: Mapping[str, Array]) -> None:
         self.pulse.check_now()
         with writing(self.folder):
-            self._file(name, number).write_arrays(arrays)
+            self._file(name, number).write_arrays(arrays, self.job)
 
     def load(self, name: str, number: int) -> dict[str, Array] | None:
-        return self._file(name, number).read_arrays()
+        return self._file(name, number).read_arrays(self.job)
 
     def drop(self, name: str, numbers: Iterable[int]) -> None:
         for number in numbers:

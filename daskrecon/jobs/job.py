@@ -14,7 +14,7 @@ from daskrecon.io.result_store import Record, ResultStore
 from daskrecon.io.retrying import writing
 from daskrecon.jobs.assemble import Recipe, slab_of
 from daskrecon.jobs.checking import check_piece, notes_of, warn_of
-from daskrecon.jobs.memory import USABLE, process_limit
+from daskrecon.jobs.memory import IDLE_BYTES, USABLE, process_limit
 from daskrecon.jobs.planner import Plan, Planner, is_coupled, spans_of
 from daskrecon.jobs.progress import progress_bar
 from daskrecon.jobs.pulse import Pulse, listen
@@ -108,7 +108,7 @@ def started(
         if target:
             target.check_visible(runner)
         with _until_tasks_end(runner):
-            request = _read_once(request, runner, plan, target)
+            request = _read_once(request, runner, plan, target, site.resources)
             check = None
             if request.options.check:
                 check = check_piece(runner, request.described, request.by_geometry)
@@ -143,7 +143,9 @@ def _check_room(record: Record) -> None:
         )
 
 
-def _read_once(request: Request, runner: Runner, plan: Plan, target: Target | None) -> Request:
+def _read_once(
+    request: Request, runner: Runner, plan: Plan, target: Target | None, on: Resources
+) -> Request:
     scan = request.scan
     if scan.slices <= 2 * plan.slab:
         return request
@@ -154,7 +156,7 @@ def _read_once(request: Request, runner: Runner, plan: Plan, target: Target | No
             plan.slab,
             runner.compute,
             target.writer.scratch(name) if target else None,
-            process_limit(),
+            min(process_limit(), max(0, on.memory - IDLE_BYTES)),
         )
         for name, values in scan.layers.items()
     }

@@ -8,17 +8,14 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.io.location import Location
-from daskrecon.io.result_store import Record, ResultStore
+from daskrecon.io.result_store import MOMENTS, Record, ResultStore
 from daskrecon.io.retrying import writing
-from daskrecon.io.stores import WORK
 from daskrecon.jobs.assemble import loaded
 from daskrecon.jobs.batches import Batches
 from daskrecon.jobs.checkpoints import Checkpoints, Trail, label, numbers_in
 from daskrecon.jobs.moments import Moments, Parts, halves, merge
 from daskrecon.scans.layers import computed
 from daskrecon.scans.scan import Scan
-
-MOMENTS = "moments"
 
 
 @dataclass(frozen=True)
@@ -129,8 +126,9 @@ class Ledger:
             self._file(span, run).remove()
 
     def _earlier(self, span: range) -> Moments | None:
-        for place in self.store and self.store.location, self.extended:
-            moments = _load(place / MOMENTS / f"{label(span)}.npz") if place else None
+        own = self.store and self.store.unfinished(MOMENTS)
+        for place in own, self.extended and self.extended / MOMENTS:
+            moments = _load(place / f"{label(span)}.npz") if place else None
             if moments and moments.count <= self.total:
                 return moments
         return None
@@ -151,7 +149,7 @@ class Ledger:
             return Summary(images, moments.roi_sums, sizes)
         self.batches.pulse.check_now()
         with writing(self.store.location):
-            (self.store.location / MOMENTS / f"{label(span)}.npz").write_arrays(vars(moments))
+            (self.store.unfinished(MOMENTS) / f"{label(span)}.npz").write_arrays(vars(moments))
             for name, values in images.items():
                 self.store.write(name, span, values)
         return Summary({}, moments.roi_sums, sizes)
@@ -159,7 +157,7 @@ class Ledger:
     @property
     def _runs(self) -> Location:
         assert self.store is not None
-        return self.store.location / WORK / "sums"
+        return self.store.private / "sums"
 
     def _file(self, span: range, run: range) -> Location:
         return self._runs / f"{label(span, run)}.npz"

@@ -42,7 +42,9 @@ class Output:
     @property
     def checkpoints(self) -> Checkpoints:
         folder = self.store.location / WORK / "state" if self.store else None
-        return Checkpoints(folder, self.pulse, self.checkpoint_seconds)
+        return Checkpoints(
+            folder, self.pulse, self.checkpoint_seconds, self.store.job if self.store else ""
+        )
 
     def finish(
         self, span: range, lanes: Mapping[str, Array], history: Mapping[str, Any]
@@ -61,7 +63,7 @@ class Output:
             for name, values in lanes.items():
                 self.store.write(self._array(name), span, volume_from_lanes(values))
             # The mark goes last: slices without one are computed again.
-            (self._marks / f"{label(span)}.npz").write_arrays(tables)
+            (self._marks / f"{label(span)}.npz").write_arrays(tables, self.store.job)
         return Finished(span, {}, tables)
 
     def marked_spans(self) -> list[range]:
@@ -71,7 +73,7 @@ class Output:
         """A slab that is marked as done, if it still reads back whole."""
         if (
             not self.store
-            or (history := (self._marks / f"{label(span)}.npz").read_arrays()) is None
+            or (history := (self._marks / f"{label(span)}.npz").read_arrays(self.store.job)) is None
         ):
             return None
         try:

@@ -8,17 +8,17 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.io.exporting import is_store_name
 from daskrecon.io.inputs import read_image
 from daskrecon.io.location import Location
 from daskrecon.io.result import Study, stored_result
-from daskrecon.io.result_store import Record, Table
+from daskrecon.io.result_store import MOMENTS, Record, Table
 from daskrecon.io.stores import write_group
 from daskrecon.jobs.batches import Batches
 from daskrecon.jobs.dealing import Dealer
 from daskrecon.jobs.job import started
-from daskrecon.jobs.ledger import MOMENTS, Ledger, Summary
+from daskrecon.jobs.ledger import Ledger, Summary
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.outputs import Output
 from daskrecon.jobs.planner import Plan, Planner, is_coupled
@@ -59,6 +59,19 @@ class Replicating(Spec):
         whole = any(is_coupled(scan, each) or each.axial_fwhm for each in methods)
         planner = Planner(scan, heaviest, request.matrix, on)
         before = earlier.notes["plan"] if earlier else None
+        if (
+            before
+            and options.slab
+            and not whole
+            and min(options.slab, scan.slices) != before["slab"]
+        ):
+            if options.overwrite:
+                before = None
+            else:
+                warn(
+                    f"the study's sums belong to its slabs of {before['slab']}, so --slab is not "
+                    "used; pass --overwrite to start afresh with it"
+                )
         return planner, planner.plan_replicates(self.replicates, whole, options, before)
 
 
@@ -131,7 +144,7 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
         record = dataclasses.replace(job.record, method=recipes[0].method)
         store = target.begin(record) if target else None
         if store:
-            write_group(store.location / MOMENTS)
+            write_group(store.unfinished(MOMENTS))
         images = {name: np.empty(record.shape, np.float32) for name in record.images if not store}
         parts = {}
         with job.watched(record.slices * asked.replicates) as pulse:

@@ -84,9 +84,11 @@ class Target:
                 "output"
             )
         growth = self._growth(finished) if finished and same else None
-        if finished and growth is not None and growth < 0:
+        # An extension may be cut short, since the study that it extends is safe.
+        first_try = begun if self.continues and not finished and not self._overwrite else None
+        if (study := finished if same else first_try) and self._growth(study) < 0:
             raise InputError(
-                f"{self.store} holds a study of {finished['replicates']} replicates, which can "
+                f"{self.store} holds a study of {study['replicates']} replicates, which can "
                 "grow but not shrink; ask for at least as many, or pass --overwrite"
             )
         self.is_done, self.extends = growth == 0, bool(growth)

@@ -103,3 +103,17 @@ def test_a_study_runs_a_slabs_graph_once(tmp_path):
     scan = dr.Scan(by_views(log := tmp_path / "reads", COUNTS[:, :1]), FEW.geometry)
     dr.replicate(scan, "fbp", replicates=640, check=False)
     assert len(log.read_text()) == 2 * 8
+
+
+def test_slabs_that_share_little_stay_lazy_and_a_shared_layer_is_made_once(tmp_path):
+    parts = [
+        da.from_delayed(dask.delayed(COUNTS[:, at : at + 16].copy)(), (8, 16, 16), "f4")
+        for at in range(0, 320, 16)
+    ]
+    counts = da.concatenate(parts, axis=1) * da.ones(16, dtype=np.float32)
+    assert regrouping.regrouped(counts, 1, 16, pytest.fail, None, 1 << 30) is counts
+    whole = da.from_delayed(dask.delayed(COUNTS.copy)(), COUNTS.shape, "f4").rechunk((-1, 16, -1))
+    assert regrouping.regrouped(whole, 1, 16, lambda _: "read", None, 1 << 30) == "read"
+    background = by_views(log := tmp_path / "reads", np.zeros((8, 1, 16), np.float32))
+    dr.reconstruct(dr.Scan(counts, FEW.geometry, background=background), "fbp", slab=16)
+    assert len(log.read_text()) == 8

@@ -68,7 +68,9 @@ def test_damage_to_an_unfinished_job_is_made_good(tmp_path, steps):
     with pytest.raises(RuntimeError):
         dr.reconstruct(scan, method, out=out, slab=2, checkpoint_seconds=0)
     time.sleep(0.2)
-    for path in [*(out / "image/c").rglob("0/0"), *(out / "work/state").glob("*.npz")]:
+    chunks = list(out.glob("work/job-*/image/c/*/0/0"))
+    assert chunks
+    for path in [*chunks, *(out / "work/state").glob("*.npz")]:
         if path.is_file():
             path.write_bytes(path.read_bytes()[:100])
     steps.limit = None

@@ -1,10 +1,13 @@
 """Nothing finished is lost before its replacement is whole, and nothing of the user's ever."""
 
 import errno
+import functools
 import itertools
 import os
 import shutil
+import threading
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse
@@ -203,3 +206,46 @@ def test_odd_paths(tmp_path):
     (tmp_path / "dangling.zarr").symlink_to(tmp_path / "unmounted")
     with pytest.raises(dr.InputError, match="a link to .*unmounted, which does not exist"):
         dr.reconstruct(SCAN, out=tmp_path / "dangling.zarr")
+
+
+@pytest.mark.parametrize("write", [_result, _study])
+def test_a_write_that_comes_after_its_job_changes_nothing(tmp_path, monkeypatch, write):
+    """As from a worker that froze just after it had looked at the lease."""
+    out, late = tmp_path / "out.zarr", []
+    with monkeypatch.context() as patch:
+        for owner, name in (StoredArray, "__setitem__"), (Location, "write_arrays"):
+
+            def note(*args, real=getattr(owner, name)):  # noqa: B008
+                if threading.current_thread() is not threading.main_thread():
+                    late.append(functools.partial(real, *args))
+                return real(*args)
+
+            patch.setattr(owner, name, note)
+        write(out, False)
+    new = write(out, True)
+    assert len([again() for again in late]) >= 4
+    np.testing.assert_array_equal(KINDS[write](out), new)
+
+
+def test_what_cannot_be_cleared_is_not_taken_for_the_new_jobs_work(tmp_path, steps, monkeypatch):
+    out, steps.limit = tmp_path / "out.zarr", 1
+    with pytest.raises(RuntimeError), dask.config.set(num_workers=1):
+        dr.reconstruct(SCAN, dr.MLEM(iterations=1), out=out, slab=2)
+    steps.limit = None
+    monkeypatch.setattr(Location, "remove", lambda *args, **options: None)
+    found = dr.reconstruct(SCAN, dr.MLEM(iterations=8), out=out, slab=2, overwrite=True)
+    assert_close(found.image, dr.reconstruct(SCAN, dr.MLEM(iterations=8)).image)
+    assert len(found.history["gap"]) == 8
+
+
+def test_an_unfinished_study_keeps_its_total_and_its_slabs_unless_overwritten(tmp_path, steps):
+    asked, steps.limit = {"out": tmp_path / "out.zarr", "replicates": 40}, 6
+    with pytest.raises(RuntimeError):
+        dr.replicate(SCAN, slab=4, **asked)
+    with pytest.raises(dr.InputError, match="not shrink"):
+        dr.replicate(SCAN, **asked | {"replicates": 2})
+    with pytest.raises(dr.DataWarning, match="slabs of 4"):
+        dr.replicate(SCAN, slab=1, **asked)
+    steps.limit = None
+    dr.replicate(SCAN, slab=1, overwrite=True, **asked)
+    assert len(list((tmp_path / "out.zarr" / "moments").glob("*.npz"))) == 4

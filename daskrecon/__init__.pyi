@@ -28,6 +28,7 @@ from .jobs.planner import Plan as Plan
 from .jobs.prediction import predict_roi_std as predict_roi_std
 from .jobs.reconstruct import reconstruct as reconstruct
 from .jobs.replicates import replicate as replicate
+from .jobs.tradeoff import Tradeoff as Tradeoff
 from .scans.scan import Scan as Scan
 from .scans.simulation import simulate_events as simulate_events
 from .scans.simulation import simulate_scan as simulate_scan

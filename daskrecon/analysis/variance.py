@@ -1,8 +1,12 @@
 """A region's variance without replicates: Yu, Fessler and Ficaro, equations 21 to 29."""
 
-from daskrecon.arrays import Array, divide, lane_sums, plain
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import JobError
-from daskrecon.models.base import Model
 from daskrecon.solvers.cgls import ConjugateGradients
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
@@ -11,15 +15,15 @@ from daskrecon.solvers.problem import LocalProblem
 _SOLVED, _MOST_ITERATIONS = 1e-7, 2000
 # An emission pixel below this share of its slice's maximum is taken to sit at zero.
 _PINNED = 1e-3
+TOLERANCE = 0.15
 
 
-def region_variances(
+def count_weights(
     problem: LocalProblem, method: PenalizedMethod, image: Array, weights: Array, emission: bool
 ) -> Array:
-    """What each lane's counts add to the variance of `(weights * image).sum()`.
+    """A sinogram of how much `(weights * image).sum()` changes for one more count in each bin.
 
-    The problem's counts are the noise-free ones, and `image` is their reconstruction. They also
-    serve as the counts' variance, which stays right when the model is not the true one.
+    The problem's counts are the noise-free ones, and `image` is their reconstruction.
     """
     penalty = Penalty(problem, method)
     free = penalty.inside
@@ -34,7 +38,7 @@ def region_variances(
     state = solver.start(plain(weights * free))
     for _ in range(_MOST_ITERATIONS):
         if (state["length"] <= _SOLVED * state["first_length"]).all():
-            return problem.over_all_views(_spread, image, state["image"])
+            return _by_bins(problem, image, state["image"])
         before, state = state["length"], solver.step(state)
         # A step is refused where the curvature is negative, and wild where it is near zero.
         unsolved = state["length"] > _SOLVED * state["first_length"]
@@ -48,7 +52,36 @@ def region_variances(
     )
 
 
-def _spread(model: Model, image: Array, response: Array) -> Array:
-    return lane_sums(
-        divide(model.mean_change(image, response), model.mean(image)) ** 2 * model.counts
-    )
+def _by_bins(problem: LocalProblem, image: Array, response: Array) -> Array:
+    views = sum(len(model.counts) for model in problem.models)
+    weights = np.empty((views, *problem.models[0].counts.shape[1:]), np.float32)
+    for first, model in enumerate(problem.models):
+        change = model.mean_change(image, response)
+        weights[first :: problem.subsets] = divide(change, model.mean(image))
+    return weights
+
+
+class Trial(NamedTuple):
+    std: float
+    error: float  # its standard error
+    confirms: bool
+
+
+def try_out(predicted: float, linear: Array, actual: Array) -> Trial:
+    """A region's deviation from a few draws, given what the linear model makes of their noise.
+
+    That model's deviation is known exactly. So only the slope on it and what it leaves over come
+    from the draws, which is far surer than their own deviation.
+    """
+    linear, actual, draws = linear - linear.mean(), actual - actual.mean(), len(actual)
+    length = float(linear @ linear)
+    slope = float(linear @ actual) / length if length else 0.0
+    rest = float(np.square(actual - slope * linear).sum()) / (draws - 2)
+    if (std := math.sqrt((slope * predicted) ** 2 + rest)) == 0:
+        return Trial(0.0, 0.0, predicted == 0)
+    of_slope = slope * predicted**2 * math.sqrt(rest / length) if length else 0.0
+    error = math.hypot(of_slope, rest / math.sqrt(2 * (draws - 2))) / std
+    # Few draws may miss the rare ones in which a prior gives way, so they must agree closely.
+    margin = error * (1.5 + 24 / draws)
+    ends = np.array([std - margin, std + margin])
+    return Trial(std, error, bool((np.abs(predicted - ends) <= TOLERANCE * ends).all()))

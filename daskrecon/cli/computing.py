@@ -16,6 +16,7 @@ from daskrecon.cli.flags import (
     Overwrite,
     Preview,
     Quiet,
+    Sweep,
     output,
 )
 from daskrecon.cli.terminal import reported, say, tell
@@ -137,9 +138,7 @@ def replicate(
     out: Annotated[str | None, output("A .zarr store.")] = None,
     *,
     seed: Annotated[int, typer.Option(metavar="S", help="Of the noise.")] = 0,
-    sweep: Annotated[
-        str | None, typer.Option(metavar="NAME=A,B,...", help="Values of one option of the method.")
-    ] = None,
+    sweep: Sweep = None,
     preview: Preview = None,
     overwrite: Overwrite = False,
     dry_run: DryRun = False,
@@ -159,7 +158,7 @@ def replicate(
             raise InputError("say where the study goes, such as -o study.zarr")
         scan = open_input(source, scan_flags, quiet, out, preview)
         method = _method(scan, method_flags)
-        asked: Flags = {"replicates": replicates, "sweep": _sweep(sweep)}
+        asked: Flags = {"replicates": replicates, "sweep": read_sweep(sweep)}
         if dry_run:
             say(as_text(dr.plan(scan, method, **asked, **running_flags).describe()))
             return
@@ -174,7 +173,7 @@ def replicate(
             say(as_text(study.describe()))
 
 
-def _sweep(text: str | None) -> dict[str, list[str]] | None:
+def read_sweep(text: str | None) -> dict[str, list[str]] | None:
     if text is None:
         return None
     name, equals, values = text.partition("=")

@@ -89,6 +89,9 @@ Name = Annotated[
 Preview = Annotated[
     str | None, typer.Option(metavar="PNG", help="Also write a picture.", show_default=False)
 ]
+Sweep = Annotated[
+    str | None, typer.Option(metavar="NAME=A,B,...", help="Values of one option of the method.")
+]
 Flags = dict[str, Any]
 
 

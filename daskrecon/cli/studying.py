@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 import daskrecon as dr
-from daskrecon.cli.flags import Flags, Input, Overwrite, Quiet, output
+from daskrecon.cli.computing import check_preview, read_sweep, write_preview
+from daskrecon.cli.flags import Flags, Input, Overwrite, Preview, Quiet, Sweep, output
 from daskrecon.cli.terminal import reported, say
 from daskrecon.errors import InputError
 from daskrecon.text import as_text
@@ -37,16 +38,36 @@ def reproduce(
             study.run(bench)
 
 
-def predict(source: Input, *, scan_flags: Flags, method_flags: Flags, running_flags: Flags) -> None:
-    """Predict the standard deviation of each region's mean, from a noise-free scan and --rois."""
+def predict(
+    source: Input,
+    *,
+    sweep: Sweep = None,
+    preview: Preview = None,
+    overwrite: Overwrite = False,
+    scan_flags: Flags,
+    method_flags: Flags,
+    running_flags: Flags,
+) -> None:
+    """Predict the standard deviation of each region's mean, from a noise-free scan and --rois.
+
+    With --sweep beta=1,2,4 it gives that against the resolution, which --preview draws.
+    """
     with reported():
         from daskrecon.solvers import method_from_json
 
+        if preview and not sweep:
+            raise InputError("--preview draws the curve of a sweep; pass --sweep NAME=A,B,...")
+        check_preview(preview, overwrite)
         scan = dr.open_scan(source, **scan_flags)
         name = method_flags.pop("method", "svrg" if scan.kind == "emission" else "ossps")
         method = method_from_json({"name": name, **method_flags})
-        found = dr.predict_roi_std(scan, method, **running_flags)
-        say(as_text({f"region {region}": f"{std:.4g}" for region, std in found.items()}))
+        if (swept := read_sweep(sweep)) is None:
+            found = dr.predict_roi_std(scan, method, **running_flags)
+            return say(as_text({f"region {region}": f"{std:.4g}" for region, std in found.items()}))
+        curve = dr.predict_roi_std(scan, method, sweep=swept, **running_flags)
+        say(as_text(curve.describe()))
+        if preview:
+            write_preview(curve.plot(), preview)
 
 
 def intensity(

@@ -16,7 +16,7 @@ from daskrecon.jobs.survey import Survey
 from daskrecon.models.emission import EmissionModel
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
-from daskrecon.solvers.gibbs import GibbsMethod, first_image
+from daskrecon.solvers.gibbs import GibbsMethod, first_image, hottest_spot
 from daskrecon.solvers.penalized import rounded
 from daskrecon.solvers.smoothness import BETAS, Curve, Roughness, by_em
 
@@ -46,15 +46,24 @@ def tuned(
         return method
     if method.beta is None:
         return estimated(runner, scan, recipe, pilot, spans).method
-    return _scaled(runner, scan, recipe, pilot, spans)[0]
+    method, _, top = _scaled(runner, scan, recipe, pilot, spans)
+    return method.replace(maximum=top)
 
 
 def _tune(recipe: Recipe, pilot: Scan) -> Method:
     return recipe.method.tuned(recipe.problem(pilot, load_lanes(pilot)))
 
 
-def _first_look(recipe: Recipe, slab: Scan) -> tuple[float, float, Array]:
-    """The highest value of an EM image; and of its first slice, the typical one and the support."""
+class _Look(NamedTuple):
+    """At an EM image; the last two are of its first slice."""
+
+    highest: float
+    hottest: float  # that a spot could be, were it all in one pixel
+    typical: float
+    inside: Array
+
+
+def _first_look(recipe: Recipe, slab: Scan) -> _Look:
     layers, grid = (
         load_lanes(slab, [name for name in slab.layers if name != "start"]),
         slab.geometry.grid,
@@ -62,30 +71,32 @@ def _first_look(recipe: Recipe, slab: Scan) -> tuple[float, float, Array]:
     method, given = recipe.method, layers.get("support")
     assert isinstance(method, GibbsMethod)
     if method.maximum and method.delta and given is not None:
-        return method.maximum, method.delta / _DELTA_SHARE, (given[..., 0] > 0) & grid.support
+        return _Look(0, 0, method.delta / _DELTA_SHARE, (given[..., 0] > 0) & grid.support)
     image = first_image(recipe.problem(slab, layers))
+    peaks = float(image.max()), hottest_spot(image)
     if not image[..., 0].any():
-        return float(image.max()), 0.0, grid.support
+        return _Look(*peaks, 0.0, grid.support)
     inside = outline_of(image[None, ..., 0], _OUTLINE)[0] if given is None else given[..., 0] > 0
-    return float(image.max()), typical_value(image[..., 0]), inside & grid.support
+    return _Look(*peaks, typical_value(image[..., 0]), inside & grid.support)
 
 
 def _scaled(
     runner: Runner, scan: Scan, recipe: Recipe, pilot: range, spans: Sequence[range]
-) -> tuple[GibbsMethod, Array]:
+) -> tuple[GibbsMethod, Array, float]:
+    """The method on the range that β is estimated on, the support, and the range to use."""
     method, shared = recipe.method, runner.share("method", recipe)
     assert isinstance(method, GibbsMethod)
     # The range must hold the hottest spot of any slice, so all are looked at.
     seen = [pilot] if method.maximum else [pilot, *spans]
     calls = ((shared, slab_of(runner, scan, span)) for span in seen)
     looks = runner.map("first-image", _first_look, calls)
-    _, typical, inside = looks[0]
+    typical, inside = looks[0].typical, looks[0].inside
     if typical == 0:
         raise InputError(f"the scan has no counts to take {method.name}'s options from")
-    maximum = method.maximum or rounded(_HEADROOM * max(look[0] for look in looks))
-    return method.replace(
-        maximum=maximum, delta=method.delta or rounded(_DELTA_SHARE * typical)
-    ), inside
+    maximum = method.maximum or rounded(_HEADROOM * max(look.highest for look in looks))
+    top = method.maximum or rounded(_HEADROOM * max(look.hottest for look in looks))
+    delta = method.delta or rounded(_DELTA_SHARE * typical)
+    return method.replace(maximum=top if method.levels else maximum, delta=delta), inside, top
 
 
 def estimated(
@@ -101,7 +112,7 @@ def estimated(
         raise InputError(
             "β can be estimated for the geman-mcclure prior without Bowsher weights; pass --beta"
         )
-    method, inside = _scaled(runner, scan, recipe, pilot, spans)
+    method, inside, top = _scaled(runner, scan, recipe, pilot, spans)
     energies, images = calibration(runner, method, scan.geometry, inside)
     drawn = images if method.beta_estimator == "moments" else energies
     recipe = dataclasses.replace(recipe, method=method)
@@ -110,7 +121,8 @@ def estimated(
     if path[-1] >= BETAS[-1]:
         warn(f"the image is smoother than the prior at any β tried, so β is held at {BETAS[-1]}")
     beta = rounded(path[-1])
-    return BetaEstimate(beta, method.replace(beta=beta), path[:-1], np.array(BETAS), expected)
+    method = method.replace(beta=beta, maximum=top)
+    return BetaEstimate(beta, method, path[:-1], np.array(BETAS), expected)
 
 
 def _estimate(

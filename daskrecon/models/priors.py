@@ -18,14 +18,17 @@ class Family(NamedTuple):
     potential: Any
     default_delta: float  # as a share of the image's typical value
     strength: float  # of the default β: a potential that spares edges can afford more
+    # The least default curvature, over the data's. With many counts the error left is that of the
+    # pixels at edges, which does not fall, and a weaker prior would only fit it better.
+    floor: float
 
 
 FAMILIES: dict[PriorName, Family] = {
-    "quadratic": Family(potentials.Quadratic, 1.0, 0.3),
-    "huber": Family(potentials.Huber, 0.1, 2.0),
-    "log-cosh": Family(potentials.LogCosh, 0.1, 2.0),
-    "relative-difference": Family(potentials.RelativeDifference, 0.01, 1.0),
-    "geman-mcclure": Family(potentials.GemanMcClure, 1.0, 0.7),
+    "quadratic": Family(potentials.Quadratic, 1.0, 0.3, 0.5),
+    "huber": Family(potentials.Huber, 0.1, 2.0, 3.0),
+    "log-cosh": Family(potentials.LogCosh, 0.1, 2.0, 3.0),
+    "relative-difference": Family(potentials.RelativeDifference, 0.01, 1.0, 1.3),
+    "geman-mcclure": Family(potentials.GemanMcClure, 1.0, 0.7, 1.0),
 }
 
 

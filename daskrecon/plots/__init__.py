@@ -159,7 +159,7 @@ def plot_history(history: Mapping[str, Array], title: str) -> Figure:
     panels = figure.subplots(1, len(history), squeeze=False)[0]
     for axes, (name, values) in zip(panels, history.items(), strict=True):
         axes.plot(np.arange(len(values)) + 1, values, ".-" if len(values) < 50 else "-")
-        falls = name in ("gap", "change") and (values > 0).all()
+        falls = name in ("gap", "change", "distance") and (values > 0).all()
         axes.set(xlabel="iteration", ylabel=name.replace("_", " "))
         axes.set_yscale("log" if falls else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

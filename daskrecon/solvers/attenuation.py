@@ -23,7 +23,8 @@ class TransmissionMethod(PenalizedMethod):
     overlap : bool
         False takes the beams of a `LineSources` scan as ideal parallel strips, for comparison.
     tolerance : float
-        Stop once an iteration changes the image by less than this, relative to its RMS value.
+        Stop once an iteration changes the image by less than this, relative to its RMS value, and
+        it is within about 1% of the maximum.
     """
 
     prior: PriorName = "huber"

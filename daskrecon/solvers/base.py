@@ -16,7 +16,7 @@ Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
 State: TypeAlias = dict[str, Field]
 
 # In the history of a volume these are the largest of any slice; all others are sums.
-HISTORY_MAXIMA = ("change", "passes", "rhat", "autocorrelation")
+HISTORY_MAXIMA = ("change", "distance", "passes", "rhat", "autocorrelation")
 USUAL_METHODS: dict[Kind, str] = {
     "emission": "osem",
     "transmission": "ossps",

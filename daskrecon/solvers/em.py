@@ -15,6 +15,7 @@ from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.operators.scanners import scanner_of
 from daskrecon.solvers.base import Footprint, Kind, Method, Solver, State
 from daskrecon.solvers.fbp import filtered_back
+from daskrecon.solvers.merging import Merging
 from daskrecon.solvers.problem import Field, Problem
 from daskrecon.solvers.shrinkage import Shrinkage, shrink
 from daskrecon.specs import Count, Positive
@@ -94,7 +95,8 @@ class OSEM(EMMethod):
     iterations : int
         Passes over all the subsets.
     subsets : int, optional
-        Any number up to that of the views; 8 by default.
+        Any number up to that of the views; 8 by default. In a slice with few counts they are
+        merged until each has about 100.
     likelihood : bool
         Record the log likelihood after each iteration, at the cost of one more forward projection.
     tolerance, initial, sieve, shrinkage
@@ -112,7 +114,7 @@ class OSEM(EMMethod):
         return 8
 
     def footprint(self, subsets: int) -> Footprint:
-        return Footprint(images=4, sinograms=1 / subsets, sensitivities=subsets + 1)
+        return Footprint(images=6, sinograms=1 / subsets, sensitivities=subsets + 1)
 
 
 class EMSolver(Solver):
@@ -134,7 +136,10 @@ class EMSolver(Solver):
         counts = [problem.over_views(Model.total_counts, at) for at in subsets]
         totals = problem.pool(problem.each(_totals, self.sensitivity, *counts))
         levels = problem.each(_levels, totals)
-        self.level, self._informative = levels[0], levels[1]
+        self.level, self._moves = levels[0], levels[1]
+        if merging := Merging.of(problem):
+            self._moves = merging.moves(self._moves)
+        self._merging = merging
 
     def start(self) -> State:
         problem, given, least = self._problem, self._problem.given("start"), _LEAST_START
@@ -143,13 +148,16 @@ class EMSolver(Solver):
         return {"image": problem.each(_first_image, self.level, self.sensitivity, given, least)}
 
     def step(self, state: State, iteration: int) -> State:
-        problem, image = self._problem, state["image"]
+        problem, image, sums = self._problem, state["image"], None
         for subset, sensitivity in enumerate(self._sensitivities):
             # Working out the last bound gave the first subset's correction too.
             correction = state.get("correction") if subset == 0 else None
             if correction is None:
                 correction = problem.over_views(EmissionModel.back_ratio, subset, image)[0]
-            lanes = self.level, self._informative, subset, state.get("running")
+            if self._merging:
+                sums = self._merging.added(subset, sums, correction, sensitivity)
+                correction, sensitivity = sums[0], sums[1]
+            lanes = self.level, self._moves, subset, state.get("running")
             image = problem.each(_update, image, correction, sensitivity, *lanes)
         if self._bounds:
             return self._with_bound(image)
@@ -211,11 +219,11 @@ def _update(
     correction: Array,
     sensitivity: Array,
     level: Array,
-    informative: Array,
+    moves: Array,
     subset: int,
     running: Array | None,
 ) -> Array:
-    moving = informative[subset] if running is None else informative[subset] * running
+    moving = moves[subset] if running is None else moves[subset] * running
     new = np.empty(image.shape, np.float32)
     arrays = map(_flat, (image, correction, sensitivity))
     em_update(*arrays, plain(FLOOR * level), plain(moving), _flat(new))

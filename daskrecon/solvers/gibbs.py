@@ -24,6 +24,8 @@ from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import Positive, Seed
 
 _EM_ITERATIONS = 30
+# In pixels; and the share of a square that a spot with a peak fills at most.
+_RINGS, _PLATEAU = (2, 4), 0.4
 
 
 class GibbsMethod(PenalizedMethod):
@@ -36,7 +38,8 @@ class GibbsMethod(PenalizedMethod):
     beta_estimator : {"em", "moments"}
         By maximum likelihood (equation 6.3), or from the roughness of the counts (6.4 to 6.6).
     maximum : float, optional
-        Values run from 0 to this; by default half as much again as a first EM image's highest.
+        Values run from 0 to this; by default half as much again as the hottest spot of a first EM
+        image would be, were it all in one pixel.
     levels : int, optional
         Allow only this many evenly spaced values. By default the range is continuous.
     delta : float, optional
@@ -93,6 +96,25 @@ def first_image(problem: Problem) -> Field:
     for iteration in range(_EM_ITERATIONS):
         state = solver.step(state, iteration)
     return problem.each(_smoothed, state["image"], problem.geometry.grid)
+
+
+def hottest_spot(image: Array) -> float:
+    """EM spreads a small lesion out. This gathers what stands above each ring around a pixel."""
+    hottest = float(image.max())
+    for radius in _RINGS:
+        ring = np.pad(np.zeros((2 * radius - 1,) * 2, bool), 1, constant_values=True)
+        for cut in np.moveaxis(np.pad(image, [(radius, radius)] * 2 + [(0, 0)]), -1, 0):
+            squares = np.lib.stride_tricks.sliding_window_view(cut, ring.shape)
+            middles = squares[..., radius, radius]
+            # Only a pixel that is the highest of its neighbors can be a spot's middle.
+            near = squares[..., radius - 1 : radius + 2, radius - 1 : radius + 2].max(axis=(2, 3))
+            spots = squares[(middles >= near) & (middles > 0)]
+            bases = spots[:, ring].max(axis=1, initial=0)
+            above = np.maximum(spots[:, ~ring] - bases[:, None], 0)
+            # A round plateau is no spot: most of it stands as high as its middle.
+            is_peaked = above.sum(axis=1) < _PLATEAU * (~ring).sum() * above.max(axis=1, initial=0)
+            hottest = float(np.max((bases + above.sum(axis=1))[is_peaked], initial=hottest))
+    return hottest
 
 
 def _smoothed(image: Array, grid: Grid) -> Array:

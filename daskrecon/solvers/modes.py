@@ -12,8 +12,9 @@ from daskrecon.operators.sparse import WIDE
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.chains import Chains, Gibbs
 from daskrecon.solvers.gibbs import GibbsMethod, Posterior, first_image, posteriors
-from daskrecon.solvers.penalty import Penalty, all_running, progress
+from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.stopping import RECORDED, all_running, progress
 from daskrecon.specs import Count, NonNegative
 
 _HOTTEST, _COLDEST = 1.5, 0.02
@@ -35,7 +36,8 @@ class MAP(GibbsMethod):
     iterations : int
         The most sweeps or steps; annealing spreads its cooling over them.
     tolerance : float
-        Stop once an iteration changes the image by less than this, relative to its RMS value.
+        Stop once an iteration changes the image by less than this, relative to its RMS value, and
+        it is within about 1% of where it would end.
     beta, beta_estimator, maximum, levels, delta, seed
         See `GibbsMethod`.
     prior, gamma, diagonals, bowsher
@@ -72,7 +74,7 @@ class MAP(GibbsMethod):
 
 class _Relaxation(Solver):
     def __init__(self, problem: Problem, method: MAP) -> None:
-        self.recorded = ("energy", "change")
+        self.recorded = ("energy", *RECORDED)
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._gibbs = method.gibbs(problem.geometry)
         self._posteriors = posteriors(problem, method, self._penalty)
@@ -128,7 +130,7 @@ class _Descent(Solver):
     """A step that would raise the energy is not taken, and the next one is half as long."""
 
     def __init__(self, problem: Problem, method: MAP) -> None:
-        self.recorded = ("energy", "change")
+        self.recorded = ("energy", *RECORDED)
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._gibbs = method.gibbs(problem.geometry)
         self._sensitivity = problem.over_all_views(EmissionModel.sensitivity)

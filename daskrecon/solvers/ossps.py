@@ -9,11 +9,15 @@ from daskrecon.kernels.steps import momentum_update
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.attenuation import TransmissionMethod, first_image
 from daskrecon.solvers.base import Footprint, Solver, State
-from daskrecon.solvers.penalty import Penalty, all_running, progress
+from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.stopping import RECORDED, all_running, progress
 from daskrecon.specs import Count, NonNegative
 
 _ITERATIONS_A_STAGE = 5
+# For the distance alone: the least curvature of a prior that gives way at edges, in β; and the
+# least of a pixel with no prior, as a share of its whole.
+_AT_EDGES, _UNHELD = 0.2, 1e-5
 
 
 class OSSPS(TransmissionMethod):
@@ -60,12 +64,13 @@ def _groups(subsets: int, iteration: int) -> list[range]:
 
 class _Solver(Solver):
     def __init__(self, problem: Problem, method: OSSPS) -> None:
-        self.recorded = ("objective", "change")
+        self.recorded = ("objective", *RECORDED)
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
         # Every potential but one is most curved where neighbors are equal, whatever their value.
         self._varies = method.prior == "relative-difference"
         self._sizes = self._step_sizes(self._penalty.inside)
+        self._flat = 0.0 if self._varies else method.beta or 0.0
 
     def _step_sizes(self, image: Field) -> Field:
         penalty = self._penalty
@@ -83,7 +88,7 @@ class _Solver(Solver):
         problem, penalty = self._problem, self._penalty
         image, ahead, age = state["image"], state["ahead"], state["age"]
         values = []
-        for group in _groups(problem.subsets, iteration):
+        for group in (groups := _groups(problem.subsets, iteration)):
             seen = ahead
             data = problem.total(
                 [problem.over_views(TransmissionModel.gradient, at, ahead) for at in group]
@@ -95,11 +100,22 @@ class _Solver(Solver):
             values.append(data[1])
         objective = problem.each(np.subtract, problem.total(values), penalty.cost(seen))
         moving = {"image": image, "ahead": ahead, "age": age, "objective": objective}
-        return moving | progress(problem, state, image, self._method.tolerance)
+        # A subset's gradient says nothing of the distance.
+        left = image
+        if len(groups) == 1:
+            curvatures = penalty.bounding_curvature(image), sizes
+            left = problem.each(_left, image, seen, *curvatures, self._flat)
+        return moving | progress(problem, state, image, self._method.tolerance, left=left)
 
 
 def _inverse(of_data: Array, of_prior: Array, inside: Array) -> Array:
     return divide(inside, of_data + 2 * of_prior)
+
+
+def _left(image: Array, seen: Array, of_prior: Array, sizes: Array, beta: float) -> Array:
+    """The last step, had only the prior resisted it: it alone holds what the data cannot see."""
+    share = np.maximum(of_prior, np.float32(_AT_EDGES * beta)) * sizes + np.float32(_UNHELD)
+    return (image - seen) / share
 
 
 def _update(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from daskrecon.solvers.base import Kind, Method
 from daskrecon.solvers.loop import Run, iterate
 from daskrecon.solvers.problem import LocalProblem
 from daskrecon.solvers.resolution import beta_for, resolution, stand_in
+from daskrecon.solvers.stopping import NEAR
 from daskrecon.specs import Count, NonNegative, Positive
 
 _PROBES, _PROBED_VIEWS = 9, 200
@@ -96,14 +97,19 @@ class PenalizedMethod(Method):
 
     def review(self, history: Mapping[str, Array]) -> None:
         tolerance = getattr(self, "tolerance", 0)
-        if (
-            tolerance
-            and "change" in history
-            and (change := history["change"][-1].max()) > tolerance
-        ):
+        if not tolerance or "change" not in history:
+            return
+        ran = f"{self.name} stopped after {len(history['change'])} iterations"
+        if (change := history["change"][-1].max()) > tolerance:
             warn(
-                f"{self.name} stopped after {self.steps} iterations while the image still changed "
-                f"by {change:.2g}, above the tolerance of {tolerance:g}; raise --iterations"
+                f"{ran} while the image still changed by {change:.2g}, above the tolerance of "
+                f"{tolerance:g}; raise --iterations"
+            )
+        elif "distance" in history and (distance := history["distance"][-1].max()) > NEAR:
+            is_cut_short = len(history["change"]) >= self.steps
+            warn(
+                f"{ran}, and may still be {min(distance, 1):.1%} from its optimum; "
+                + ("raise --iterations, or --beta" if is_cut_short else "lower --tolerance")
             )
 
     def make_prior(self, geometry: Geometry) -> Prior:
@@ -113,8 +119,7 @@ class PenalizedMethod(Method):
         return Prior(potential, self.beta or 0.0, steps, weights)
 
     def tuned(self, pilot: LocalProblem) -> Self:
-        grid = pilot.geometry.grid
-        image = blur_in_plane(np.maximum(self.rough_image(pilot), 0), grid, 3 * max(grid.spacing))
+        image = _smooth_image(self, pilot)
         if not image.any():
             return self.replace(beta=self.beta or 0.0, resolution=None, delta=self.delta or 1.0)
         typical = typical_value(image)
@@ -128,17 +133,29 @@ class PenalizedMethod(Method):
         flat = np.full((3, 3, 3), typical, np.float32)
         curvature = float(prior.hessian_diagonal(flat, prior.bonds(flat))[1, 1, 1])
         pixels = np.count_nonzero(image >= typical / 4)
-        wanted = np.sqrt(_information(pilot, image, typical)) / typical * pixels**0.25
-        wanted *= self.smoothing * FAMILIES[self.prior].strength
-        beta = wanted / curvature
+        information, family = _information(pilot, image, typical), FAMILIES[self.prior]
+        wanted = self.smoothing * family.strength * np.sqrt(information) / typical * pixels**0.25
+        beta = max(wanted, family.floor * information) / curvature
         if self.resolution is not None:
-            beta = _beta_for_resolution(unit, self.resolution, pilot, image, beta)
+            beta = beta_for(self.resolution, _resolutions(unit, pilot, image), beta)
         return self.replace(beta=rounded(beta), resolution=None, delta=delta)
 
 
-def _beta_for_resolution(
-    method: PenalizedMethod, wanted: float, pilot: LocalProblem, rough: Array, guess: float
-) -> float:
+def _smooth_image(method: PenalizedMethod, pilot: LocalProblem) -> Array:
+    grid = pilot.geometry.grid
+    return blur_in_plane(np.maximum(method.rough_image(pilot), 0), grid, 3 * max(grid.spacing))
+
+
+def reached_resolution(method: PenalizedMethod, pilot: LocalProblem) -> float:
+    """The `resolution` that would give the method's β."""
+    unit = method.replace(beta=1.0, dimensions=method.dimensions if pilot.coupled else 2)
+    return _resolutions(unit, pilot, _smooth_image(method, pilot))(method.beta or 0.0)
+
+
+def _resolutions(
+    method: PenalizedMethod, pilot: LocalProblem, rough: Array
+) -> Callable[[float], float]:
+    """A function from β to the FWHM on noise-free data."""
     geometry, flat = pilot.geometry, method.replace(dimensions=2, bowsher=None, tolerance=2e-4)
     truth = pilot.given("truth")
     truth = stand_in(rough) if truth is None else truth
@@ -158,7 +175,7 @@ def _beta_for_resolution(
             pass
         return resolution(run.state["image"], truth, geometry.grid, geometry.grid.support)
 
-    return beta_for(wanted, resolution_at, guess)
+    return resolution_at
 
 
 def rounded(value: float) -> float:

@@ -1,11 +1,9 @@
-"""The parts of a penalized solver: the prior's terms as fields, and the rule for stopping."""
+"""A prior's terms, as the fields of a problem."""
 
 import numpy as np
 
-from daskrecon.arrays import Array, divide, plain
+from daskrecon.arrays import Array, plain
 from daskrecon.geometry.grid import Grid
-from daskrecon.kernels.lanes import lane_dots
-from daskrecon.solvers.base import State
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.problem import Field, Function, Problem
 
@@ -46,32 +44,3 @@ class Penalty:
 def _inside(grid: Grid, lanes: Array, support: Array | None) -> Array:
     inside = plain(np.broadcast_to(grid.support[..., None], (*grid.shape, lanes.shape[-1])))
     return inside if support is None else inside * (support > 0)
-
-
-def all_running(problem: Problem) -> State:
-    return {"running": problem.each(_every_lane, problem.given("lanes"))}
-
-
-def progress(
-    problem: Problem, state: State, image: Field, tolerance: float, damping: Field = 1.0
-) -> State:
-    """How much `image` differs from the state's, had it not been damped, and which lanes go on."""
-    lengths = problem.pool(problem.each(_lengths, image, state["image"]))
-    found = problem.each(_changes, lengths, state["running"], tolerance, damping)
-    return {"change": found[0], "running": found[1]}
-
-
-def _every_lane(lanes: Array) -> Array:
-    return np.ones(lanes.shape[-1], bool)
-
-
-def _lengths(new: Array, old: Array) -> Array:
-    change = new - old
-    return np.stack([lane_dots(change, change), lane_dots(new, new)])
-
-
-def _changes(
-    lengths: Array, running: Array, tolerance: float, damping: Array
-) -> tuple[Array, Array]:
-    change = np.sqrt(divide(*lengths)) / damping
-    return change, running & (change > tolerance)

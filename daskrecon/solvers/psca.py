@@ -11,8 +11,9 @@ from daskrecon.models.priors import Prior
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.attenuation import TransmissionMethod, first_image
 from daskrecon.solvers.base import Footprint, Solver, State
-from daskrecon.solvers.penalty import Penalty, all_running, progress
+from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.stopping import RECORDED, all_running, progress
 from daskrecon.specs import Count
 
 
@@ -49,7 +50,7 @@ class PSCA(TransmissionMethod):
 
 class _Solver(Solver):
     def __init__(self, problem: Problem, method: PSCA) -> None:
-        self.recorded = ("objective", "change")
+        self.recorded = ("objective", *RECORDED)
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
 
     def start(self) -> State:

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.grid import Grid
+from daskrecon.kernels.lanes import lane_dots
 from daskrecon.kernels.steps import svrg_update
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import PriorName
@@ -13,8 +14,9 @@ from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.em import FLOOR, OSEM, EMSolver
 from daskrecon.solvers.penalized import PenalizedMethod
-from daskrecon.solvers.penalty import Penalty, all_running, progress
+from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
+from daskrecon.solvers.stopping import RECORDED, all_running, progress
 from daskrecon.specs import Count, NonNegative, Seed
 
 _EPOCHS_A_SNAPSHOT, _ADAPTING_EPOCHS = 2, 5
@@ -25,6 +27,8 @@ _SOFT, _LIFT, _OFFSET, _RISE = 2.5, 0.01, 0.02, 0.2
 _REACH, _RECOVERY = 3.0, 1.25
 # Of the objective, for each count.
 _ROUNDING = 1e-8
+# Nesterov's momentum is n / (n + 3), counted from the second snapshot since the last restart.
+_STILL, _SLOW = 1, 3
 
 
 class SVRG(PenalizedMethod):
@@ -33,14 +37,16 @@ class SVRG(PenalizedMethod):
     Each update follows one subset's gradient, corrected by the gradients that all subsets had at
     a recent snapshot, and scaled by ``z / (Aᵀ1 + 1.5 h z)``: z is the smoothed image and h the
     diagonal of the prior's Hessian. The objective is taken at each snapshot, every
-    second epoch, and never falls. After Ehrhardt, Kereta and Schramm, arXiv:2506.04976.
+    second epoch, and never falls. Snapshots are taken with Nesterov's momentum, a little beyond
+    where the epochs ended. After Ehrhardt, Kereta and Schramm, arXiv:2506.04976.
 
     Parameters
     ----------
     iterations : int
         The most epochs to run. An epoch takes one and a half passes over the data on average.
     tolerance : float
-        Stop once two epochs change the image by less than this, relative to its RMS value.
+        Stop once two epochs change the image by less than this, relative to its RMS value, and it
+        is within about 1% of the maximum.
     subsets : int, optional
         About 25 by default, with at least four views in each.
     seed : int
@@ -66,7 +72,7 @@ class SVRG(PenalizedMethod):
         return _Solver(problem, self)
 
     def footprint(self, subsets: int) -> Footprint:
-        return Footprint(images=2 * subsets + 12, sinograms=1 / subsets, sensitivities=subsets + 1)
+        return Footprint(images=2 * subsets + 15, sinograms=1 / subsets, sensitivities=subsets + 1)
 
     def rough_image(self, pilot: LocalProblem) -> Array:
         solver = EMSolver(pilot, OSEM(likelihood=False))
@@ -79,7 +85,7 @@ class _Solver(Solver):
     snapshot that is worse than the last is dropped, and that slice's `trust` is halved."""
 
     def __init__(self, problem: Problem, method: SVRG) -> None:
-        self.recorded = ("objective", "change", "passes")
+        self.recorded = ("objective", *RECORDED, "passes")
         self._problem, self._method = problem, method
         self._em = EMSolver(problem, OSEM(likelihood=False))
         self._penalty = Penalty(problem, method)
@@ -92,9 +98,20 @@ class _Solver(Solver):
         # The sensitivities and the start from OSEM take a pass each, and the snapshot another.
         lanes = {
             name: problem.each(np.full_like, self._em.level, value)
-            for name, value in (("passes", 3.0), ("trust", 1.0), ("change", 1.0))
+            for name, value in (
+                ("passes", 3.0),
+                ("trust", 1.0),
+                ("change", 1.0),
+                ("distance", 1.0),
+                ("age", 0.0),
+            )
         }
-        return self._snapshot(image) | all_running(problem) | lanes | {"image": image}
+        return (
+            self._snapshot(image)
+            | all_running(problem)
+            | lanes
+            | {"image": image, "reached": image}
+        )
 
     def step(self, state: State, iteration: int) -> State:
         problem, image = self._problem, state["image"]
@@ -117,18 +134,24 @@ class _Solver(Solver):
         )
 
     def _judged(self, state: State, image: Field) -> State:
-        problem, fresh = self._problem, self._snapshot(image)
+        problem, reached = self._problem, image
+        turn = problem.pool(problem.each(_agreement, reached, state["reached"], state["anchor"]))
+        momentum = problem.each(_momentum, state["age"], turn, state["running"])
+        image = problem.each(_extrapolate, reached, state["reached"], momentum)
+        fresh = self._snapshot(image)
         gains = problem.pool(
             problem.each(_gains, fresh["objective"], state["objective"], fresh["counts"])
         )
-        verdict = problem.each(_judge, gains, state["trust"])
+        verdict = problem.each(_judge, gains, state["trust"], state["age"], momentum, turn)
         kept = {
             name: problem.each(np.where, verdict[0], fresh[name], state[name]) for name in fresh
         }
         before = state | {"image": state["anchor"]}
         # A step that is small for want of trust is no sign of convergence.
         going = progress(problem, before, image, self._method.tolerance, state["trust"])
-        return kept | going | {"image": kept["anchor"], "trust": verdict[1]}
+        reached = problem.each(np.where, verdict[0], reached, state["anchor"])
+        lanes = {"trust": verdict[1], "age": verdict[2]}
+        return kept | going | lanes | {"image": kept["anchor"], "reached": reached}
 
     def _snapshot(self, image: Field) -> State:
         problem = self._problem
@@ -162,8 +185,29 @@ def _gains(objective: Array, before: Array, counts: Array) -> Array:
     return objective - before + _ROUNDING * counts
 
 
-def _judge(gains: Array, trust: Array) -> tuple[Array, Array]:
-    return gains >= 0, plain(np.where(gains >= 0, np.minimum(_RECOVERY * trust, 1), trust / 2))
+def _agreement(reached: Array, before: Array, anchor: Array) -> Array:
+    """Whether the steps since the snapshot went on in the direction of the whole move."""
+    return lane_dots(plain(reached - anchor), plain(reached - before))
+
+
+def _momentum(age: Array, agreement: Array, running: Array) -> Array:
+    age = np.maximum(age - _STILL, 0)
+    return plain(age / (age + _SLOW) * (agreement > 0) * running)
+
+
+def _extrapolate(reached: Array, before: Array, momentum: Array) -> Array:
+    return np.maximum(reached + momentum * (reached - before), reached / np.float32(_REACH))
+
+
+def _judge(
+    gains: Array, trust: Array, age: Array, momentum: Array, agreement: Array
+) -> tuple[Array, Array, Array]:
+    """Whether each lane's snapshot is kept, its trust, and its age. Momentum is blamed first."""
+    kept = gains >= 0
+    trust = np.where(
+        kept, np.minimum(_RECOVERY * trust, 1), np.where(momentum > 0, trust, trust / 2)
+    )
+    return kept, plain(trust), plain(np.where(kept & (agreement > 0), age + 1, _STILL * kept))
 
 
 def _limits(level: Array, trust: Array, running: Array, size: float) -> Array:

@@ -42,7 +42,7 @@ def rows():
             label = (
                 f"SVRG's passes at {counts:,.0f} counts a slice and {factor:g} times the default β"
             )
-            yield Row(label, f"{found:g}", "", found, 30 if factor >= 1 else None, at_most=True)
+            yield Row(label, f"{found:g}", "", found, 30 if factor >= 1 else 50, at_most=True)
 
 
 if __name__ == "__main__":

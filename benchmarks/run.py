@@ -17,6 +17,7 @@ MODULES = (
     "large_cluster",
     "spect",
     "convergence",
+    "accuracy",
     "pet",
     "sampler",
     "transmission",

@@ -10,6 +10,7 @@ from daskrecon.jobs.assemble import Recipe, load_lanes
 from daskrecon.jobs.held_blocks import HeldBlocks
 from daskrecon.jobs.planner import is_coupled
 from daskrecon.operators.scanners import scanner_of
+from daskrecon.solvers.subpixels import finer
 
 
 class Row(NamedTuple):
@@ -61,7 +62,7 @@ def camera(size, views, extent=360):
 
 def bare_solver(scan, method, source=None):
     """A solver on one slab, with no dask around it."""
-    source = source or HeldBlocks(scanner_of(scan.geometry).blocks())
+    source = source or HeldBlocks(scanner_of(finer(scan.geometry, method.fineness)).blocks())
     recipe = Recipe(method, source, is_coupled(scan, method))
     return method.solver(recipe.problem(scan, load_lanes(scan)))
 

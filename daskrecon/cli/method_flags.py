@@ -22,6 +22,7 @@ METHOD = (
     Flag("dimensions", int, "Of the prior's neighborhood.", "2|3"),
     Flag("diagonals", bool, "Count diagonal neighbors (the default)."),
     Flag("bowsher", int, "Keep this many neighbors, by --anatomy.", "N"),
+    Flag("subpixels", int, "Solve on pixels N times smaller; 2 with many counts.", "N"),
     Flag("beta_estimator", str, "map, mmse: how beta is found.", "em|moments"),
     Flag("maximum", float, "map, mmse: the top of the image's range.", "VALUE"),
     Flag("levels", int, "map, mmse: the gray levels; by default a continuous range.", "N"),

@@ -22,6 +22,7 @@ from daskrecon.scans.layers import LAYERS, computed, holds_futures
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.problem import LocalProblem
+from daskrecon.solvers.subpixels import finer, spread
 
 
 def slab_of(runner: Runner, scan: Scan, span: range) -> Any:
@@ -68,6 +69,13 @@ def is_given(name: str) -> bool:
     return name == "lanes" or (LAYERS[name].space == "image" and name != "mu_map")
 
 
+def given_images(layers: dict[str, Array], factor: int) -> dict[str, Array]:
+    return {
+        name: layers[name] if name == "lanes" else spread(layers[name], factor)
+        for name in filter(is_given, layers)
+    }
+
+
 def _product(*factors: Any) -> Array | None:
     present = [np.asarray(f, np.float32) for f in factors if f is not None and not np.all(f == 1)]
     return functools.reduce(np.multiply, present) if present else None
@@ -112,7 +120,8 @@ class Recipe:
     coupled: bool
 
     def model(self, slab: Scan, layers: dict[str, Array]) -> Model:
-        geometry = slab.geometry if self.coupled else slab.geometry.uncoupled()
+        factor = self.method.fineness
+        geometry = finer(slab.geometry if self.coupled else slab.geometry.uncoupled(), factor)
         scanner = scanner_of(geometry)
         counts, background = layers["counts"], layers.get("background")
         ones = np.ones((1,) * counts.ndim, np.float32)
@@ -124,10 +133,14 @@ class Recipe:
             return EmissionModel(
                 sparse, counts, background, _product(gain, layers.get("efficiency"))
             )
-        operator, survival = scanner.emission(self.source, layers.get("mu_map"))
+        operator, survival = scanner.emission(
+            self.source, spread(layers["mu_map"], factor) if "mu_map" in layers else None
+        )
         if fwhm := getattr(self.method, "sieve", None):
             operator = Sieve(operator, fwhm)
-        efficiency = _product(ones * slab.facts.gain(geometry), layers.get("efficiency"), survival)
+        # Small pixels keep the units of the large one that they make up.
+        gain = ones * (slab.facts.gain(slab.geometry) / factor**2)
+        efficiency = _product(gain, layers.get("efficiency"), survival)
         if "efficiency" in layers and not layers["efficiency"].all():
             live = layers["efficiency"] > 0
             counts, background = counts * live, None if background is None else background * live
@@ -137,7 +150,7 @@ class Recipe:
         self, slab: Scan, layers: dict[str, Array], check: Callable[[], None] = lambda: None
     ) -> LocalProblem:
         subsets = self.method.subset_count(len(layers["counts"]))
-        images = {name: layers[name] for name in filter(is_given, layers)}
+        images = given_images(layers, self.method.fineness)
         return LocalProblem(
             self.model(slab, layers), subsets, images, coupled=self.coupled, check=check
         )

@@ -3,11 +3,11 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from daskrecon.cluster.runner import Runner
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.io.regrouping import regrouped
 from daskrecon.io.result import stored_result
 from daskrecon.io.result_store import Record, ResultStore
@@ -24,10 +24,12 @@ from daskrecon.jobs.supervision import supervision
 from daskrecon.jobs.survey import Survey, survey
 from daskrecon.jobs.target import Target
 from daskrecon.jobs.tuning import tuned
-from daskrecon.operators.blocks import BlockSource
 from daskrecon.scans.layers import LAYERS
 from daskrecon.solvers.base import Method
 from daskrecon.text import as_size
+
+# It gets the record of the job that this one continues, if there is one.
+Planning = Callable[[Request, Resources, Record | None], tuple[Planner, Plan]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +41,9 @@ class Started:
     target: Target | None
     runner: Runner
     plan: Plan
-    source: BlockSource
     survey: Survey
+    resources: Resources
+    planning: Planning
 
     @property
     def spans(self) -> list[range]:
@@ -49,12 +52,38 @@ class Started:
     def slab(self, span: range) -> Any:
         return slab_of(self.runner, self.request.scan, span)
 
-    def recipe(self, method: Method, *, tune: bool) -> Recipe:
+    def tuned(self, methods: Sequence[Method]) -> tuple["Started", list[Recipe]]:
+        """With all options chosen. The first method chooses the pixels for all, and with smaller
+        ones the job is planned anew."""
+        first = methods[0].with_fineness(1) if self.request.matrix else methods[0]
+        job, first = self, self._tuned(first)
+        if first.fineness > self.request.method.fineness:
+            try:
+                job = self._on_smaller_pixels(first.fineness)
+            except InputError as error:
+                if not first.needs_tuning:
+                    raise
+                warn(f"smaller pixels would give less error, but with them {error}")
+                first = methods[0].with_fineness(1)
+        chosen = [first, *(each.with_fineness(first.fineness) for each in methods[1:])]
+        return job, [job._recipe(job._tuned(method)) for method in chosen]
+
+    def _on_smaller_pixels(self, factor: int) -> "Started":
+        request = dataclasses.replace(
+            self.request, method=self.request.method.with_fineness(factor)
+        )
+        earlier = self.target.earlier if self.target else None
+        planner, plan = self.planning(request, self.resources, earlier)
+        self.runner.prepare = planner.room_for(plan)
+        return dataclasses.replace(self, plan=plan, record=noted(self.record, plan=plan.to_json()))
+
+    def _tuned(self, method: Method) -> Method:
+        return tuned(self.runner, self.request.scan, self._recipe(method), self.survey, self.spans)
+
+    def _recipe(self, method: Method) -> Recipe:
         scan = self.request.scan
-        recipe = Recipe(method, self.source, is_coupled(scan, method))
-        if tune:
-            method = tuned(self.runner, scan, recipe, self.survey, self.spans)
-        return dataclasses.replace(recipe, method=method)
+        source = Planner(scan, method, self.request.matrix, self.resources).source(self.plan)
+        return Recipe(method, source, is_coupled(scan, method))
 
     def verified(self) -> Any:
         """The finished store's result, read through so that damage shows now."""
@@ -93,14 +122,13 @@ def started(
     request: Request,
     record: Record,
     target: Target | None,
-    planning: Callable[[Resources, Record | None], tuple[Planner, Plan]],
+    planning: Planning,
 ) -> Iterator[Started]:
-    """`planning` gets the record of the job that this one continues, if there is one."""
     with open_site(request.options) as site, contextlib.ExitStack() as stack:
         if target:
             stack.enter_context(writing(target.store))
             stack.enter_context(target.claimed())
-        planner, plan = planning(site.resources, target.earlier if target else None)
+        planner, plan = planning(request, site.resources, target.earlier if target else None)
         if not target:
             _check_room(record)
         runner = site.start()
@@ -118,7 +146,7 @@ def started(
             if target:
                 target.settle(record)
             record = noted(record, **notes_of(found.beside, target.earlier if target else None))
-            yield Started(request, record, target, runner, plan, planner.source(plan), found)
+            yield Started(request, record, target, runner, plan, found, site.resources, planning)
 
 
 @contextlib.contextmanager

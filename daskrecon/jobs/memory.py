@@ -54,7 +54,10 @@ class Needs:
         geometry = scan.geometry
         image, sinogram = 4 * math.prod(geometry.grid.shape), 4 * math.prod(geometry.sinogram_shape)
         data = sum(
-            4 * values.size // values.shape[LAYERS[name].slice_axis]
+            4
+            * values.size
+            // values.shape[LAYERS[name].slice_axis]
+            * (method.fineness**2 if LAYERS[name].space == "image" else 1)
             for name, values in scan.layers.items()
         )
         by_rows = sinogram * geometry.beams[-1].rows.stop / geometry.sinogram_shape[1]

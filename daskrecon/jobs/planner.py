@@ -21,6 +21,7 @@ from daskrecon.scans.display import Described
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.problem import subset_views
+from daskrecon.solvers.subpixels import finer
 from daskrecon.text import as_size
 
 Projector = Literal["stored", "streamed", "on the fly"]
@@ -103,6 +104,7 @@ class Planner:
     def __init__(
         self, scan: Scan, method: Method, matrix: BlockSource | None, resources: Resources
     ) -> None:
+        scan = scan.changed(geometry=finer(scan.geometry, method.fineness))
         self._scan, self._method, self._on = scan, method, resources
         scanner = scanner_of(scan.geometry)
         self._given, self._origin = matrix is not None, matrix or scanner.blocks()

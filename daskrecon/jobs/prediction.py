@@ -24,7 +24,9 @@ from daskrecon.jobs.tradeoff import Tradeoff
 from daskrecon.scans.scan import Scan
 from daskrecon.simulate.noise import poisson_slice
 from daskrecon.solvers.base import Method
+from daskrecon.solvers.loop import solved
 from daskrecon.solvers.penalized import PenalizedMethod, reached_resolution
+from daskrecon.solvers.subpixels import spread
 
 # The draws that a prediction is tried on: the first, and all if those leave a doubt.
 _FIRST_DRAWS, _MOST_DRAWS = 8, 48
@@ -53,7 +55,8 @@ def predict_roi_std(
 
     It linearizes the estimator about its noise-free result (Yu, Fessler and Ficaro 2000, equation
     29), which fails near the bound at zero and where noise reaches a prior's δ. So it is tried on
-    8 to 48 noisy draws, unless ``check=False``, and warns where it may be over 15% off.
+    8 to 48 noisy draws, unless ``check=False``, and warns where it may be over 15% off. A region
+    whose pixels all sit at zero gets the draws' figure.
 
     Parameters
     ----------
@@ -127,7 +130,13 @@ class _Job:
         parts = self.runner.map("predict-variance", _predict, calls)
         sizes, variances, *shifts = np.reshape(parts, (len(regions), len(spans), -1)).sum(axis=1).T
         predicted = np.sqrt(variances) / sizes
-        return self._tried(result, predicted, shifts / sizes, named) if tried else predicted
+        if tried:
+            return self._tried(result, predicted, shifts / sizes, named)
+        for name in np.compress(predicted == 0, scan.facts.roi_names):
+            warn(
+                f"region {name}{named} sits at zero, where the formula says nothing; use replicate"
+            )
+        return predicted
 
     def resolutions(self, methods: Sequence[Method]) -> list[float]:
         scan = self.request.scan
@@ -181,7 +190,12 @@ def _predict(recipe: Recipe, slab: Scan, region: int, draws: int) -> list[float]
     if not mask.any():
         return [0.0] * (2 + draws)
     problem, emission = recipe.problem(slab, layers), slab.kind == "emission"
-    weights = count_weights(problem, recipe.method, layers["start"], mask, emission)
+    image, factor = layers["start"], recipe.method.fineness
+    if factor > 1:  # the result has only the means of the small pixels
+        image = solved(problem, recipe.method.solver(problem), recipe.method.steps)["image"]
+    weights = count_weights(
+        problem, recipe.method, image, spread(mask, factor) / factor**2, emission
+    )
     shifts = np.zeros(draws)
     for lane in np.flatnonzero(lane_sums(np.abs(weights))):
         weight, mean = weights[..., lane].astype(np.float64), means[..., lane]

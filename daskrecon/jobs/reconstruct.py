@@ -87,18 +87,19 @@ def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Recor
     return request, request.record("result", request.method.output_names)
 
 
-def _run(request: Request, record: Record, target: Target | None) -> Result:
-    def planning(resources: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
-        planner = Planner(request.scan, request.method, request.matrix, resources)
-        return planner, planner.plan(request.options, earlier and earlier.notes["plan"])
+def _planning(request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
+    planner = Planner(request.scan, request.method, request.matrix, on)
+    return planner, planner.plan(request.options, earlier and earlier.notes["plan"])
 
+
+def _run(request: Request, record: Record, target: Target | None) -> Result:
     result: Result
-    with started(request, record, target, planning) as job:
+    with started(request, record, target, _planning) as job:
         if target and target.is_done:
             result = job.verified()
             return result
         earlier = target.earlier if target else None
-        recipe = job.recipe(earlier.method if earlier else request.method, tune=not earlier)
+        job, (recipe,) = job.tuned([earlier.method if earlier else request.method])
         record = dataclasses.replace(job.record, method=recipe.method)
         taps = axial_taps(record)
         store = target.begin(record, [UNFILTERED] * (taps is not None)) if target else None

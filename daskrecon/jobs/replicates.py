@@ -1,7 +1,6 @@
 """Monte Carlo studies: Poisson replicates of a scan through any method."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
@@ -15,9 +14,10 @@ from daskrecon.io.location import Location
 from daskrecon.io.result import Study, stored_result
 from daskrecon.io.result_store import MOMENTS, Record, Table
 from daskrecon.io.stores import write_group
+from daskrecon.jobs.assemble import Recipe
 from daskrecon.jobs.batches import Batches
 from daskrecon.jobs.dealing import Dealer
-from daskrecon.jobs.job import started
+from daskrecon.jobs.job import Started, started
 from daskrecon.jobs.ledger import Ledger, Summary
 from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.outputs import Output
@@ -27,7 +27,10 @@ from daskrecon.jobs.site import Resources
 from daskrecon.jobs.target import Target
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
+from daskrecon.solvers.merging import ENOUGH
 from daskrecon.specs import FromArray, Seed, Spec
+
+_BEARING_ON_TUNING = "prior", "resolution", "delta", "gamma", "dimensions", "diagonals", "levels"
 
 
 class Replicating(Spec):
@@ -55,7 +58,10 @@ class Replicating(Spec):
     def plan(self, request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
         scan, methods, options = request.scan, self.variants(request), request.options
         views = scan.geometry.sinogram_shape[0]
-        heaviest = max(methods, key=lambda each: sum(each.footprint(each.subset_count(views))))
+        heaviest = max(
+            methods,
+            key=lambda each: each.fineness**2 * sum(each.footprint(each.subset_count(views))),
+        )
         whole = any(is_coupled(scan, each) or each.axial_fwhm for each in methods)
         planner = Planner(scan, heaviest, request.matrix, on)
         before = earlier.notes["plan"] if earlier else None
@@ -136,12 +142,12 @@ def study_target(out: Any, record: Record, overwrite: bool) -> Target:
 
 def _run(request: Request, asked: Replicating, record: Record, target: Target | None) -> Study:
     study: Study
-    with started(request, record, target, functools.partial(asked.plan, request)) as job:
+    with started(request, record, target, asked.plan) as job:
         if target and target.is_done:
             study = job.verified()
             return study
-        recipes = [job.recipe(method, tune=True) for method in asked.variants(request)]
-        record = dataclasses.replace(job.record, method=recipes[0].method)
+        job, recipes = _tuned(job, asked, target.earlier if target else None)
+        record = noted(dataclasses.replace(job.record, method=recipes[0].method), merges=True)
         store = target.begin(record) if target else None
         if store:
             write_group(store.unfinished(MOMENTS))
@@ -168,6 +174,34 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
             return Study(record, images, tables)
         study = stored_result(store.finish(target.writer, tables), tables)
     return study
+
+
+def _tuned(
+    job: Started, asked: Replicating, earlier: Record | None
+) -> tuple[Started, list[Recipe]]:
+    """New replicates must go through the same method as the earlier ones, whose release may have
+    chosen otherwise from the same data."""
+    methods = asked.variants(job.request)
+    if earlier is None:
+        return job.tuned(methods)
+    before, views = earlier.method, job.request.scan.geometry.sinogram_shape[0]
+    is_few = job.survey.fewest < ENOUGH * max(each.subset_count(views) for each in methods)
+    if before.name == "osem" and is_few and not earlier.notes.get("merges"):
+        warn(
+            "the study was begun by a release whose OSEM lost activity in slices with few counts, "
+            "as this scan has; pass --overwrite to replace those replicates too"
+        )
+    swept = next(iter(asked.sweep or ()), None)
+    if swept is None:
+        return job.tuned([before])
+    if (tuned := job.tuned(methods))[1][0].method == before:
+        return tuned
+    if swept in _BEARING_ON_TUNING:
+        raise InputError(
+            f"the study's methods were tuned by another release, and a sweep of {swept} cannot "
+            "repeat that; extend it with that release, or pass --overwrite"
+        )
+    return job.tuned([before.replace(**{swept: getattr(each, swept)}) for each in methods])
 
 
 def _tables(record: Record, parts: list[Summary]) -> dict[str, Table]:

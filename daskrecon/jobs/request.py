@@ -53,6 +53,8 @@ class Request:
                 f"matrix should be a SystemMatrix, but is {type(matrix).__name__}; make one with "
                 "system_matrix(geometry, weights=your_sparse_matrix)"
             )
+        if matrix is not None and method.fineness > 1:
+            raise InputError("a given matrix fixes the pixels; leave out matrix or subpixels")
         source = None if matrix is None else matrix.source_for(scan, method)
         by_geometry = matrix is None or not matrix.is_users
         return cls(scan, method, source, Running(**options), described, by_geometry)

@@ -9,11 +9,12 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.cluster.runner import Handle, Runner
-from daskrecon.jobs.assemble import Recipe, is_given, load_lanes
+from daskrecon.jobs.assemble import Recipe, given_images, is_given, load_lanes
 from daskrecon.jobs.pulse import Pulse
 from daskrecon.models.base import Model
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.problem import Field, Function, Problem, add, pooled, subset_views
+from daskrecon.solvers.subpixels import finer
 
 _FAN_IN = 4
 # A step's small values are worked out between the next step's projections, so it takes two.
@@ -49,8 +50,8 @@ def _load_models(recipe: Recipe, slab: Scan, subsets: int, block: int, blocks: i
     return _Models(whole.restrict(np.array_split(subset, blocks)[block]) for subset in views)
 
 
-def _load_images(slab: Scan) -> dict[str, Array]:
-    return load_lanes(slab, list(filter(is_given, slab.layers)))
+def _load_images(slab: Scan, factor: int) -> dict[str, Array]:
+    return given_images(load_lanes(slab, list(filter(is_given, slab.layers))), factor)
 
 
 def _checked(pulse: Pulse, function: Function, *args: Any) -> Any:
@@ -90,13 +91,13 @@ class SpreadProblem(Problem):
         blocks: int,
         pulse: Pulse,
     ) -> None:
-        self.geometry, self.coupled = scan.geometry, recipe.coupled
+        self.geometry, self.coupled = finer(scan.geometry, recipe.method.fineness), recipe.coupled
         self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
         self.steps_ahead = _STEPS_AHEAD * runner.remote
         self._runner, self._blocks, self._pulse = runner, blocks, pulse
         self._name, self._slabs = recipe.method.name, len(slabs)
         self._given = {"lanes", *filter(is_given, scan.layers)}
-        self._images = self.each(_load_images, Sharded(list(slabs)))
+        self._images = self.each(_load_images, Sharded(list(slabs)), recipe.method.fineness)
         shared = runner.share("method", recipe)
         self._models = [
             runner.call(

@@ -34,6 +34,7 @@ class _Findings:
 class Survey:
     fingerprint: str
     typical_slice: int
+    fewest: float  # counts in a slice that has any
     beside: Any = None  # the value of the piece that ran beside it
 
 
@@ -56,7 +57,12 @@ def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -
         warn(f"{dead} bins have no more blank than dark counts, and were left out")
     totals = np.concatenate([part.totals for part in found])
     fingerprint = digest([line for part in found for line in part.hashes])
-    return Survey(fingerprint, _typical(scan, totals), values.get(None))
+    return Survey(
+        fingerprint,
+        _typical(scan, totals),
+        totals[totals > 0].min(initial=np.inf),
+        values.get(None),
+    )
 
 
 def _typical(scan: Scan, totals: Array) -> int:

@@ -24,10 +24,10 @@ class Family(NamedTuple):
 
 
 FAMILIES: dict[PriorName, Family] = {
-    "quadratic": Family(potentials.Quadratic, 1.0, 0.3, 0.5),
+    "quadratic": Family(potentials.Quadratic, 1.0, 0.3, 0.7),
     "huber": Family(potentials.Huber, 0.1, 2.0, 3.0),
     "log-cosh": Family(potentials.LogCosh, 0.1, 2.0, 3.0),
-    "relative-difference": Family(potentials.RelativeDifference, 0.01, 1.0, 1.3),
+    "relative-difference": Family(potentials.RelativeDifference, 0.01, 1.0, 1.5),
     "geman-mcclure": Family(potentials.GemanMcClure, 1.0, 0.7, 1.0),
 }
 

@@ -16,7 +16,7 @@ Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
 State: TypeAlias = dict[str, Field]
 
 # In the history of a volume these are the largest of any slice; all others are sums.
-HISTORY_MAXIMA = ("change", "distance", "passes", "rhat", "autocorrelation")
+HISTORY_MAXIMA = ("change", "distance", "lost", "passes", "rhat", "autocorrelation")
 USUAL_METHODS: dict[Kind, str] = {
     "emission": "osem",
     "transmission": "ossps",
@@ -104,6 +104,15 @@ class Method(Spec):
     def independent_parts(self) -> int:
         """Into how many tasks `Problem.aside` can split the work on one slice."""
         return 1
+
+    @property
+    def fineness(self) -> int:
+        """How many of the pixels that it solves for lie along the side of one of the result."""
+        return 1
+
+    def with_fineness(self, factor: int) -> Self:
+        """Unchanged, unless it has left that to be chosen."""
+        return self
 
     @property
     def axial_fwhm(self) -> float:

@@ -1,7 +1,7 @@
 """What the Bayesian methods of Geman and McClure (1987) share."""
 
 from collections.abc import Collection
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field as Limits
@@ -50,6 +50,7 @@ class GibbsMethod(PenalizedMethod):
     prior: PriorName = "geman-mcclure"
     dimensions: Literal[2] = 2
     resolution: None = None
+    subpixels: None = None
     beta_estimator: Literal["em", "moments"] = "em"
     maximum: Positive | None = None
     levels: Annotated[int, Limits(ge=2, le=65536)] | None = None
@@ -62,6 +63,9 @@ class GibbsMethod(PenalizedMethod):
     @property
     def needs_tuning(self) -> bool:
         return None in (self.beta, self.delta, self.maximum)
+
+    def with_fineness(self, factor: int) -> Self:
+        return self
 
     @property
     def widest_slab(self) -> int:

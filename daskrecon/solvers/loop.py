@@ -10,6 +10,7 @@ from daskrecon.arrays import Array
 from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.base import Method, Solver, State
 from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.subpixels import binned
 
 
 @dataclass
@@ -46,6 +47,13 @@ def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iter
         yield run
 
 
+def solved(problem: Problem, solver: Solver, iterations: int) -> State:
+    run = Run(solver.start())
+    for _ in iterate(problem, solver, run, iterations):
+        pass
+    return run.state
+
+
 def _pick(state: State, *names: str) -> State:
     return {name: state[name] for name in names if name in state}
 
@@ -54,8 +62,9 @@ def final_images(
     problem: Problem, solver: Solver, method: Method, state: State
 ) -> dict[str, Field]:
     """The outputs, smoothed in each slice. Smoothing across slices needs the other slabs."""
-    images = solver.outputs(state)
+    images, grid = solver.outputs(state), problem.geometry.grid
     if method.post_filter:
-        grid = problem.geometry.grid
         images["image"] = problem.each(blur_in_plane, images["image"], grid, method.post_filter)
+    if method.fineness > 1:
+        images["image"] = problem.each(binned, images["image"], grid, method.fineness)
     return images

@@ -13,7 +13,7 @@ from daskrecon.models.base import Model
 from daskrecon.solvers.problem import Field, Problem
 
 # The photons that an update needs.
-_ENOUGH = 100
+ENOUGH = 100
 
 
 class Merging:
@@ -29,7 +29,7 @@ class Merging:
         if problem.subsets == 1:
             return None
         runs = problem.each(
-            _runs, problem.over_all_views(_photons, _ENOUGH * problem.subsets), problem.subsets
+            _runs, problem.over_all_views(_photons, ENOUGH * problem.subsets), problem.subsets
         )
         is_needed = (problem.read({"runs": runs})["runs"] < problem.subsets).any()
         return cls(problem, runs) if is_needed else None
@@ -60,7 +60,7 @@ def _runs(sums: Array, subsets: int) -> Array:
     photons, fractions, empty = sums
     # Means free of noise may be on any scale, and need no guard.
     is_sparse = (photons > 0) & ((fractions == 0) | (empty > 0))
-    return np.where(is_sparse, np.clip(np.rint(photons / _ENOUGH), 1, subsets), subsets)
+    return np.where(is_sparse, np.clip(np.rint(photons / ENOUGH), 1, subsets), subsets)
 
 
 def _ends(runs: Array, subsets: int) -> Array:

@@ -35,7 +35,7 @@ class OSSPS(TransmissionMethod):
         To begin with: up to 16 by default, with at least 6 views in each.
     overlap, tolerance
         See `TransmissionMethod`.
-    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher
+    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher, subpixels
         See `PenalizedMethod`.
     """
 

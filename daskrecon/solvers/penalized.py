@@ -3,9 +3,10 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping
-from typing import ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import Field as Limits
 from pydantic import field_validator, model_validator
 
 from daskrecon.arrays import Array, divide, lane_sums, typical_value
@@ -16,13 +17,16 @@ from daskrecon.models.base import Model
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
 from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
 from daskrecon.solvers.base import Kind, Method
-from daskrecon.solvers.loop import Run, iterate
+from daskrecon.solvers.loop import solved
 from daskrecon.solvers.problem import LocalProblem
 from daskrecon.solvers.resolution import beta_for, resolution, stand_in
 from daskrecon.solvers.stopping import NEAR
 from daskrecon.specs import Count, NonNegative, Positive
 
 _PROBES, _PROBED_VIEWS = 9, 200
+# Smaller pixels take four times as long. They are worth that once the noise asks for less than this
+# many times the least β, on a grid of fewer than so many pixels that are no finer than the bins.
+_NEAR_THE_FLOOR, _MOST_REFINED, _FINE_ALREADY = 2.0, 256, 0.75
 
 
 class PenalizedMethod(Method):
@@ -49,6 +53,9 @@ class PenalizedMethod(Method):
         Whether neighbors that share only an edge or a corner count.
     bowsher : int, optional
         Keep only this many neighbors of each voxel: those most like it in the scan's `anatomy`.
+    subpixels : int, optional
+        Solve on pixels this many times smaller each way, and give their means. By default 2 where
+        β is chosen from the data, the counts are many, and the grid is under 256 pixels across.
     """
 
     prior: PriorName
@@ -59,6 +66,7 @@ class PenalizedMethod(Method):
     dimensions: Literal[2, 3] = 3
     diagonals: bool = True
     bowsher: Count | None = None
+    subpixels: Annotated[int, Limits(ge=1, le=4)] | None = None
 
     # The default β makes the prior's curvature this many times √(Fisher information) / value, and
     # the square root of the object's width in pixels. That is near the least error on phantoms.
@@ -83,6 +91,14 @@ class PenalizedMethod(Method):
     @property
     def couples_slices(self) -> bool:
         return self.dimensions == 3 and self.beta != 0
+
+    @property
+    def fineness(self) -> int:
+        return self.subpixels or 1
+
+    def with_fineness(self, factor: int) -> Self:
+        is_open = self.subpixels is None and self.beta is None and self.resolution is None
+        return self.replace(subpixels=factor) if is_open else self
 
     @property
     def needs_tuning(self) -> bool:
@@ -119,6 +135,7 @@ class PenalizedMethod(Method):
         return Prior(potential, self.beta or 0.0, steps, weights)
 
     def tuned(self, pilot: LocalProblem) -> Self:
+        """It may only ask for smaller pixels, and is then to be tuned again on those."""
         image = _smooth_image(self, pilot)
         if not image.any():
             return self.replace(beta=self.beta or 0.0, resolution=None, delta=self.delta or 1.0)
@@ -135,10 +152,20 @@ class PenalizedMethod(Method):
         pixels = np.count_nonzero(image >= typical / 4)
         information, family = _information(pilot, image, typical), FAMILIES[self.prior]
         wanted = self.smoothing * family.strength * np.sqrt(information) / typical * pixels**0.25
+        if wanted < _NEAR_THE_FLOOR * family.floor * information and self._may_refine(
+            pilot.geometry
+        ):
+            return self.with_fineness(2)
         beta = max(wanted, family.floor * information) / curvature
         if self.resolution is not None:
             beta = beta_for(self.resolution, _resolutions(unit, pilot, image), beta)
         return self.replace(beta=rounded(beta), resolution=None, delta=delta)
+
+    def _may_refine(self, geometry: Geometry) -> bool:
+        grid = geometry.grid
+        is_coarse = min(grid.spacing) > _FINE_ALREADY * geometry.sampling
+        is_open = self.with_fineness(2) != self and not self.bowsher
+        return is_open and is_coarse and max(grid.shape) < _MOST_REFINED
 
 
 def _smooth_image(method: PenalizedMethod, pilot: LocalProblem) -> Array:
@@ -170,10 +197,8 @@ def _resolutions(
 
     def resolution_at(beta: float) -> float:
         solver = flat.replace(beta=beta * full / own).solver(noise_free)
-        run = Run(solver.start())
-        for _ in iterate(noise_free, solver, run, method.steps):
-            pass
-        return resolution(run.state["image"], truth, geometry.grid, geometry.grid.support)
+        image = solved(noise_free, solver, method.steps)["image"]
+        return resolution(image, truth, geometry.grid, geometry.grid.support)
 
     return resolution_at
 

@@ -31,7 +31,7 @@ class PSCA(TransmissionMethod):
         The second is fixed from the data: it takes longer steps, with no guarantee.
     overlap, tolerance
         See `TransmissionMethod`.
-    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher
+    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher, subpixels
         See `PenalizedMethod`.
     """
 

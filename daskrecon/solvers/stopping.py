@@ -16,6 +16,8 @@ NEAR = 0.012
 _LOOSER = 10
 # A rate of convergence is read from the last two quarters of at least so many changes.
 _FEWEST, _SLOWEST = 4, 0.9
+# The rate itself slows as the quick parts die away.
+_SLOWING = 1.5
 RECORDED = "change", "distance"
 
 
@@ -70,4 +72,4 @@ def _extrapolated(path: Array) -> Array:
     window = max(2, count // 4)
     before, last = np.diff(path[[-1 - 2 * window, -1 - window, -1]], axis=0)
     rate = np.where(last < _SLOWEST * before, divide(last, before), _SLOWEST)
-    return last * rate / (1 - rate)
+    return _SLOWING * last * rate / (1 - rate)

@@ -1,10 +1,12 @@
 """Penalized likelihood for emission scans, by variance-reduced ordered subsets."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from daskrecon.arrays import Array, divide, plain
+from daskrecon.arrays import Array, divide, lane_sums, plain
+from daskrecon.errors import warn
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.lanes import lane_dots
 from daskrecon.kernels.steps import svrg_update
@@ -27,6 +29,7 @@ _SOFT, _LIFT, _OFFSET, _RISE = 2.5, 0.01, 0.02, 0.2
 _REACH, _RECOVERY = 3.0, 1.25
 # Of the objective, for each count.
 _ROUNDING = 1e-8
+_MOST_LOST = 0.2
 # Nesterov's momentum is n / (n + 3), counted from the second snapshot since the last restart.
 _STILL, _SLOW = 1, 3
 
@@ -51,7 +54,7 @@ class SVRG(PenalizedMethod):
         About 25 by default, with at least four views in each.
     seed : int
         For the order of the subsets.
-    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher
+    prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher, subpixels
         See `PenalizedMethod`.
     """
 
@@ -74,6 +77,14 @@ class SVRG(PenalizedMethod):
     def footprint(self, subsets: int) -> Footprint:
         return Footprint(images=2 * subsets + 15, sinograms=1 / subsets, sensitivities=subsets + 1)
 
+    def review(self, history: Mapping[str, Array]) -> None:
+        super().review(history)
+        if "lost" in history and (lost := np.median(history["lost"][-1])) > _MOST_LOST:
+            warn(
+                f"the prior has taken {lost:.0%} of the activity, as it does with very few counts "
+                "or a very high beta; for totals, use mlem or a lower --beta"
+            )
+
     def rough_image(self, pilot: LocalProblem) -> Array:
         solver = EMSolver(pilot, OSEM(likelihood=False))
         return np.asarray(solver.step(solver.start(), 0)["image"])
@@ -85,7 +96,7 @@ class _Solver(Solver):
     snapshot that is worse than the last is dropped, and that slice's `trust` is halved."""
 
     def __init__(self, problem: Problem, method: SVRG) -> None:
-        self.recorded = ("objective", *RECORDED, "passes")
+        self.recorded = ("objective", *RECORDED, "passes", "lost")
         self._problem, self._method = problem, method
         self._em = EMSolver(problem, OSEM(likelihood=False))
         self._penalty = Penalty(problem, method)
@@ -159,12 +170,14 @@ class _Solver(Solver):
         parts = [problem.over_views(EmissionModel.back_ratio, at, image) for at in subsets]
         cost = self._penalty.cost(image)
         whole = problem.each(_whole, problem.total(parts), self._em.sensitivity, cost)
+        shares = problem.each(_shares, image, self._penalty.gradient(image), self._em.sensitivity)
         then = {f"then{subset}": part[0] for subset, part in enumerate(parts)}
         return {
             "anchor": image,
             "gradient": whole[0],
             "objective": whole[1],
             "counts": whole[2],
+            "lost": problem.each(_lost, problem.pool(shares)),
         } | then
 
     def _scaling(self, image: Field) -> Field:
@@ -179,6 +192,15 @@ def _whole(
 ) -> tuple[Array, Array, Array]:
     correction, (likelihood, counts) = total
     return correction - sensitivity, likelihood - cost, counts
+
+
+def _shares(image: Array, of_prior: Array, sensitivity: Array) -> Array:
+    """At the maximum, these two add up to the counts that the image would explain with no prior."""
+    return np.stack([lane_dots(plain(image), of_prior), lane_sums(image * sensitivity)])
+
+
+def _lost(shares: Array) -> Array:
+    return divide(shares[0], shares.sum(axis=0))
 
 
 def _gains(objective: Array, before: Array, counts: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The experiments of the four papers, written against the public interface."""
+"""The experiments of the four papers, a package for each."""

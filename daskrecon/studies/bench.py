@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +13,11 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.io.exporting import check_file
 from daskrecon.jobs.options import Running
+from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.jobs.site import open_site
+from daskrecon.scans.scan import Scan
+from daskrecon.solvers.base import Method
+from daskrecon.studies.claims import Rule, judge
 
 
 @dataclass
@@ -26,12 +30,20 @@ class Bench:
     say: Callable[[str], None] | None
     claims: list[dict[str, Any]] = field(default_factory=list)
 
-    def claim(self, claim: str, paper: Any, measured: Any, holds: Any) -> None:
-        """`holds` comes from `measured`, by the rule that `claim` states."""
-        entry = {"claim": claim, "paper": paper, "measured": _plain(measured), "holds": bool(holds)}
+    def claim(
+        self, claim: str, paper: Any, rule: Rule, measured: Any, controls: Mapping[str, Any]
+    ) -> None:
+        """`claim` states the `rule`. Each control says what it is, and has `measured`'s form."""
+        entry = judge(claim, paper, rule, measured, controls)
         self.claims.append(entry)
         if self.say:
-            self.say(f"{'holds ' if holds else 'MISSED'}  {claim}: {json.dumps(entry['measured'])}")
+            verdict = "holds " if entry["holds"] else "MISSED"
+            passed = [name for name, control in entry["controls"].items() if control["holds"]]
+            doubts = "".join(f"; BUT A CONTROL PASSES: {name}" for name in passed)
+            self.say(f"{verdict}  {claim}: {json.dumps(entry['measured'])}{doubts}")
+
+    def image(self, scan: Scan, method: Method, start: Array | None = None) -> Array:
+        return reconstruct(scan, method, start=start, **self.options).image
 
     def save(self, figure: Any, name: str) -> None:
         figure.savefig(self.folder / f"{name}.png", dpi=100)
@@ -43,16 +55,6 @@ class Bench:
             return list(pool.map(function, items))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    if isinstance(value, float | np.floating):
-        return float(f"{value:.4g}") if np.isfinite(value) else None
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def relative_error(image: Array, truth: Array) -> float:

@@ -7,10 +7,12 @@ ROBUST = {
     "vardi": ["tubes", "likelihood rises", "conserved", "bound encloses", "Another start"],
     "snyder": ["beat the histogram", "bandwidth is BW", "Plain EM's noise", "than plain EM"],
     "geman": ["1: MMSE and MAP", "2: MMSE and MAP"],
-    "yu": ["transmitted counts", "No step lowers", "mean curvature"],
+    "yu": ["transmitted counts", "No step lowers", "doubles the FWHM"],
 }
 
 
+# Some of the moment estimates in Geman and McClure's Figure 5 run off the end of the curve.
+@pytest.mark.filterwarnings("ignore:the image is smoother than the prior")
 @pytest.mark.parametrize("paper", ROBUST)
 def test_the_quick_version_runs_and_every_control_fails(run, tmp_path, paper):
     status, printed, errors = run("reproduce", paper, "-o", tmp_path, "--quick")

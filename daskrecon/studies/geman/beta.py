@@ -102,7 +102,7 @@ def _five_moments(lab: Lab, image: Array, rougher: Array) -> None:
 
 def _across_betas(lab: Lab, calibrated: BetaEstimate) -> None:
     """Figure 5: for each β, five images, and five scans of each."""
-    bench, count = lab.bench, 1 if lab.bench.quick else 5
+    bench, count = lab.bench, 2 if lab.bench.quick else 5
     images = {beta: lab.draws(beta, 5, seed=10 + at) for at, beta in enumerate(_TESTED_BETAS)}
 
     def moment_errors(beta: float, first_seed: int) -> Array:

@@ -27,7 +27,8 @@ class Lab:
         )
         grid = self.geometry.grid
         self.support = np.hypot(grid.x, grid.y[:, None]) <= 110
-        self.method = dr.MMSE(maximum=63, levels=64, delta=DELTA)
+        # Longer chains than usual, since a β that is far off mixes slowly.
+        self.method = dr.MMSE(maximum=63, levels=64, delta=DELTA, iterations=1000, burn_in=300)
 
     def draws(self, beta: float, count: int, seed: int, delta: float = DELTA) -> Array:
         method = self.method.replace(beta=beta, seed=seed, delta=delta)

@@ -6,7 +6,7 @@ from daskrecon.studies.vardi import estimators, likelihood, ring, starts
 
 
 def run(bench: Bench) -> None:
-    size, emissions, longest = (32, 200_000, 1024) if bench.quick else (128, 10_000_000, 8192)
+    size, emissions, longest = (32, 200_000, 2048) if bench.quick else (128, 10_000_000, 8192)
     head = ring.scan_head(size, emissions)
     doublings = [1 << power for power in range(longest.bit_length())]
     lengths = sorted([*doublings, 48, 96])

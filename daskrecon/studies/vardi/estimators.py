@@ -80,7 +80,7 @@ def _best_length(bench: Bench, head: Head, em: dict[int, Array]) -> None:
         for name, curve in {"the scan": errors, control: noise_free}.items()
     }
     labels = {"xlabel": "iteration", "ylabel": "relative RMS error", "xscale": "log"}
-    bench.save(line_panels({"EM's error": lines}, **labels), "error")
+    bench.save(line_panels({"EM's error": lines}, 1, **labels), "error")
 
 
 def gains_only_at_low_counts(ratios: dict[str, dict[str, float]]) -> bool:

@@ -100,13 +100,11 @@ def _best_angles(lab: Lab, curves: Curves) -> None:
 
 def _gains(lab: Lab, curves: Curves) -> None:
     def gains(model: str, rival: str) -> dict[str, float]:
-        found = {
-            f"{resolution} pixels": 1
-            - _optimum(lab, curves, model, resolution).deviation
-            / _optimum(lab, curves, rival, resolution).deviation
-            for resolution in (SHARP, SMOOTH)
-        }
-        return found | {"greatest": np.fmax(*found.values())}
+        found = {}
+        for resolution in SHARP, SMOOTH:
+            ours, theirs = (_optimum(lab, curves, each, resolution) for each in (model, rival))
+            found[f"{resolution} pixels"] = 1 - ours.deviation / theirs.deviation
+        return found | {"greatest": max(found.values())}
 
     measured = gains("overlap", "parallel")
     controls = {"the two models exchanged": gains("parallel", "overlap")}

@@ -20,6 +20,8 @@ def line_panels(panels: Panels, columns: int = 3, **axes: Any) -> Any:
             name: value[index] if isinstance(value, list) else value for name, value in axes.items()
         }
         panel.set(title=title, **own)
+        # On a short log axis the minor ticks' labels run into one another.
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
         if len(lines) > 1:
             panel.legend(fontsize="small")
     return figure

@@ -9,7 +9,7 @@ from daskrecon.arrays import Array
 from daskrecon.jobs.tuning import BetaEstimate
 from daskrecon.studies.claims import SAME_SETUP, near
 from daskrecon.studies.figures import Panels, line_panels
-from daskrecon.studies.geman.lab import DELTA, Lab, energy
+from daskrecon.studies.geman.lab import DELTA, EXPERIMENT_1_COUNTS, Lab, energy
 
 _PATHS = {"from 0": [0.63, 0.85, 0.95, 1.01, 1.03], "from 6": [2.26, 1.15, 1.08, 1.05, 1.05, 1.04]}
 _ENDS = {start: path[-1] for start, path in _PATHS.items()}
@@ -32,8 +32,8 @@ def run(lab: Lab) -> dict[str, float]:
 
 
 def _by_em(lab: Lab, image: Array, rougher: Array) -> dict[str, BetaEstimate]:
-    def from_both_starts(image: Array) -> dict[str, BetaEstimate]:
-        scan = lab.scan(image, seed=0)
+    def from_both_starts(image: Array, exposure: int = 1) -> dict[str, BetaEstimate]:
+        scan = lab.scan(image, seed=0, counts=exposure * EXPERIMENT_1_COUNTS)
         found = lab.bench.each(lambda start: lab.by_em(scan, start), (0, 6))
         return dict(zip(_PATHS, found, strict=True))
 
@@ -56,8 +56,8 @@ def _by_em(lab: Lab, image: Array, rougher: Array) -> dict[str, BetaEstimate]:
     lab.bench.claim(
         "EM is that close after the paper's five steps from 0, and its six from 6",
         _PATHS,
-        lambda paths: arrived({start: path[-1] for start, path in paths.items()}),
-        first_steps(found),
+        lambda paths: arrived({start: paths[start][-1] for start in _PATHS}),
+        first_steps(found) | {"at ten times the counts": first_steps(from_both_starts(image, 10))},
         {_ROUGHER: first_steps(control)},
     )
     return found

@@ -78,7 +78,9 @@ def _spike(lab: Lab, unaveraged: dict[str, float]) -> dict[str, float]:
         "MMSE, 3 β": triple.image,
     }
     _against_ml(lab, 1, truth, images)
-    bench.save(estimated.plot("std"), "experiment_1_std")
+    assert estimated.std is not None
+    figure = plot_images({"posterior deviation": estimated.std}, lab.geometry, "gray level")
+    bench.save(figure, "experiment_1_std")
     return betas
 
 
@@ -87,10 +89,19 @@ def _lungs(lab: Lab, spike_betas: dict[str, float]) -> None:
     x, y = lab.geometry.grid.x, lab.geometry.grid.y[:, None]
     lungs = np.exp(-((((abs(x) - 50) / 35) ** 2 + (y / 65) ** 2) ** 2))
     hot_spot = np.exp(-((x - 50) ** 2 + (y + 20) ** 2) / (2 * 8**2))
-    truth = (4 + 18 * lungs + 41 * hot_spot) * lab.support
-    scan = lab.scan(truth, seed=8, counts=EXPERIMENT_2_COUNTS)
+    healthy = (4 + 18 * lungs) * lab.support
+    truth = healthy + 41 * hot_spot * lab.support
+    scan, without = (lab.scan(each, 8, EXPERIMENT_2_COUNTS) for each in (truth, healthy))
     found = lab.by_em(scan, start=6)
     betas = {"EM": found.beta, "moments": lab.by_moments(scan).beta}
+
+    beside = {
+        "known image": lab.by_known_image(truth, found),
+        "without the hot spot": {
+            "EM": lab.by_em(without, start=6).beta,
+            "moments": lab.by_moments(without).beta,
+        },
+    }
 
     def with_ratio(betas: dict[str, float]) -> dict[str, float]:
         return betas | {"ratio": round(betas["moments"] / betas["EM"], 3)}
@@ -101,7 +112,7 @@ def _lungs(lab: Lab, spike_betas: dict[str, float]) -> None:
         "Experiment 2: the moment estimate over EM's is within 20% of the paper's ratio",
         paper,
         near({"ratio": paper["ratio"]}, OUR_SETUP),
-        with_ratio(betas) | {"known image": lab.by_known_image(truth, found)},
+        with_ratio(betas) | beside,
         {"Experiment 1": with_ratio(spike_betas)},
     )
     ml = lab.converged_ml(scan)

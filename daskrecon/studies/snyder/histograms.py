@@ -63,12 +63,11 @@ def run(bench: Bench) -> None:
     _identities(bench, {name: sample.counts for name, sample in samples.items()})
     panels: Panels = {}
     for name, sample in samples.items():
-        truth = {"truth": (_X, sample.truth)}
-        panels[f"{name}: histogram"] = truth | {"estimate": (_X, sample.counts)}
+        truth = {"truth": (_X, sample.truth, "k--")}
+        panels[f"{name}: histogram"] = {"counts": (_X, sample.counts)} | truth
         for estimator in _ESTIMATORS:
-            panels[f"{name}: {estimator}"] = truth | {
-                f"BW {width}": (_X, sample.estimate(estimator, width)) for width in _BANDWIDTHS
-            }
+            lines = {f"BW {each}": (_X, sample.estimate(estimator, each)) for each in _BANDWIDTHS}
+            panels[f"{name}: {estimator}"] = lines | truth
     bench.save(line_panels(panels, xlabel="x", ylabel="counts in a bin"), "histograms")
 
 

@@ -109,15 +109,21 @@ def _plot(
     )
     bench.save(figure, "images")
     row = int(np.searchsorted(grid.y, -18))
+    profiles = {name: (grid.x, images[name][_PAPERS_LENGTH][row]) for name in names}
+    curves = {name: (list(each), list(each.values()), "o-") for name, each in errors.items()}
     panels: Panels = {
-        "Through the heart, at 50 iterations": {
-            name: (grid.x, images[name][_PAPERS_LENGTH][row]) for name in names
-        }
-        | {"phantom": (grid.x, truth[row], "k:")},
-        "Error": {name: (list(each), list(each.values()), "o-") for name, each in errors.items()},
+        "Through the heart, at 50 iterations": profiles | {"phantom": (grid.x, truth[row], "k:")},
+        "Error": curves,
+        "Error, closer": curves,
     }
-    labels = {
-        "xlabel": ["x (mm)", "iteration"],
-        "ylabel": ["counts per view", "relative RMS error"],
-    }
-    bench.save(line_panels(panels, 2, xscale=["linear", "log"], **labels), "profiles")
+    least = min(min(each.values()) for each in errors.values())
+    figure = line_panels(
+        panels,
+        xlabel=["x (mm)", "iteration", "iteration"],
+        ylabel=["counts per view", "relative RMS error", "relative RMS error"],
+        xscale=["linear", "log", "log"],
+        ylim=[None, None, (0.95 * least, 1.4 * least)],
+    )
+    for panel in figure.axes[1:]:
+        panel.set_xticks(list(errors["EM"]), [str(n) for n in errors["EM"]])
+    bench.save(figure, "profiles")

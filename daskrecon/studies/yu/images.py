@@ -21,11 +21,15 @@ _PROFILE_COLUMN = 100  # of 128
 def unpenalized(lab: Lab) -> None:
     bench, keys = lab.bench, list(itertools.product(STATISTICAL, (4.6, 6.6)))
 
-    def image(key: tuple[str, float]) -> Array:
-        method = lab.method(key[0], _ALMOST_NO_PENALTY, iterations=ITERATIONS, tolerance=0)
-        return bench.image(lab.scan(key[1]), method)
+    def image(model: str, angle: float, iterations: int = ITERATIONS) -> Array:
+        method = lab.method(model, _ALMOST_NO_PENALTY, iterations=iterations, tolerance=0)
+        return bench.image(lab.scan(angle), method)
 
-    images = dict(zip(keys, bench.each(image, keys), strict=True))
+    images = dict(zip(keys, bench.each(lambda key: image(*key), keys), strict=True))
+    early = {
+        model: {"4.6°, half the iterations": lab.resolution(image(model, 4.6, ITERATIONS // 2))}
+        for model in STATISTICAL
+    }
 
     def widths(model: str, region: Array = lab.far_lung) -> dict[str, float]:
         return {f"{at}°": lab.resolution(images[model, at], region) for at in (4.6, 6.6)}
@@ -44,14 +48,14 @@ def unpenalized(lab: Lab) -> None:
         "The parallel model's FWHMs are within 20% of the paper's",
         PARALLEL_WIDTHS,
         near(PARALLEL_WIDTHS, OUR_SETUP),
-        parallel,
+        parallel | early["parallel"],
         {"the lung near the detector": widths("parallel", lab.near_lung)},
     )
     bench.claim(
         "The overlap model's FWHM is within 20% of the paper's",
         _OVERLAP_WIDTH,
         near(_OVERLAP_WIDTH, OUR_SETUP),
-        overlap,
+        overlap | early["overlap"],
         {"the parallel model": parallel},
     )
     _limit_of_fbp(lab)

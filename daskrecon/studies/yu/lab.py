@@ -11,7 +11,7 @@ from daskrecon.studies.bench import Bench
 
 PIXEL = 3.56  # mm: the paper states resolutions in these
 SHARP, SMOOTH = 4.7, 6.8  # the two resolutions at which it compares the methods
-ITERATIONS = 40  # the only length of a run that it gives
+ITERATIONS = 40  # the length of its runs on convergence; it gives none for its images
 STATISTICAL = ("overlap", "parallel")
 MODELS = (*STATISTICAL, "FBP")
 TRANSMITTED_AT_2_6 = 523_000

@@ -20,9 +20,9 @@ def test_the_histogram_and_the_scan_hold_the_same_emissions():
     busy = scan.truth > 100
     assert np.mean((histogram - scan.truth)[busy] ** 2 / scan.truth[busy]) < 2
     # Its own noise shows in the counts, as that of another draw would not.
-    matrix = dr.system_matrix(scan.geometry)
-    noise = matrix.forward(histogram - scan.truth), scan.counts - matrix.forward(scan.truth)
-    assert np.vdot(*noise) > 0
+    expected = dr.simulate_scan("head", size=32, counts=200_000, noise=False).counts
+    projected = dr.system_matrix(scan.geometry).forward(histogram - scan.truth)
+    assert np.corrcoef(projected.ravel(), (scan.counts - expected).ravel())[0, 1] > 0.2
 
 
 def test_the_energy_counts_each_pair_inside_the_support_once():

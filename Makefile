@@ -12,7 +12,7 @@ test: .venv/.installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/test_notebooks.py -m 'not slow'
 
 cluster-tests: .venv/.installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow tests/cluster tests/service
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 notebooks: .venv/.installed-test
 	$(BIN)/pytest --numprocesses 2 tests/test_notebooks.py

@@ -118,9 +118,8 @@ def estimated(
     recipe = dataclasses.replace(recipe, method=method)
     slab = slab_of(runner, scan, pilot)
     path, expected = runner.run("estimate-beta", _estimate, recipe, slab, inside, drawn, start)
-    if path[-1] >= BETAS[-1]:
+    if (beta := rounded(path[-1])) >= BETAS[-1]:
         warn(f"the image is smoother than the prior at any β tried, so β is held at {BETAS[-1]}")
-    beta = rounded(path[-1])
     method = method.replace(beta=beta, maximum=top)
     return BetaEstimate(beta, method, path[:-1], np.array(BETAS), expected)
 

@@ -12,6 +12,8 @@ from daskrecon.io.location import Location
 from daskrecon.jobs.site import local_cluster
 from tests.twins import assert_close, small_scan
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def s3_client():

@@ -15,6 +15,8 @@ from daskrecon.operators.entries import to_csr
 from daskrecon.operators.strips import StripBlocks
 from tests.twins import assert_close, small_scan, turn
 
+# Loose tolerances make slices stop at different iterations, and soon.
+pytestmark = pytest.mark.filterwarnings("ignore:.*from its optimum; lower --tolerance")
 PENALIZED = {"iterations": 4, "tolerance": 0, "beta": 0.3}
 JOBS = {
     "fbp": ("torso", dr.FBP()),
@@ -119,6 +121,7 @@ class TaskCounter(SchedulerPlugin):
             self.counts.append(len(self.scheduler.tasks))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stored", "iterations"), [(False, 60), (True, 200)])
 def test_the_schedulers_task_count_stays_flat(client, tmp_path, monkeypatch, stored, iterations):
     monkeypatch.setattr(blockwise, "LONGEST_CHAIN", 100)

@@ -154,6 +154,7 @@ def _started(*args):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stop", "flags"),
     [(signal.SIGKILL, ["--workers", 2]), (signal.SIGINT, ["--workers", 2]), (signal.SIGINT, [])],
@@ -194,6 +195,7 @@ def _is_alive(process):
     return False
 
 
+@pytest.mark.slow
 def test_workers_may_die_and_join_in_mid_job(tmp_path):
     scan = small_scan(6, size=32)
     jobs = [(dr.MLEM(iterations=100), {"slab": 2}), (dr.MLEM(iterations=15), {"plan": "blockwise"})]

@@ -15,13 +15,14 @@ import pytest
 from distributed import Client
 
 import daskrecon as dr
-from daskrecon.jobs import versions
+from daskrecon.cluster import versions
 from daskrecon.service import staging
 from tests.io import writers
 from tests.jobs.test_recovery import has_checkpoint, wait_for
 from tests.service.processes import ANY_PORTS, COMMAND, listening, served
 from tests.twins import assert_close, small_scan
 
+pytestmark = pytest.mark.slow
 ENDLESS = dr.MLEM(iterations=10**7)
 
 
@@ -189,7 +190,6 @@ def test_only_what_the_workers_cannot_read_is_copied(on, tmp_path, monkeypatch):
         assert set(copied) == names
 
 
-@pytest.mark.slow
 def test_a_hundred_jobs_leave_nothing_in_the_workers_or_the_scheduler(on, tmp_path):
     def held():
         gc.collect()
@@ -213,7 +213,6 @@ def test_a_hundred_jobs_leave_nothing_in_the_workers_or_the_scheduler(on, tmp_pa
     assert marks[1][1] - marks[0][1] < 10
 
 
-@pytest.mark.slow
 def test_sigterm_stops_it_and_a_new_scheduler_continues_the_job(tmp_path):
     scan, method, out = small_scan(), dr.MLEM(iterations=7000), tmp_path / "volume.zarr"
     with served("--workers", 1, *ANY_PORTS) as first:

@@ -53,7 +53,7 @@ def test_points_in_empty_space_do_not_throw_it_off(prior):
     geometry = dr.ParallelBeam(angles=turn(48, 30), bins=40, bin_size=3)
     counts = np.random.default_rng(0).poisson(three_points(geometry))
     result = dr.reconstruct(
-        dr.Scan(counts, geometry), dr.SVRG(prior=prior, tolerance=0, iterations=40)
+        dr.Scan(counts, geometry), dr.SVRG(prior=prior, tolerance=0, iterations=40, subpixels=1)
     )
     objective = result.history["objective"]
     assert np.diff(objective).min() >= -1e-8 * counts.sum()

@@ -13,7 +13,7 @@ import tifffile
 import xarray
 
 import daskrecon as dr
-from daskrecon.cluster.runner import ThreadRunner
+from daskrecon.cluster.threads import ThreadRunner
 from tests.io import writers as w
 from tests.twins import assert_close
 

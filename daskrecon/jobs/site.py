@@ -22,7 +22,11 @@ from daskrecon.jobs.options import Running
 from daskrecon.jobs.supervision import supervision
 
 # dask's profiler sees nothing inside a kernel, and its history grows with every job for hours.
-WORKER_SETTINGS = {"distributed.worker.profile.enabled": False}
+# Its logs for debugging would keep the last 1,000 messages, with up to 1 MB of a job's data each.
+WORKER_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.low-level-log-length": 50,
+}
 # A local cluster would drop a worker for good that is down again 15 s after it died.
 KEEP_WORKERS = {"distributed.deploy.lost-worker-timeout": "365 days"}
 

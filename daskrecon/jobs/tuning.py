@@ -73,7 +73,7 @@ def _first_look(recipe: Recipe, slab: Scan) -> _Look:
     if method.maximum and method.delta and given is not None:
         return _Look(0, 0, method.delta / _DELTA_SHARE, (given[..., 0] > 0) & grid.support)
     image = first_image(recipe.problem(slab, layers))
-    peaks = float(image.max()), hottest_spot(image)
+    peaks = float(image.max()), hottest_spot(image, slab.geometry)
     if not image[..., 0].any():
         return _Look(*peaks, 0.0, grid.support)
     inside = outline_of(image[None, ..., 0], _OUTLINE)[0] if given is None else given[..., 0] > 0

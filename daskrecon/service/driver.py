@@ -8,6 +8,7 @@ from typing import Any
 
 import distributed
 
+from daskrecon.cluster.worker import return_freed_memory
 from daskrecon.errors import InputError, JobError, kept_warnings
 from daskrecon.io.location import Location
 from daskrecon.jobs.matrix import SystemMatrix
@@ -50,6 +51,8 @@ class Driver:
             kept_warnings.set(warnings)
             with _watched(watcher, report):
                 ending = self._attempt(client)
+        # A service's workers live long, and would each keep the most that any job had used.
+        return_freed_memory()
         if report() is not None:
             self.staged.remove()
             report(warnings=warnings[:100], **ending)

@@ -9,7 +9,9 @@ from pydantic import Field as Limits
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.flight import TimeOfFlight
 from daskrecon.geometry.grid import Grid
+from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.kernels.relaxation import Evidence
 from daskrecon.kernels.relaxation import Field as Lattice
 from daskrecon.models.emission import EmissionModel
@@ -102,10 +104,14 @@ def first_image(problem: Problem) -> Field:
     return problem.each(_smoothed, state["image"], problem.geometry.grid)
 
 
-def hottest_spot(image: Array) -> float:
+def hottest_spot(image: Array, geometry: Geometry) -> float:
     """EM spreads a small lesion out. This gathers what stands above each ring around a pixel."""
     hottest = float(image.max())
-    for radius in _RINGS:
+    # The wider ring takes in a small organ too, and a needlessly wide range slows the chains.
+    is_blurred = isinstance(geometry, TimeOfFlight) or (
+        isinstance(geometry, ParallelBeam) and geometry.psf is not None
+    )
+    for radius in _RINGS[: 1 + is_blurred]:
         ring = np.pad(np.zeros((2 * radius - 1,) * 2, bool), 1, constant_values=True)
         for cut in np.moveaxis(np.pad(image, [(radius, radius)] * 2 + [(0, 0)]), -1, 0):
             squares = np.lib.stride_tricks.sliding_window_view(cut, ring.shape)

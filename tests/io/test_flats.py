@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.corrections.flats import is_dim, is_lit, is_shaded, judge
-from daskrecon.io.stores import LazySource
+from daskrecon.io.lazy import LazySource
 from tests.io import beamline as b
 from tests.io.beamline import ANGLES, FLAT, UNLIT
 

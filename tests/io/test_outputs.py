@@ -13,7 +13,7 @@ import tifffile
 import xarray
 
 import daskrecon as dr
-from daskrecon.cluster.threads import ThreadRunner
+from daskrecon.cluster.runner import Call
 from tests.io import writers as w
 from tests.twins import assert_close
 
@@ -150,13 +150,13 @@ def test_a_store_opens_in_xarray_and_as_ome_zarr(result, tmp_path):
 
 
 def test_identity_goes_into_dicom_alone(source, tmp_path, run, monkeypatch):
-    sent, add = [], ThreadRunner._add
+    sent, run_task = [], Call.__call__
 
-    def spy(self, key, call, *rest):
-        sent.append(key.encode() + pickle.dumps(call._args))
-        return add(self, key, call, *rest)
+    def spy(call, *inputs):
+        sent.append(pickle.dumps(call))
+        return run_task(call, *inputs)
 
-    monkeypatch.setattr(ThreadRunner, "_add", spy)
+    monkeypatch.setattr(Call, "__call__", spy)
     out = tmp_path / "out"
     printed = [run("info", source), run("info", source, "--json")]
     printed += [run("convert", source, "-o", out / "scan.zarr")]

@@ -177,5 +177,5 @@ def test_the_default_range_leaves_room_for_a_lesion_of_one_pixel(monkeypatch, ps
     counts = np.random.default_rng(0).poisson(dr.system_matrix(geometry).forward(truth))
     scan, method = dr.Scan(counts, geometry), dr.MAP(beta=1, iterations=1, tolerance=0)
     assert 300 < dr.reconstruct(scan, method).method.maximum < 600
-    monkeypatch.setattr(tuning, "hottest_spot", np.max)
+    monkeypatch.setattr(tuning, "hottest_spot", lambda image, _: image.max())
     assert dr.reconstruct(scan, method).method.maximum < 300

@@ -136,7 +136,8 @@ def test_a_study_that_was_asked_too_much_gives_what_it_has(tmp_path, monkeypatch
     before = dr.replicate(scan, "fbp", replicates=64, out=out)
     expected = dr.replicate(scan, "fbp", replicates=384).std
     monkeypatch.setattr(batches.Batches, "run", until_tired)
-    with pytest.raises(RuntimeError, match="power cut"):
+    # On one thread, so that no batch is under way when the power goes.
+    with pytest.raises(RuntimeError, match="power cut"), dask.config.set(num_workers=1):
         dr.replicate(scan, "fbp", replicates=6_400_000, out=out, checkpoint_seconds=0)
     assert before.std.any()
     assert dr.open_result(out).replicates == 64

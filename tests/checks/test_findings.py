@@ -249,3 +249,11 @@ def test_no_input_breaks_it(data):
     layers |= data.draw(st.sampled_from([*kinds, {"kind": "line-integrals"}]))
     found = dr.check(dr.Scan(counts, geometry, **layers))
     assert not any(re.search(r"\b(nan|inf)\b", each.message) for each in found)
+
+
+@pytest.mark.parametrize("name", ["spect", "torso"])
+@pytest.mark.parametrize("center", [21, 26, 27.5])
+def test_a_wrong_axis_of_an_object_that_fills_the_field_is_not_taken_for_angles(name, center):
+    scan = dr.simulate_scan(name, size=48, views=48, slices=8)
+    found = advised(only(scan, "axis", center=center), "center")
+    assert float(found) == pytest.approx(23.5, abs=0.5)

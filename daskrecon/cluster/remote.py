@@ -167,11 +167,13 @@ class ClusterRunner(Runner):
                 attempt.future.release()
 
     def _blamed(self, attempt: _Attempt, error: Any) -> _Attempt:
-        """After its first deaths, only those count in which it had really started."""
+        """Only deaths count in which it had really started, which it tells once it is a suspect."""
         piece, key, deaths = attempt.piece, attempt.future.key, 1
         if error is not None:
             deaths = self._deaths_in(error)
-        if attempt.is_suspect and (error is None or error.task == key):
+        if not attempt.is_suspect:
+            deaths = 0
+        elif error is None or error.task == key:
             deaths = sum(started == key for _, started in self.client.get_events(STARTS))
         attempt.blame.add(deaths, piece.saved and piece.saved(), f"one task, {piece.name},")
         attempt.is_suspect = True

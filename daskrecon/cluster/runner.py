@@ -39,11 +39,13 @@ class Blame:
     """Counts the workers that have died under some work since it last got any further."""
 
     def __init__(self) -> None:
-        self._deaths, self._saved = 0, None
+        self._deaths = 0
+        self._saved: Any = None
 
     def add(self, deaths: int, saved: Any, what: str) -> None:
         """`saved` is how far it has got. Raises once it is surely at fault."""
-        self._deaths = deaths + (self._deaths if saved == self._saved else 0)
+        # If it got further meanwhile, all of these deaths may have come before that.
+        self._deaths = self._deaths + deaths if saved == self._saved else 0
         self._saved = saved
         if self._deaths >= _MOST_DEATHS and self._deaths > deaths:
             raise JobError(

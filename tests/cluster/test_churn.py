@@ -156,7 +156,8 @@ def test_only_work_that_keeps_killing_and_gets_nowhere_fails(cluster, tmp_path):
     ]
     with pytest.raises(dr.JobError, match="one task, greedy, ended several workers"):
         runner.run("greedy", dies, 100)
-    assert len(tries.read_text()) <= 10 + 8
+    # Four deaths make it a suspect, and eight more prove it.
+    assert len(tries.read_text()) == 10 + 4 + 8
 
 
 @pytest.mark.parametrize("job", [coupled, large_study])

@@ -15,7 +15,7 @@ from tests.solvers.objects import OBJECTS, best_fbp, error, scanned
 LEVELS = 1e4, 1e5, 1e6, 1e7
 PRIORS = "huber", "log-cosh", "quadratic", "relative-difference", "geman-mcclure"
 NOTHING = float("nan")
-EMISSION = dr.FBP(), dr.OSEM(), dr.MLEM(), dr.SVRG()
+EMISSION = dr.FBP(), dr.OSEM(), dr.MLEM(), dr.SVRG(), dr.MAP(), dr.MMSE()
 
 
 def percents(values):
@@ -26,19 +26,28 @@ def column(x, y, radius, activity):
     return dr.Ellipsoid(center=(x, y, 0), radii=(radius, radius, 1e6), activity=activity)
 
 
-def errors():
+def beside_fbp(kind, methods, *size):
     """The RMS error in percent at each of `LEVELS`, beside FBP with its best window and cutoff."""
-    for kind, methods in (
-        ("transmission", [*(dr.OSSPS(prior=each) for each in PRIORS), dr.PSCA()]),
-        ("emission", [*(dr.SVRG(prior=each) for each in PRIORS), dr.OSEM(), dr.MAP()]),
-    ):
-        for name in OBJECTS:
-            scans = [scanned(name, kind, level, 48) for level in LEVELS]
-            fbp = np.array([best_fbp(*each) for each in scans])
-            for method in methods:
-                ours = np.array([error(*each, method) for each in scans])
-                label = f"{name}, {method.name} {getattr(method, 'prior', '')}"
-                yield Row(label, percents(ours), percents(fbp), (ours / fbp).max(), 1, True)
+    for name in OBJECTS:
+        scans = [scanned(name, kind, level, *size) for level in LEVELS]
+        fbp = np.array([best_fbp(*each) for each in scans])
+        for method in methods:
+            ours = np.array([error(*each, method) for each in scans])
+            label = f"{name} of {size[0]}², {method.name} {getattr(method, 'prior', '')}"
+            yield Row(label, percents(ours), percents(fbp), (ours / fbp).max(), 1, True)
+
+
+def errors():
+    yield from beside_fbp("transmission", [*(dr.OSSPS(prior=p) for p in PRIORS), dr.PSCA()], 48)
+    yield from beside_fbp("emission", [*(dr.SVRG(prior=p) for p in PRIORS), dr.OSEM()], 48)
+
+
+def gibbs_errors():
+    yield from beside_fbp("emission", [dr.MAP(), dr.MMSE()], 48)
+
+
+def large_errors():
+    yield from beside_fbp("transmission", [dr.OSSPS()], 256, 256)
 
 
 def few_counts():
@@ -63,7 +72,7 @@ def spheres():
     phantom, geometry = dr.Phantom(ellipsoids=[column(0, 0, 130, 1), *balls]), camera(64, 64)
     masks = [dr.Phantom(ellipsoids=[ball]).volume(geometry, 7) > 1.5 for ball in balls]
     scans = [dr.simulate_scan(phantom, geometry, slices=7, counts=1e5, seed=n) for n in range(4)]
-    for method in *EMISSION, dr.MAP(), dr.MMSE():
+    for method in EMISSION:
         image = np.mean([dr.reconstruct(scan, method).image for scan in scans], axis=0)
         found = [image[mask].mean() / scans[0].truth[mask].mean() for mask in masks]
         yield Row(f"{method.name} in spheres of {sizes} mm", percents(found), "", NOTHING)
@@ -91,7 +100,10 @@ def coverage(draws=40):
         )
 
 
-PARTS = {part.__name__: part for part in (errors, few_counts, spheres, coverage)}
+PARTS = {
+    part.__name__: part
+    for part in (errors, gibbs_errors, large_errors, few_counts, spheres, coverage)
+}
 
 
 def rows(names=PARTS):

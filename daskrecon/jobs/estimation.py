@@ -28,7 +28,7 @@ def estimate_beta(
     ----------
     scan : Scan
     method : MMSE or MAP
-        Its `beta_estimator` picks EM or moments.
+        Its `beta_estimator` picks EM or moments. The pixels are smaller only if it has `subpixels`.
     start : float
         EM's first β.
     matrix, **options

@@ -10,15 +10,18 @@ from daskrecon.arrays import Array, plain, typical_value
 from daskrecon.cluster.runner import Runner
 from daskrecon.corrections.outline import outline_of
 from daskrecon.errors import InputError, warn
-from daskrecon.jobs.assemble import Recipe, load_lanes, slab_of
+from daskrecon.geometry.grid import Grid
+from daskrecon.jobs.assemble import Recipe, given_images, load_lanes, slab_of
 from daskrecon.jobs.calibration import calibration
 from daskrecon.jobs.survey import Survey
 from daskrecon.models.emission import EmissionModel
+from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.scans.scan import Scan
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.gibbs import GibbsMethod, first_image, hottest_spot
 from daskrecon.solvers.penalized import rounded
 from daskrecon.solvers.smoothness import BETAS, Curve, Roughness, by_em
+from daskrecon.solvers.subpixels import binned, finer
 
 _HEADROOM, _DELTA_SHARE, _OUTLINE = 1.5, 0.4, 0.25
 
@@ -41,9 +44,10 @@ def tuned(
     if not method.needs_tuning:
         return method
     pilot = range(found.typical_slice, found.typical_slice + 1)
-    if not isinstance(method, GibbsMethod):
-        method = runner.run("choose-options", _tune, recipe, slab_of(runner, scan, pilot))
-        return method
+    if not isinstance(method, GibbsMethod) or method.may_refine(scan.geometry):
+        chosen: Method = runner.run("choose-options", _tune, recipe, slab_of(runner, scan, pilot))
+        if not isinstance(method, GibbsMethod) or chosen != method:
+            return chosen
     if method.beta is None:
         return estimated(runner, scan, recipe, pilot, spans).method
     method, _, top = _scaled(runner, scan, recipe, pilot, spans)
@@ -64,20 +68,31 @@ class _Look(NamedTuple):
 
 
 def _first_look(recipe: Recipe, slab: Scan) -> _Look:
-    layers, grid = (
-        load_lanes(slab, [name for name in slab.layers if name != "start"]),
-        slab.geometry.grid,
-    )
-    method, given = recipe.method, layers.get("support")
+    layers = load_lanes(slab, [name for name in slab.layers if name != "start"])
+    method, factor = recipe.method, recipe.method.fineness
     assert isinstance(method, GibbsMethod)
+    grid, given = finer(slab.geometry, factor).grid, given_images(layers, factor).get("support")
     if method.maximum and method.delta and given is not None:
         return _Look(0, 0, method.delta / _DELTA_SHARE, (given[..., 0] > 0) & grid.support)
     image = first_image(recipe.problem(slab, layers))
-    peaks = float(image.max()), hottest_spot(image, slab.geometry)
+    highest = float(image.max())
+    peaks = highest, max(highest, hottest_spot(binned(image, grid, factor), slab.geometry))
     if not image[..., 0].any():
         return _Look(*peaks, 0.0, grid.support)
-    inside = outline_of(image[None, ..., 0], _OUTLINE)[0] if given is None else given[..., 0] > 0
-    return _Look(*peaks, typical_value(image[..., 0]), inside & grid.support)
+    if given is not None:
+        return _Look(*peaks, typical_value(image[..., 0]), (given[..., 0] > 0) & grid.support)
+    smooth, inside = _outlined(image[..., :1], grid)
+    return _Look(*peaks, typical_value(smooth), inside & grid.support)
+
+
+def _outlined(image: Array, grid: Grid) -> tuple[Array, Array]:
+    """The slice, blurred until its outline holds most of it: few counts give only specks."""
+    for pixels in 0, 3, 6, 12:
+        smooth = blur_in_plane(image, grid, pixels * min(grid.spacing)) if pixels else image
+        inside = outline_of(smooth[None, ..., 0], _OUTLINE)[0]
+        if smooth[inside].sum() >= smooth.sum() / 2:
+            break
+    return smooth, inside
 
 
 def _scaled(
@@ -113,7 +128,7 @@ def estimated(
             "β can be estimated for the geman-mcclure prior without Bowsher weights; pass --beta"
         )
     method, inside, top = _scaled(runner, scan, recipe, pilot, spans)
-    energies, images = calibration(runner, method, scan.geometry, inside)
+    energies, images = calibration(runner, method, finer(scan.geometry, method.fineness), inside)
     drawn = images if method.beta_estimator == "moments" else energies
     recipe = dataclasses.replace(recipe, method=method)
     slab = slab_of(runner, scan, pilot)
@@ -130,7 +145,7 @@ def _estimate(
     method, layers = recipe.method, load_lanes(pilot)
     assert isinstance(method, GibbsMethod)
     support = plain(inside[..., None])
-    problem = recipe.problem(pilot, layers | {"support": support})
+    problem = recipe.problem(pilot, layers).with_images(support=support)
     if method.beta_estimator == "em":
         return by_em(problem, method, Curve(np.array(BETAS), drawn), start), drawn
     model = problem.models[0]

@@ -33,6 +33,8 @@ class Solver(ABC):
 
     # The entries of the state that go into the history, whenever it has them.
     recorded: tuple[str, ...] = ()
+    # Whether its outputs are on the result's grid, even if it works on smaller pixels.
+    bins_its_outputs = False
 
     @abstractmethod
     def start(self) -> State: ...

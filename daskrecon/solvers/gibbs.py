@@ -20,12 +20,14 @@ from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.base import Kind
 from daskrecon.solvers.chains import Gibbs, evidence_of
 from daskrecon.solvers.em import MLEM, EMSolver
-from daskrecon.solvers.penalized import PenalizedMethod
+from daskrecon.solvers.penalized import PenalizedMethod, pixel_precision
 from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import Positive, Seed
 
 _EM_ITERATIONS = 30
+# From about this `pixel_precision` on, smaller pixels gave less error on every object tried.
+_PRECISE = 2.5
 # In pixels; and the share of a square that a spot with a peak fills at most.
 _RINGS, _PLATEAU = (2, 4), 0.4
 
@@ -52,7 +54,6 @@ class GibbsMethod(PenalizedMethod):
     prior: PriorName = "geman-mcclure"
     dimensions: Literal[2] = 2
     resolution: None = None
-    subpixels: None = None
     beta_estimator: Literal["em", "moments"] = "em"
     maximum: Positive | None = None
     levels: Annotated[int, Limits(ge=2, le=65536)] | None = None
@@ -67,7 +68,13 @@ class GibbsMethod(PenalizedMethod):
         return None in (self.beta, self.delta, self.maximum)
 
     def with_fineness(self, factor: int) -> Self:
-        return self
+        """The mean of smaller pixels would fall between the `levels`."""
+        return self if self.levels else super().with_fineness(factor)
+
+    def tuned(self, pilot: LocalProblem) -> Self:
+        """The pixels alone. The rest needs all the slices, and draws from the prior."""
+        is_precise = self.may_refine(pilot.geometry) and pixel_precision(self, pilot) > _PRECISE
+        return self.with_fineness(2) if is_precise else self
 
     @property
     def widest_slab(self) -> int:

@@ -65,6 +65,6 @@ def final_images(
     images, grid = solver.outputs(state), problem.geometry.grid
     if method.post_filter:
         images["image"] = problem.each(blur_in_plane, images["image"], grid, method.post_filter)
-    if method.fineness > 1:
+    if method.fineness > 1 and not solver.bins_its_outputs:
         images["image"] = problem.each(binned, images["image"], grid, method.fineness)
     return images

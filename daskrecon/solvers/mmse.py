@@ -1,7 +1,8 @@
 """The posterior mean and standard deviation, by stochastic relaxation."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Literal
 
 import numpy as np
@@ -10,11 +11,14 @@ from pydantic import Field as Limits
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import warn
 from daskrecon.kernels.relaxation import CHAINS
+from daskrecon.models.emission import EmissionModel
+from daskrecon.solvers.balance import lost_share
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.chains import Chains, Gibbs
 from daskrecon.solvers.gibbs import GibbsMethod, Posterior, first_image, posteriors
 from daskrecon.solvers.penalty import Penalty
-from daskrecon.solvers.problem import Problem
+from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.subpixels import binned, spread
 from daskrecon.specs import Count
 
 SWEEPS_A_STEP = 10
@@ -38,7 +42,7 @@ class MMSE(GibbsMethod):
         A multiple of 8, since eight run as the lanes of one task. They start scattered about EM.
     beta, beta_estimator, maximum, levels, delta, seed
         See `GibbsMethod`.
-    prior, gamma, diagonals, bowsher
+    prior, gamma, diagonals, bowsher, subpixels
         See `PenalizedMethod`.
     """
 
@@ -76,6 +80,7 @@ class MMSE(GibbsMethod):
         return Footprint(images=20 * self.chains, sinograms=CHAINS + 2)
 
     def review(self, history: Mapping[str, Array]) -> None:
+        super().review(history)
         if unmixed := int(np.count_nonzero(history["rhat"][-1] > MIXED)):
             warn(
                 f"the chains have not mixed in {unmixed} of {history['rhat'].shape[-1]} slices "
@@ -85,22 +90,26 @@ class MMSE(GibbsMethod):
 
 
 class _Solver(Solver):
-    """Each group of eight chains has a state (y, x, chain, lane), and moments for each half."""
+    """Each group of eight chains has a state (y, x, chain, lane), and moments for each half.
+
+    The moments are on the result's grid: a mean of smaller pixels varies less than they do.
+    """
+
+    bins_its_outputs = True
 
     def __init__(self, problem: Problem, method: MMSE) -> None:
-        self.recorded = ("energy", "roi_sums", "rhat", "autocorrelation")
+        self.recorded = ("energy", "roi_sums", "rhat", "autocorrelation", "lost")
         self._problem, self._method, self._gibbs = problem, method, method.gibbs(problem.geometry)
         self._penalty, self._groups = Penalty(problem, method), range(method.independent_parts)
-        self._posteriors = posteriors(problem, method, self._penalty)
+        coarse = functools.partial(binned, fine=problem.geometry.grid, factor=method.fineness)
+        self._sampling = posteriors(problem, method, self._penalty), self._gibbs, coarse
 
     def start(self) -> State:
         problem = self._problem
         state: State = {}
-        image = first_image(problem)
+        image, inside = first_image(problem), self._penalty.inside
         for group in self._groups:
-            begun = problem.aside(
-                group, _scatter, self._posteriors, self._gibbs, image, self._penalty.inside, group
-            )
+            begun = problem.aside(group, _scatter, *self._sampling, image, inside, group)
             state |= {f"chains{group}": begun[0], f"moments{group}": begun[1]}
         return state
 
@@ -112,7 +121,7 @@ class _Solver(Solver):
         for group in self._groups:
             own = state[f"chains{group}"], state[f"moments{group}"], problem.given("rois")
             moved = problem.aside(
-                group, _sweep_chains, self._posteriors, self._gibbs, *own, group, iteration, half
+                group, _sweep_chains, *self._sampling, *own, group, iteration, half
             )
             new |= {f"chains{group}": moved[0], f"moments{group}": moved[1]}
             traces.append(problem.aside(group, _traces, moved[2]))
@@ -130,26 +139,39 @@ class _Solver(Solver):
                     strict=True,
                 )
             )
+            new["lost"] = self._lost(problem.each(spread, new["image"], method.fineness))
         return new
+
+    def _lost(self, mean: Field) -> Field:
+        problem = self._problem
+        correction = problem.over_all_views(EmissionModel.back_ratio, mean)[0]
+        sensitivity = problem.over_all_views(EmissionModel.sensitivity)
+        return lost_share(problem, mean, correction, sensitivity)
 
     def outputs(self, state: State) -> State:
         return {name: state[name] for name in self._method.output_names}
 
 
 def _scatter(
-    posteriors: list[Posterior], gibbs: Gibbs, image: Array, inside: Array, group: int
+    posteriors: list[Posterior],
+    gibbs: Gibbs,
+    coarse: Callable[[Array], Array],
+    image: Array,
+    inside: Array,
+    group: int,
 ) -> tuple[Array, Array]:
     shape = (*image.shape[:2], CHAINS)
     noise = [
         np.random.default_rng([*each.key, group]).normal(0, _SCATTER, shape) for each in posteriors
     ]
     chains = gibbs.allowed((image * inside)[:, :, None] * np.exp(np.stack(noise, axis=-1)))
-    return chains, np.zeros((2, 2, *chains.shape))
+    return chains, np.zeros((2, 2, *coarse(image).shape[:2], *chains.shape[2:]))
 
 
 def _sweep_chains(
     posteriors: list[Posterior],
     gibbs: Gibbs,
+    coarse: Callable[[Array], Array],
     images: Array,
     moments: Array,
     rois: Array | None,
@@ -159,7 +181,11 @@ def _sweep_chains(
 ) -> tuple[Array, Array, tuple[Array, Array]]:
     """The chains; the sums and sums of squares of each half; and the traces of this step."""
     images, moments = images.copy(), moments.copy()
-    rois = np.zeros((*images.shape[:2], 0, len(posteriors))) if rois is None else rois
+    grid_shape = moments.shape[2:4]
+    if rois is None:
+        rois = np.zeros((*grid_shape, 0, len(posteriors)))
+    else:
+        rois = rois[:: len(rois) // grid_shape[0], :: len(rois) // grid_shape[0]]
     energies = np.empty((CHAINS, len(posteriors)))
     # The last row holds the regions' sizes, which add up over the slices as their sums do.
     sums = np.zeros((SWEEPS_A_STEP + 1, CHAINS, *rois.shape[2:]))
@@ -169,7 +195,7 @@ def _sweep_chains(
         for sweep in range(SWEEPS_A_STEP):
             chains.sweep(step * SWEEPS_A_STEP + sweep)
             if half >= 0:
-                image = chains.image.astype(np.float64)
+                image = coarse(chains.image).astype(np.float64)
                 moments[half, 0, ..., lane] += image
                 moments[half, 1, ..., lane] += image * image
                 sums[sweep, ..., lane] = np.einsum("yxc,yxr->cr", image, rois[..., lane])

@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import model_validator
 
 from daskrecon.arrays import Array, divide, plain
-from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
 from daskrecon.operators.sparse import WIDE
+from daskrecon.solvers.balance import lost_share
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.chains import Chains, Gibbs
 from daskrecon.solvers.gibbs import GibbsMethod, Posterior, first_image, posteriors
@@ -40,7 +40,7 @@ class MAP(GibbsMethod):
         it is within about 1% of where it would end.
     beta, beta_estimator, maximum, levels, delta, seed
         See `GibbsMethod`.
-    prior, gamma, diagonals, bowsher
+    prior, gamma, diagonals, bowsher, subpixels
         See `PenalizedMethod`.
     """
 
@@ -74,9 +74,10 @@ class MAP(GibbsMethod):
 
 class _Relaxation(Solver):
     def __init__(self, problem: Problem, method: MAP) -> None:
-        self.recorded = ("energy", *RECORDED)
+        self.recorded = ("energy", *RECORDED, "lost")
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._gibbs = method.gibbs(problem.geometry)
+        self._sensitivity = problem.over_all_views(EmissionModel.sensitivity)
         self._posteriors = posteriors(problem, method, self._penalty)
         self._cooling = (
             int(method.iterations * (1 - _QUENCH)) if method.optimizer == "anneal" else 0
@@ -94,10 +95,11 @@ class _Relaxation(Solver):
         temperature = _HOTTEST * (_COLDEST / _HOTTEST) ** (iteration / self._cooling) if hot else 0
         own = state["chains"], state["running"], iteration, temperature
         moved = problem.each(_relax, self._posteriors, self._gibbs, *own)
-        likelihood = problem.over_all_views(Model.log_likelihood, moved[1])
-        energy = problem.each(np.subtract, self._penalty.cost(moved[1]), likelihood)
+        data = problem.over_all_views(EmissionModel.back_ratio, moved[1])
+        energy = problem.each(np.subtract, self._penalty.cost(moved[1]), data[1][0])
+        lost = lost_share(problem, moved[1], data[0], self._sensitivity)
         going = progress(problem, state, moved[1], -1 if hot else self._method.tolerance)
-        return {"chains": moved[0], "image": moved[1], "energy": energy} | going
+        return {"chains": moved[0], "image": moved[1], "energy": energy, "lost": lost} | going
 
 
 def _allowed(gibbs: Gibbs, image: Array, inside: Array) -> Array:
@@ -130,7 +132,7 @@ class _Descent(Solver):
     """A step that would raise the energy is not taken, and the next one is half as long."""
 
     def __init__(self, problem: Problem, method: MAP) -> None:
-        self.recorded = ("energy", *RECORDED)
+        self.recorded = ("energy", *RECORDED, "lost")
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._gibbs = method.gibbs(problem.geometry)
         self._sensitivity = problem.over_all_views(EmissionModel.sensitivity)
@@ -151,7 +153,8 @@ class _Descent(Solver):
         data = problem.over_all_views(EmissionModel.back_ratio, image)
         prior = penalty.gradient(image), penalty.cost(image)
         found = problem.each(_downhill, data, self._sensitivity, *prior)
-        return {"image": image, "downhill": found[0], "energy": found[1]}
+        lost = lost_share(problem, image, data[0], self._sensitivity)
+        return {"image": image, "downhill": found[0], "energy": found[1], "lost": lost}
 
     def step(self, state: State, iteration: int) -> State:
         problem = self._problem

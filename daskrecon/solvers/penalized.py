@@ -16,6 +16,7 @@ from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.models.base import Model
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
 from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
+from daskrecon.solvers.balance import review_balance
 from daskrecon.solvers.base import Kind, Method
 from daskrecon.solvers.loop import solved
 from daskrecon.solvers.problem import LocalProblem
@@ -25,8 +26,8 @@ from daskrecon.specs import Count, NonNegative, Positive
 
 _PROBES, _PROBED_VIEWS = 9, 200
 # Smaller pixels take four times as long. They are worth that once the noise asks for less than this
-# many times the least β, on a grid of fewer than so many pixels that are no finer than the bins.
-_NEAR_THE_FLOOR, _MOST_REFINED, _FINE_ALREADY = 2.0, 256, 0.75
+# many times the least β, on a grid of up to so many pixels that are no finer than the bins.
+_NEAR_THE_FLOOR, _MOST_REFINED, _FINE_ALREADY = 2.0, 512, 0.75
 
 
 class PenalizedMethod(Method):
@@ -55,7 +56,7 @@ class PenalizedMethod(Method):
         Keep only this many neighbors of each voxel: those most like it in the scan's `anatomy`.
     subpixels : int, optional
         Solve on pixels this many times smaller each way, and give their means. By default 2 where
-        β is chosen from the data, the counts are many, and the grid is under 256 pixels across.
+        β is chosen from the data, the counts are many, and the grid is up to 512 pixels across.
     """
 
     prior: PriorName
@@ -112,6 +113,7 @@ class PenalizedMethod(Method):
             warn("the anatomical image is not used; pass --bowsher N to keep N neighbors by it")
 
     def review(self, history: Mapping[str, Array]) -> None:
+        review_balance(history, self.name)
         tolerance = getattr(self, "tolerance", 0)
         if not tolerance or "change" not in history:
             return
@@ -152,25 +154,34 @@ class PenalizedMethod(Method):
         pixels = np.count_nonzero(image >= typical / 4)
         information, family = _information(pilot, image, typical), FAMILIES[self.prior]
         wanted = self.smoothing * family.strength * np.sqrt(information) / typical * pixels**0.25
-        if wanted < _NEAR_THE_FLOOR * family.floor * information and self._may_refine(
-            pilot.geometry
-        ):
+        is_near_floor = wanted < _NEAR_THE_FLOOR * family.floor * information
+        if is_near_floor and self.may_refine(pilot.geometry):
             return self.with_fineness(2)
         beta = max(wanted, family.floor * information) / curvature
         if self.resolution is not None:
             beta = beta_for(self.resolution, _resolutions(unit, pilot, image), beta)
         return self.replace(beta=rounded(beta), resolution=None, delta=delta)
 
-    def _may_refine(self, geometry: Geometry) -> bool:
+    def may_refine(self, geometry: Geometry) -> bool:
+        """Whether smaller pixels are left to be chosen, and could be."""
         grid = geometry.grid
         is_coarse = min(grid.spacing) > _FINE_ALREADY * geometry.sampling
         is_open = self.with_fineness(2) != self and not self.bowsher
-        return is_open and is_coarse and max(grid.shape) < _MOST_REFINED
+        return is_open and is_coarse and max(grid.shape) <= _MOST_REFINED
 
 
 def _smooth_image(method: PenalizedMethod, pilot: LocalProblem) -> Array:
     grid = pilot.geometry.grid
     return blur_in_plane(np.maximum(method.rough_image(pilot), 0), grid, 3 * max(grid.spacing))
+
+
+def pixel_precision(method: PenalizedMethod, pilot: LocalProblem) -> float:
+    """The typical value over the deviation of one pixel, if all the others were known."""
+    image = _smooth_image(method, pilot)
+    if not image.any():
+        return 0.0
+    typical = typical_value(image)
+    return float(typical * np.sqrt(_information(pilot, image, typical)))
 
 
 def reached_resolution(method: PenalizedMethod, pilot: LocalProblem) -> float:

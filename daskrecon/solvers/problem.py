@@ -113,6 +113,11 @@ class LocalProblem(Problem):
         other.models = models
         return other
 
+    def with_images(self, **images: Array) -> "LocalProblem":
+        other = copy.copy(self)
+        other._images = self._images | images
+        return other
+
     def given(self, name: str) -> Field | None:
         return self._images.get(name)
 

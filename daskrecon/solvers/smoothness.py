@@ -82,7 +82,10 @@ class Curve(NamedTuple):
         falling = scipy.optimize.isotonic_regression(self.values, increasing=False).x
         knots, first = np.unique(-falling, return_index=True)
         if len(knots) < 2:
-            raise InputError("the support is too small for β to be estimated; pass --beta")
+            raise InputError(
+                "the support is too small for β to be estimated, or the counts too few to outline "
+                "one; pass --beta, or a larger --support"
+            )
         # A flat stretch stands for its middle.
         betas = np.add.reduceat(self.betas, first) / np.diff(first, append=len(falling))
         return float(

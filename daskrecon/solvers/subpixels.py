@@ -27,6 +27,8 @@ def spread(image: Array, factor: int) -> Array:
 
 def binned(image: Array, fine: Grid, factor: int) -> Array:
     """(y, x, lane) on the result's grid."""
+    if factor == 1:
+        return image
     height, width = (length // factor for length in fine.shape)
     means = image.reshape(height, factor, width, factor, -1).mean(axis=(1, 3), dtype=np.float32)
     return plain(means * Grid((height, width), fine.spacing, fine.circle).support[..., None])

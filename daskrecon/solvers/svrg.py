@@ -1,18 +1,17 @@
 """Penalized likelihood for emission scans, by variance-reduced ordered subsets."""
 
-from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from daskrecon.arrays import Array, divide, lane_sums, plain
-from daskrecon.errors import warn
+from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.lanes import lane_dots
 from daskrecon.kernels.steps import svrg_update
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import PriorName
 from daskrecon.operators.gaussian import blur_in_plane
+from daskrecon.solvers.balance import lost_share
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.em import FLOOR, OSEM, EMSolver
 from daskrecon.solvers.penalized import PenalizedMethod
@@ -29,7 +28,6 @@ _SOFT, _LIFT, _OFFSET, _RISE = 2.5, 0.01, 0.02, 0.2
 _REACH, _RECOVERY = 3.0, 1.25
 # Of the objective, for each count.
 _ROUNDING = 1e-8
-_MOST_LOST = 0.2
 # Nesterov's momentum is n / (n + 3), counted from the second snapshot since the last restart.
 _STILL, _SLOW = 1, 3
 
@@ -76,14 +74,6 @@ class SVRG(PenalizedMethod):
 
     def footprint(self, subsets: int) -> Footprint:
         return Footprint(images=2 * subsets + 15, sinograms=1 / subsets, sensitivities=subsets + 1)
-
-    def review(self, history: Mapping[str, Array]) -> None:
-        super().review(history)
-        if "lost" in history and (lost := np.median(history["lost"][-1])) > _MOST_LOST:
-            warn(
-                f"the prior has taken {lost:.0%} of the activity, as it does with very few counts "
-                "or a very high beta; for totals, use mlem or a lower --beta"
-            )
 
     def rough_image(self, pilot: LocalProblem) -> Array:
         solver = EMSolver(pilot, OSEM(likelihood=False))
@@ -169,15 +159,15 @@ class _Solver(Solver):
         subsets = range(problem.subsets)
         parts = [problem.over_views(EmissionModel.back_ratio, at, image) for at in subsets]
         cost = self._penalty.cost(image)
-        whole = problem.each(_whole, problem.total(parts), self._em.sensitivity, cost)
-        shares = problem.each(_shares, image, self._penalty.gradient(image), self._em.sensitivity)
+        total = problem.total(parts)
+        whole = problem.each(_whole, total, self._em.sensitivity, cost)
         then = {f"then{subset}": part[0] for subset, part in enumerate(parts)}
         return {
             "anchor": image,
             "gradient": whole[0],
             "objective": whole[1],
             "counts": whole[2],
-            "lost": problem.each(_lost, problem.pool(shares)),
+            "lost": lost_share(problem, image, total[0], self._em.sensitivity),
         } | then
 
     def _scaling(self, image: Field) -> Field:
@@ -192,15 +182,6 @@ def _whole(
 ) -> tuple[Array, Array, Array]:
     correction, (likelihood, counts) = total
     return correction - sensitivity, likelihood - cost, counts
-
-
-def _shares(image: Array, of_prior: Array, sensitivity: Array) -> Array:
-    """At the maximum, these two add up to the counts that the image would explain with no prior."""
-    return np.stack([lane_dots(plain(image), of_prior), lane_sums(image * sensitivity)])
-
-
-def _lost(shares: Array) -> Array:
-    return divide(shares[0], shares.sum(axis=0))
 
 
 def _gains(objective: Array, before: Array, counts: Array) -> Array:

@@ -63,6 +63,20 @@ def test_a_prior_that_takes_much_of_the_activity_says_how_much():
     assert result.history["lost"][-1] == pytest.approx(lost, abs=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:the chains have not")
+def test_a_posterior_mean_that_invents_activity_says_how_much():
+    def ratio(scan):
+        method = dr.MMSE(beta=0.5, iterations=20, burn_in=20)
+        result = dr.reconstruct(scan, method, check=False)
+        found = result.image.sum() * 60 / scan.counts.sum()
+        assert result.history["lost"][-1] == pytest.approx(1 - found, abs=0.01)
+        return found
+
+    with pytest.warns(dr.DataWarning, match="mmse has added"):
+        assert ratio(dr.simulate_scan(DISC, CAMERA, counts=300)) > 2
+    assert ratio(dr.simulate_scan(DISC, CAMERA, counts=1e5)) < 1.05
+
+
 @pytest.mark.parametrize("prior", ["huber", "quadratic", "relative-difference"])
 @pytest.mark.parametrize("method", [dr.OSSPS, dr.SVRG])
 def test_more_counts_give_less_error_than_fbps_best_window(method, prior):
@@ -72,6 +86,40 @@ def test_more_counts_give_less_error_than_fbps_best_window(method, prior):
     assert errors == sorted(errors, reverse=True)
     assert all(found < best_fbp(*each) for found, each in zip(errors, scans, strict=True))
     assert error(*scans[-1], method(prior=prior, subpixels=1)) > 1.4 * errors[-1]
+
+
+@pytest.mark.filterwarnings("ignore:(map stopped|the chains have not)")
+def test_the_gibbs_methods_gain_from_many_counts_too():
+    scan, truth = scanned("shell", "emission", 3e6, 24)
+    chosen = dr.reconstruct(scan, dr.MAP(), check=False).method
+    assert chosen.subpixels == 2
+    sampled = dr.MMSE(**chosen.model_dump(include={"beta", "delta", "maximum", "subpixels"}))
+    for method in chosen, sampled:
+        assert (
+            error(scan, truth, method)
+            < best_fbp(scan, truth)
+            < error(scan, truth, method.replace(subpixels=1))
+        )
+    assert dr.MAP(levels=64).with_fineness(2).fineness == 1
+
+
+def test_the_error_map_on_small_pixels_is_that_of_their_means():
+    scan = small_scan(1, size=16)
+    pixels = {"pixel": np.arange(256).reshape(16, 16) == 8 * 16 + 8}
+    top = 3 * float(scan.truth.max())
+    method = dr.MMSE(beta=0.5, delta=top / 8, maximum=top, subpixels=2)
+    result = dr.reconstruct(dr.open_scan(scan, rois=pixels), method)
+    # The same chains, on a scan whose own pixels are the small ones. Four of them make up a voxel.
+    fine = scan.geometry.replace(size=32, pixel_size=scan.geometry.grid.spacing[0] / 2)
+    square = {"pixel": np.kron(pixels["pixel"], np.ones((2, 2)))}
+    twin = dr.Scan(scan.counts, fine, rois=square, efficiency=0.25)
+    twin = dr.reconstruct(twin, method.replace(subpixels=1))
+    region = dr.summarize_posterior(twin)["regions"]["pixel"]
+    assert result.std.shape == result.image.shape == scan.truth.shape
+    assert result.image[..., 8, 8] == pytest.approx(region["mean"], rel=0.01)
+    assert result.std[..., 8, 8] == pytest.approx(region["std"], rel=0.03)
+    assert twin.std[..., 16:18, 16:18].mean() > 1.2 * region["std"]
+    assert dr.summarize_posterior(result)["regions"]["pixel"] == pytest.approx(region, rel=0.03)
 
 
 SCANS = {

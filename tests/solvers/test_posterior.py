@@ -114,6 +114,7 @@ def test_frequencies_match_the_exact_prior():
     _assert_frequencies(chains, _prior_energy(STATES, 0.6, 1.3))
 
 
+@pytest.mark.filterwarnings("ignore:mmse has added")
 def test_a_continuous_range_matches_quadrature():
     scan, energy = _tiny_scan("attenuated", 0)
     states = np.array(list(itertools.product((np.arange(24) + 0.5) / 4, repeat=4)))

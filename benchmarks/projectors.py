@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from timing import Row, camera, race, report, seconds, show, stepper
 
 import daskrecon as dr
-from daskrecon.io.matrix_cache import CachedBlocks
 from daskrecon.operators.strips import StripBlocks
+from daskrecon.stores.matrix_cache import CachedBlocks
 
 SLICES = 64
 # The peers that go slice by slice take the same time for each, so a few stand for all.

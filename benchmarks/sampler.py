@@ -10,10 +10,11 @@ from timing import Row, report, seconds
 
 import daskrecon as dr
 from daskrecon.analysis.posterior import effective_size
-from daskrecon.jobs.assemble import Recipe, load_lanes
-from daskrecon.operators.scanners import scanner_of
-from daskrecon.solvers.chains import Chains
-from daskrecon.solvers.gibbs import posteriors
+from daskrecon.plans.loading import load_lanes
+from daskrecon.plans.recipe import Recipe
+from daskrecon.scanners.registry import scanner_of
+from daskrecon.solvers.bayesian.base import posteriors
+from daskrecon.solvers.bayesian.chains import Chains
 from daskrecon.solvers.penalty import Penalty
 
 SWEEPS = 120

@@ -13,7 +13,7 @@ from timing import Row, bare_solver, camera, race, report, seconds, show
 
 import daskrecon as dr
 from daskrecon.cluster.remote import ClusterRunner
-from daskrecon.jobs.site import local_cluster
+from daskrecon.cluster.site import local_cluster
 
 QUIET = {"progress": False, "overwrite": True}
 

@@ -10,7 +10,7 @@ import numpy as np
 from distributed import Worker
 
 import daskrecon as dr
-from daskrecon.jobs.site import WORKER_SETTINGS
+from daskrecon.cluster.site import WORKER_SETTINGS
 from daskrecon.solvers.base import Solver
 
 SECONDS = 1.0

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 import daskrecon as dr
-from daskrecon.jobs.assemble import Recipe, load_lanes
-from daskrecon.jobs.held_blocks import HeldBlocks
-from daskrecon.jobs.planner import is_coupled
-from daskrecon.operators.scanners import scanner_of
-from daskrecon.solvers.subpixels import finer
+from daskrecon.geometry.subpixels import finer
+from daskrecon.plans.held_blocks import HeldBlocks
+from daskrecon.plans.loading import load_lanes
+from daskrecon.plans.planner import is_coupled
+from daskrecon.plans.recipe import Recipe
+from daskrecon.scanners.registry import scanner_of
 
 
 class Row(NamedTuple):

@@ -33,7 +33,7 @@ def client():
     """Two worker processes. It is not the default client, so other tests stay on threads."""
     from distributed import Client
 
-    from daskrecon.jobs.site import local_cluster
+    from daskrecon.cluster.site import local_cluster
 
     with (
         local_cluster(2, 3_000_000_000) as cluster,
@@ -54,3 +54,25 @@ def run(capsys):
         return stopped.value.code or 0, printed.out, printed.err
 
     return run
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The iterations that are run from now on; `steps.limit` of them, and then the job fails."""
+
+    from daskrecon.solvers import loop
+
+    class Steps(list):
+        limit = None
+
+    taken, pick = Steps(), loop._pick
+
+    def counting(state, *names):
+        if len(names) > 1:
+            if len(taken) == taken.limit:
+                raise RuntimeError("power cut")
+            taken.append(1)
+        return pick(state, *names)
+
+    monkeypatch.setattr(loop, "_pick", counting)
+    return taken

@@ -13,10 +13,10 @@ import typer
 import daskrecon as dr
 from daskrecon.analysis.intensity import Intensity
 from daskrecon.cli import app
-from daskrecon.io.options import ScanOptions
-from daskrecon.jobs.estimation import BetaEstimate
-from daskrecon.jobs.options import Running
-from daskrecon.scans.simulation import Simulation
+from daskrecon.files.options import ScanOptions
+from daskrecon.jobs.estimate_beta import BetaEstimate
+from daskrecon.plans.options import Running
+from daskrecon.simulate.scans import Simulation
 from daskrecon.specs import Spec
 
 OPTIONS = {"open_scan": ScanOptions, "reconstruct": Running, "simulate_scan": Simulation}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.geometry import GEOMETRIES
 from daskrecon.models.priors import FAMILIES
+from daskrecon.scanners import GEOMETRIES
 from daskrecon.solvers import METHODS
 from tests.twins import assert_close, rms, small_scan
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.io.stores import FORMAT_VERSION
+from daskrecon.stores.root import FORMAT_VERSION
 from tests.stores import make
 from tests.twins import assert_close, strip_matrix
 

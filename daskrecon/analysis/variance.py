@@ -7,12 +7,14 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import JobError
-from daskrecon.solvers.cgls import ConjugateGradients
+from daskrecon.solvers.linear.cgls import ConjugateGradients
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import LocalProblem
 
-_SOLVED, _MOST_ITERATIONS = 1e-7, 2000
+# The fall in the squared residual: far finer than the linearization is good for.
+_SOLVED = 1e-7
+_MOST_ITERATIONS = 2000
 # An emission pixel below this share of its slice's maximum is taken to sit at zero.
 _PINNED = 1e-3
 TOLERANCE = 0.15

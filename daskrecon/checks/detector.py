@@ -7,7 +7,7 @@ import numpy as np
 from daskrecon.arrays import Array, divide
 from daskrecon.checks.finding import Finding, named
 from daskrecon.checks.sample import Sample
-from daskrecon.geometry.ring import DetectorRing
+from daskrecon.scanners.ring.geometry import DetectorRing
 
 Outcome = tuple[list[Finding], Sample]
 

@@ -11,9 +11,9 @@ from daskrecon.checks.registration import body_of, outside_the_map
 from daskrecon.checks.sample import Sample
 from daskrecon.checks.turns import too_narrow
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.flight import TimeOfFlight
-from daskrecon.geometry.parallel import ParallelBeam
-from daskrecon.geometry.ring import DetectorRing
+from daskrecon.scanners.flight.geometry import TimeOfFlight
+from daskrecon.scanners.parallel.geometry import ParallelBeam
+from daskrecon.scanners.ring.geometry import DetectorRing
 
 # With fewer, the views say next to nothing about one another.
 _LEAST_VIEWS, _LEAST_BINS = 16, 20

@@ -9,7 +9,8 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.parallel import ParallelBeam, Rotating
+from daskrecon.geometry.rotating import Rotating
+from daskrecon.scanners.parallel.geometry import ParallelBeam
 
 # Enough to place a map along the axis to within a few percent of the scan's length.
 _MOST_BANDS = 24

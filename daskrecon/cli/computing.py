@@ -61,7 +61,7 @@ def open_input(source: str, flags: Flags, quiet: bool, *outputs: str | None) -> 
 
 def check_preview(preview: str | None, overwrite: bool) -> None:
     """An earlier preview of ours is replaced freely, so that a command can be run again."""
-    from daskrecon.io.exporting import check_file
+    from daskrecon.files.exporting import check_file
 
     if preview is None:
         return

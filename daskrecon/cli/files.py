@@ -20,7 +20,7 @@ def info(
 ) -> None:
     """Show what a file or a store holds, and what was assumed in reading it."""
     with reported():
-        from daskrecon.io.inspection import inspect_path
+        from daskrecon.opening.inspection import inspect_path
 
         report = inspect_path(source, scan_flags)
         say(json.dumps(report.data, indent=1) if as_json else as_text(report.facts))
@@ -40,7 +40,7 @@ def convert(
 ) -> None:
     """Put a scan into a store with all its corrections, or write a result in another format."""
     with reported():
-        from daskrecon.io.inspection import holds_result
+        from daskrecon.opening.inspection import holds_result
 
         if holds_result(source):
             if scan_flags:

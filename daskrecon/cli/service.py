@@ -41,7 +41,7 @@ def serve(
 ) -> None:
     """Run a dask scheduler and workers until SIGTERM or Ctrl-C."""
     with reported():
-        from daskrecon.jobs.options import Running
+        from daskrecon.plans.options import Running
         from daskrecon.service import server
 
         options = server.Serving(

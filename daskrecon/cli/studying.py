@@ -91,8 +91,8 @@ def intensity(
     with reported():
         import numpy as np
 
-        from daskrecon.io.exporting import check_file
-        from daskrecon.io.inputs import read_numbers
+        from daskrecon.files.exporting import check_file
+        from daskrecon.opening.inputs import read_numbers
 
         if out.suffix != ".npy":
             raise InputError(f"the output should end in .npy, but is {out}")

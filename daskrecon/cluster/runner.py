@@ -4,6 +4,7 @@ Independent work goes through `flow`, a few pieces at a time. Work that is a gra
 `call`, and read with `fetch`.
 """
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from daskrecon.errors import JobError
 STOPPED = "the job was cancelled or lost its scheduler; run it again to continue"
 # dask tells of deaths by fours, and counts them against the tasks that were only waiting too.
 _MOST_DEATHS = 8
+
+Pick = Callable[[Any], Any]
 
 
 class Piece(NamedTuple):
@@ -57,18 +60,21 @@ class Blame:
 
 @dataclass(frozen=True, eq=False)
 class Handle:
-    """The value of a task, kept while a handle to it lives. Indexing it costs no task."""
+    """The value of a task, kept while a handle to it lives. Picking from it costs no task."""
 
     task: Any
-    path: tuple[Any, ...] = ()
+    path: tuple[Pick, ...] = ()
 
     def __getitem__(self, index: Any) -> "Handle":
-        return Handle(self.task, (*self.path, index))
+        return Handle(self.task, (*self.path, operator.itemgetter(index)))
+
+    def field(self, name: str) -> "Handle":
+        return Handle(self.task, (*self.path, operator.attrgetter(name)))
 
 
 @dataclass(frozen=True)
 class _Slot:
-    path: tuple[Any, ...]
+    path: tuple[Pick, ...]
 
 
 class Call:
@@ -86,8 +92,8 @@ class Call:
         values, args = iter(inputs), []
         for arg in self._args:
             value = next(values) if isinstance(arg, _Slot) else arg
-            for index in arg.path if isinstance(arg, _Slot) else ():
-                value = value[index]
+            for pick in arg.path if isinstance(arg, _Slot) else ():
+                value = pick(value)
             args.append(value)
         return self._function(*args)
 

@@ -8,7 +8,7 @@ import numpy as np
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import LARGEST_AXIS
-from daskrecon.geometry.ring import DetectorRing
+from daskrecon.scanners.ring.geometry import DetectorRing
 
 _CHUNK = 1 << 20
 # One event can ask for any slice, and the counts are held whole, like the arrays of some files.

@@ -5,9 +5,9 @@ import scipy
 
 from daskrecon.arrays import Array, sinogram_to_lanes, typical_value, volume_from_lanes
 from daskrecon.errors import InputError
-from daskrecon.geometry.parallel import Rotating
-from daskrecon.operators.filtered import filtered_back
+from daskrecon.geometry.rotating import Rotating
 from daskrecon.operators.gaussian import blur_across_slices, gaussian_taps
+from daskrecon.operators.ramp_filter import filtered_back
 
 # Hot organs are cut off at this quantile of the object, so that they do not set the scale.
 _BULK = 0.75

@@ -1,5 +1,6 @@
 """Images that know where they lie, and their resampling onto a scan's grid."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.parallel import Rotating
+from daskrecon.geometry.rotating import Rotating
 
 # Swaps DICOM's patient axes (left, posterior, superior) with NIfTI's (right, anterior, superior).
 LPS_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -67,6 +68,13 @@ class PlacedImage:
     in_scanner: Lying | None = None
 
 
+class Placeable(ABC):
+    """What can serve as a map, such as a result."""
+
+    @abstractmethod
+    def placed(self) -> PlacedImage: ...
+
+
 def grid_affine(geometry: Geometry, origin: tuple[float, ...]) -> Array:
     """From (slice, y, x) to LPS. The axis meets slice 0 at `origin`; slices run to the feet."""
     depth, height, width = geometry.voxel_size
@@ -78,9 +86,8 @@ def as_placed(image: Any) -> PlacedImage | None:
     """A result or a nibabel image with its position; None for a bare array."""
     if isinstance(image, PlacedImage):
         return image
-    if hasattr(image, "placed"):
-        placed: PlacedImage = image.placed()
-        return placed
+    if isinstance(image, Placeable):
+        return image.placed()
     if not hasattr(image, "dataobj"):
         return None
     if any(length > 1 for length in image.shape[3:]):

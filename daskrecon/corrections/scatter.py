@@ -7,8 +7,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
-from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.collimator import FWHM_PER_SIGMA
+from daskrecon.geometry.base import FWHM_PER_SIGMA, Geometry
 
 _USUAL_FWHM_MM = 20.0  # scatter has no finer detail, so this removes noise alone
 _USUAL_FWHM_BINS = 5.0  # the same for a camera's usual bins of 4 mm

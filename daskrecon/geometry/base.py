@@ -1,5 +1,6 @@
 """What all scanners have in common."""
 
+import math
 from abc import abstractmethod
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -22,6 +23,13 @@ class Beam(NamedTuple):
     rows: range
 
 
+class Extent(NamedTuple):
+    """Along the axis, of a scanner whose rows are not the slices of its image."""
+
+    rows: int
+    slices: int
+
+
 class Geometry(Spec):
     """A scanner and the grid that its images lie on."""
 
@@ -36,7 +44,7 @@ class Geometry(Spec):
     @property
     @abstractmethod
     def sinogram_shape(self) -> tuple[int, ...]:
-        """(views, bins) of one slice, and a last axis where the scanner has one."""
+        """(views, bins) of one row, and a last axis where the scanner has one."""
 
     @property
     @abstractmethod
@@ -46,6 +54,11 @@ class Geometry(Spec):
     @property
     def in_mm(self) -> bool:
         """False where no physical size is known, and lengths count bins."""
+        return True
+
+    @property
+    def detects_pairs(self) -> bool:
+        """Whether emission is seen as in PET, so that attenuation acts along the whole line."""
         return True
 
     @property
@@ -59,9 +72,14 @@ class Geometry(Spec):
         return tuple(Beam(source, range(bins), each) for source, each in enumerate(rows))
 
     @property
+    def extent(self) -> Extent | None:
+        """None where row k sees slice k, so that the counts say how many slices there are."""
+        return None
+
+    @property
     def couples_slices(self) -> bool:
-        """Whether a slice adds counts to the rows of its neighbors."""
-        return False
+        """Whether a slice adds counts to other rows than its own."""
+        return self.extent is not None
 
     def uncoupled(self) -> Self:
         """The scanner for lanes that are not adjacent slices, such as the replicates of one."""
@@ -97,3 +115,6 @@ class Geometry(Spec):
             "grid": f"{self.grid.shape[0]} x {self.grid.shape[1]} pixels of {pixel} {unit}",
             "slice size": f"{self.voxel_size[0]:g} {unit}",
         }
+
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))

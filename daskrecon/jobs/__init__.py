@@ -1,1 +1,1 @@
-"""Plans, tasks, checkpoints and replicates: all that knows about dask's schedulers."""
+"""What users ask for, a module each."""

@@ -5,10 +5,10 @@ from typing import Any, overload
 
 from daskrecon.checks.examination import looked_for
 from daskrecon.checks.finding import Finding, described
-from daskrecon.io.opening import open_scan
-from daskrecon.scans.display import Described
-from daskrecon.scans.sampling import findings_of, sampled_parts
-from daskrecon.scans.scan import Scan
+from daskrecon.data.sampling import findings_of, sampled_parts
+from daskrecon.data.scan import Scan
+from daskrecon.display import Described
+from daskrecon.opening.scan import open_scan
 
 
 class Findings(Described, Sequence[Finding]):
@@ -37,7 +37,7 @@ class Findings(Described, Sequence[Finding]):
 
     def plot(self) -> Any:
         """A figure: the measured and the fitted sinogram, the residual, and the map's outline."""
-        from daskrecon.jobs.coarse_fit import coarse_fit
+        from daskrecon.jobs.check_figure import coarse_fit
         from daskrecon.plots.fit import plot_fit
 
         return plot_fit(*coarse_fit(self._scan), [each.message for each in self._found])

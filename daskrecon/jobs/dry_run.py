@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from daskrecon.jobs.matrix import SystemMatrix
-from daskrecon.jobs.planner import Plan, Planner
-from daskrecon.jobs.replicates import Replicating
-from daskrecon.jobs.request import Request
-from daskrecon.jobs.site import open_site
-from daskrecon.scans.scan import Scan
+from daskrecon.cluster.site import open_site
+from daskrecon.data.scan import Scan
+from daskrecon.jobs.replicate import Replicating
+from daskrecon.jobs.steps.request import Request
+from daskrecon.jobs.system_matrix import SystemMatrix
+from daskrecon.plans.plan import Plan
+from daskrecon.plans.planner import Planner
 from daskrecon.solvers.base import Method
 
 

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.io.inputs import read_image
-from daskrecon.io.result import HISTORY, Result, stored_result
-from daskrecon.io.result_store import Record, Table
-from daskrecon.jobs.assemble import Recipe
-from daskrecon.jobs.blockwise import run_blockwise
-from daskrecon.jobs.job import Started, started
-from daskrecon.jobs.matrix import SystemMatrix
-from daskrecon.jobs.outputs import UNFILTERED, Finished, Output
-from daskrecon.jobs.planner import Plan, Planner, spans_of
-from daskrecon.jobs.request import Request
-from daskrecon.jobs.site import Resources
-from daskrecon.jobs.slabs import run_slabs
-from daskrecon.jobs.smoothing import axial_taps, smooth_stored_slab, smooth_volume
-from daskrecon.jobs.target import Target
-from daskrecon.scans.scan import Scan
+from daskrecon.cluster.resources import Resources
+from daskrecon.data.result import HISTORY, Result
+from daskrecon.data.scan import Scan
+from daskrecon.data.stored import stored_result
+from daskrecon.jobs.steps.output_claim import Target
+from daskrecon.jobs.steps.request import Request
+from daskrecon.jobs.steps.starting import Started, started
+from daskrecon.jobs.system_matrix import SystemMatrix
+from daskrecon.opening.inputs import read_image
+from daskrecon.plans.axial_filter import axial_taps, smooth_stored_slab, smooth_volume
+from daskrecon.plans.blockwise import run_blockwise
+from daskrecon.plans.outputs import UNFILTERED, Finished, Output
+from daskrecon.plans.plan import Plan
+from daskrecon.plans.planner import Planner, spans_of
+from daskrecon.plans.recipe import Recipe
+from daskrecon.plans.slabs import run_slabs
 from daskrecon.solvers.base import Method
+from daskrecon.stores.results import Record, Table
 
 
 def reconstruct(

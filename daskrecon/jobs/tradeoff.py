@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from daskrecon.arrays import Array
-from daskrecon.scans.display import Described
+from daskrecon.display import Described
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,1 +1,1 @@
-"""Likelihoods and priors, on arrays with the lanes last."""
+"""Likelihoods and priors, and the model that a scan's layers make."""

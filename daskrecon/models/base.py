@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 def of_views(values: Array, views: slice | Array) -> Array:
     """Some views of a sinogram, which may have one view that stands for all."""
     return values if len(values) == 1 else values[views]
+
+
+class Gradient(NamedTuple):
+    slope: Array
+    likelihood: Array  # the log likelihood of each lane
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,8 +41,8 @@ class Model(ABC):
         """The expected counts."""
 
     @abstractmethod
-    def gradient(self, image: Array) -> tuple[Array, Array]:
-        """The gradient of the log likelihood, and its value for each lane."""
+    def gradient(self, image: Array) -> Gradient:
+        """Of the log likelihood."""
 
     @abstractmethod
     def mean_change(self, image: Array, direction: Array) -> Array:
@@ -54,10 +59,16 @@ class Model(ABC):
     def log_likelihood(self, image: Array) -> Array:
         sums = self._new_sums()
         self._to_ratio(slice(None), self.mean(image), sums)
-        return np.asarray(sums[0])
+        return self.by_slice(sums[0])
 
     def total_counts(self) -> Array:
-        return lane_sums(self.counts)
+        return self.by_slice(lane_sums(self.counts))
+
+    def by_slice(self, sums: Array) -> Array:
+        """Sums (..., row) for the image's lanes. Where rows are not slices, they share alike."""
+        if (extent := self.operator.geometry.extent) is None:
+            return sums
+        return np.repeat(sums.sum(axis=-1, keepdims=True) / extent.slices, extent.slices, axis=-1)
 
     def restrict(self, positions: Array) -> Self:
         """The model of the views at these positions among its own."""
@@ -81,7 +92,7 @@ class Model(ABC):
         return total
 
     def _new_sums(self) -> Array:
-        """(2, lane): the log likelihood and the counts that the image can explain, so far."""
+        """(2, row): the log likelihood and the counts that the image can explain, so far."""
         return np.stack([self._saturated, np.zeros_like(self._saturated)])
 
     def _to_ratio(self, views: slice, means: Array, sums: Array) -> Array:

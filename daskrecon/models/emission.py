@@ -1,15 +1,28 @@
 """The emission model: counts ~ Poisson(efficiency * A image + background)."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.kernels.lanes import lane_dots
-from daskrecon.models.base import Model, of_views
+from daskrecon.models.base import Gradient, Model, of_views
 
 _ALL = slice(None)
+
+
+class BackRatio(NamedTuple):
+    correction: Array  # the back projection of counts over means
+    likelihood: Array  # the log likelihood of each lane
+    counts: Array  # those in bins with a positive mean, for each lane
+
+
+class NetData(NamedTuple):
+    """Of least squares."""
+
+    right_side: Array  # of the normal equations
+    squared_length: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,12 +35,12 @@ class EmissionModel(Model):
     def sensitivity(self) -> Array:
         """Each pixel's chance to be counted. It has one lane if all lanes share it."""
         efficiency = np.ones(1, np.float32) if self.efficiency is None else self.efficiency
-        lanes = max(self.operator.lanes_needed, efficiency.shape[-1])
+        extent = self.operator.geometry.extent
+        lanes = extent.rows if extent else max(self.operator.lanes_needed, efficiency.shape[-1])
         shape = (*self.operator.sinogram_shape, lanes)
         return self.operator.back(plain(np.broadcast_to(efficiency, shape)))
 
-    def back_ratio(self, image: Array) -> tuple[Array, Array]:
-        """The back projection of counts over means, and the sums of `_new_sums`."""
+    def back_ratio(self, image: Array) -> BackRatio:
         sums = self._new_sums()
 
         def ratio(views: slice, projection: Array) -> Array:
@@ -35,11 +48,12 @@ class EmissionModel(Model):
                 views, self._to_ratio(views, self._to_mean(views, projection), sums)
             )
 
-        return self.operator.forward_back(image, ratio), sums
+        correction = self.operator.forward_back(image, ratio)
+        return BackRatio(correction, *self.by_slice(sums))
 
-    def gradient(self, image: Array) -> tuple[Array, Array]:
-        correction, sums = self.back_ratio(image)
-        return correction - self.sensitivity(), sums[0]
+    def gradient(self, image: Array) -> Gradient:
+        found = self.back_ratio(image)
+        return Gradient(found.correction - self.sensitivity(), found.likelihood)
 
     def mean_change(self, image: Array, direction: Array) -> Array:
         return self._detected(_ALL, self.operator.forward(direction))
@@ -55,10 +69,10 @@ class EmissionModel(Model):
     def net_counts(self) -> Array:
         return self.counts if self.background is None else self.counts - self.background
 
-    def back_net(self) -> tuple[Array, Array]:
-        """The right side of the normal equations, and the squared length of the data."""
+    def back_net(self) -> NetData:
         net = self.net_counts()
-        return self.operator.back(self._detected(_ALL, net.copy())), lane_dots(net, net)
+        right_side = self.operator.back(self._detected(_ALL, net.copy()))
+        return NetData(right_side, self.by_slice(lane_dots(net, net)))
 
     def normal_times(self, direction: Array) -> Array:
         """The left side of the normal equations."""

@@ -6,19 +6,28 @@ is a source and a bin; with one source, rows are bins.
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.base import Beam
 from daskrecon.kernels.surrogates import optimal_curvatures
-from daskrecon.models.base import Model, of_views
+from daskrecon.models.base import Gradient, Model, of_views
 from daskrecon.models.emission import EmissionModel
 
 _ALL = slice(None)
 # FBP takes a bin with no net counts to have half a count; or, where the values are not counts of
 # photons, this share of the blank if that is less.
 _DARKEST = 1e-3
+
+
+class Parabolas(NamedTuple):
+    """One for each row, in the operator's projection."""
+
+    slopes: Array
+    curvatures: Array
+    likelihood: Array  # the log likelihood of each lane
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +40,7 @@ class TransmissionModel(Model):
     def mean(self, image: Array) -> Array:
         return self._mean(_ALL, self._passing(_ALL, self.operator.forward(image)))
 
-    def gradient(self, image: Array) -> tuple[Array, Array]:
+    def gradient(self, image: Array) -> Gradient:
         sums = self._new_sums()
 
         def slopes(views: slice, projection: Array) -> Array:
@@ -41,7 +50,8 @@ class TransmissionModel(Model):
             passing *= of_views(self.gain, views)
             return passing
 
-        return self.operator.forward_back(image, slopes), sums[0]
+        slope = self.operator.forward_back(image, slopes)
+        return Gradient(slope, self.by_slice(sums[0]))
 
     def mean_change(self, image: Array, direction: Array) -> Array:
         passing = self._passing(_ALL, self.operator.forward(image))
@@ -69,16 +79,15 @@ class TransmissionModel(Model):
         integrals = np.log(np.where(live, divide(blank, passed), 1))
         return EmissionModel(self.operator, plain(integrals), None, plain(self.gain * live))
 
-    def surrogate(self, image: Array, optimal: bool) -> tuple[Array, Array, Array]:
-        """A parabola for each row, in the operator's projection: its slope, its curvature, and
-        the log likelihood. With `optimal` curvatures their sum lies below the likelihood."""
+    def surrogate(self, image: Array, optimal: bool) -> Parabolas:
+        """With `optimal` curvatures their sum lies below the likelihood."""
         projection, sums = self.operator.forward(image), self._new_sums()
         integrals = self.gain * projection
         passing = self._passing(_ALL, projection)
         ratio = self._by_rows(self._to_ratio(_ALL, self._mean(_ALL, passing), sums))
         slopes = self.gain * passing * (1 - ratio)
         if not optimal:
-            return slopes, self.gain**2 * self.fixed_curvatures, sums[0]
+            return Parabolas(slopes, self.gain**2 * self.fixed_curvatures, sums[0])
         # Each source gets its share of the counts, and an equal share of the background.
         background = self._background_by_rows
         arrays = np.broadcast_arrays(
@@ -86,7 +95,7 @@ class TransmissionModel(Model):
         )
         curvatures = np.empty(passing.shape, np.float32)
         optimal_curvatures(*(plain(each).ravel() for each in arrays), curvatures.ravel())
-        return slopes, self.gain**2 * curvatures, sums[0]
+        return Parabolas(slopes, self.gain**2 * curvatures, sums[0])
 
     @functools.cached_property
     def fixed_curvatures(self) -> Array:
@@ -101,7 +110,7 @@ class TransmissionModel(Model):
 
     def separable_curvatures(self) -> Array:
         """For each pixel: a diagonal that lies above the Hessian with `fixed_curvatures`."""
-        ones = np.ones((*self.operator.geometry.grid.shape, 1), np.float32)
+        ones = np.ones((*self.operator.geometry.grid.shape, self.operator.lanes_needed), np.float32)
         weighted = self.gain**2 * self.operator.forward(ones) * self.fixed_curvatures
         del vars(self)["fixed_curvatures"]  # needed once, and as large as the counts
         return self.operator.back(weighted)

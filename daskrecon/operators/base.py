@@ -59,7 +59,7 @@ class Operator(ABC):
     @property
     def lanes_needed(self) -> int:
         """1 if all lanes share the operator, else the number of lanes that it was made for."""
-        return 1
+        return extent.slices if (extent := self.geometry.extent) else 1
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, plain
-from daskrecon.geometry.collimator import FWHM_PER_SIGMA
+from daskrecon.geometry.base import FWHM_PER_SIGMA
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.blur import add_blurred, add_lanes_blurred
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, round_up
-from daskrecon.geometry.parallel import Rotating
+from daskrecon.geometry.rotating import Rotating
 from daskrecon.kernels import camera
 from daskrecon.operators.base import Operator, Transform
 from daskrecon.operators.strips import shadow_widths, view_table

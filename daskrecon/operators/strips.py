@@ -8,7 +8,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, cut
 from daskrecon.geometry.grid import Grid
-from daskrecon.geometry.parallel import Rotating
+from daskrecon.geometry.rotating import Rotating
 from daskrecon.kernels.runs import TILE, Block
 from daskrecon.kernels.strips import build_runs
 from daskrecon.operators.blocks import (

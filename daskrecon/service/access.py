@@ -10,7 +10,7 @@ import dask
 
 from daskrecon.cluster.connection import active_client, connect, tls_folder
 from daskrecon.errors import InputError
-from daskrecon.jobs.options import Running
+from daskrecon.plans.options import Running
 from daskrecon.service import registry
 
 USUAL_PORT = 8786

@@ -8,16 +8,16 @@ from typing import Any
 
 import distributed
 
+from daskrecon.cluster.unattended import Supervision, supervised
 from daskrecon.cluster.worker import return_freed_memory
+from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, JobError, kept_warnings
-from daskrecon.io.location import Location
-from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.reconstruct import reconstruct
-from daskrecon.jobs.replicates import replicate
-from daskrecon.jobs.supervision import Supervision, supervised
-from daskrecon.scans.scan import Scan
+from daskrecon.jobs.replicate import replicate
+from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.service.registry import ask
 from daskrecon.solvers.base import Method
+from daskrecon.stores.location import Location
 
 _REPORT_SECONDS = 0.25
 _MOST_TEXT = 2000

@@ -6,16 +6,16 @@ import os
 import time
 from typing import Any
 
+from daskrecon.cluster.progress_bar import progress_bar
+from daskrecon.data.stored import KINDS, open_result
+from daskrecon.display import Described
 from daskrecon.errors import InputError, JobError, warn
-from daskrecon.io.exporting import is_store_name
-from daskrecon.io.location import Location
-from daskrecon.io.result import KINDS, open_result
-from daskrecon.io.stores import read_root
-from daskrecon.jobs.options import Running
-from daskrecon.jobs.progress import progress_bar
-from daskrecon.scans.display import Described
+from daskrecon.files.exporting import is_store_name
+from daskrecon.plans.options import Running
 from daskrecon.service.access import Access
 from daskrecon.service.registry import ACTIVE, Entry, ask
+from daskrecon.stores.location import Location
+from daskrecon.stores.root import read_root
 
 _POLL_SECONDS = 0.1
 _ENDINGS = {

@@ -21,9 +21,9 @@ from distributed.utils import get_ip
 from pydantic import Field, model_validator
 
 from daskrecon.cluster.connection import secured, security, tls_folder
+from daskrecon.cluster.resources import process_limit
+from daskrecon.cluster.site import WORKER_SETTINGS
 from daskrecon.errors import InputError
-from daskrecon.jobs.memory import process_limit
-from daskrecon.jobs.site import WORKER_SETTINGS
 from daskrecon.service.access import USUAL_PORT
 from daskrecon.service.warming import warm_kernels
 from daskrecon.specs import Count, Spec

@@ -12,15 +12,17 @@ import cloudpickle
 import dask.array as da
 
 from daskrecon.cluster.remote import ClusterRunner
+from daskrecon.data.scan import Scan
+from daskrecon.data.scan_saving import content_of
 from daskrecon.errors import InputError
-from daskrecon.io.lazy import LazySource
-from daskrecon.io.location import Location
-from daskrecon.io.retrying import writing
-from daskrecon.io.scan_store import write_layer
-from daskrecon.io.stores import WORK, StoredArray, write_root
-from daskrecon.io.writer import check_target
-from daskrecon.scans.layers import holds_futures
-from daskrecon.scans.scan import Scan
+from daskrecon.lazy.arrays import holds_futures
+from daskrecon.lazy.retrying import writing
+from daskrecon.lazy.windows import LazySource
+from daskrecon.stores.arrays import StoredArray
+from daskrecon.stores.location import Location
+from daskrecon.stores.root import WORK, write_root
+from daskrecon.stores.scans import write_layer
+from daskrecon.stores.writer import check_target
 
 _LARGEST_SENT = 1 << 16
 
@@ -106,7 +108,7 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
         layers = {
             name: values
             if _is_shared(runner, values)
-            else write_layer(scan, name, place / name, place / WORK)
+            else write_layer(content_of(scan), name, place / name, place / WORK)
             for name, values in scan.layers.items()
         }
     return scan.changed(layers=layers, notes=())

@@ -11,19 +11,17 @@ import distributed
 
 from daskrecon.cluster.remote import ClusterRunner, sending
 from daskrecon.cluster.worker import Parcel
+from daskrecon.data.sampling import sampled_parts
+from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
-from daskrecon.io.exporting import check_export
-from daskrecon.io.lease import is_held
-from daskrecon.io.location import Location
-from daskrecon.jobs.checking import findings_unless_damaged, warn_of
+from daskrecon.files.exporting import check_export
 from daskrecon.jobs.dry_run import plan
-from daskrecon.jobs.matrix import SystemMatrix
 from daskrecon.jobs.reconstruct import checked_reconstruction
-from daskrecon.jobs.replicates import Replicating, checked_study, study_target
-from daskrecon.jobs.request import Request
-from daskrecon.jobs.target import Target
-from daskrecon.scans.sampling import sampled_parts
-from daskrecon.scans.scan import Scan
+from daskrecon.jobs.replicate import Replicating, checked_study, study_target
+from daskrecon.jobs.steps.checking import findings_unless_damaged, warn_of
+from daskrecon.jobs.steps.output_claim import Target
+from daskrecon.jobs.steps.request import Request
+from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.service.access import Access
 from daskrecon.service.driver import Driver
 from daskrecon.service.handle import Job, store_for
@@ -31,6 +29,8 @@ from daskrecon.service.registry import Entry, ask
 from daskrecon.service.staging import stage, staging_place
 from daskrecon.solvers.base import Method
 from daskrecon.specs import digest
+from daskrecon.stores.lease import is_held
+from daskrecon.stores.location import Location
 
 _PASSED_ON = {"memory_limit", "plan", "slab", "overwrite", "check", "checkpoint_seconds"}
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from daskrecon.jobs import worker_setup
-from daskrecon.jobs.held_blocks import drop_held
+from daskrecon.cluster import preload
 from daskrecon.jobs.reconstruct import reconstruct
-from daskrecon.scans.simulation import simulate_scan
-from daskrecon.solvers.fbp import FBP
-from daskrecon.solvers.ossps import OSSPS
-from daskrecon.solvers.svrg import SVRG
+from daskrecon.plans.held_blocks import drop_held
+from daskrecon.simulate.scans import simulate_scan
+from daskrecon.solvers.emission.svrg import SVRG
+from daskrecon.solvers.linear.fbp import FBP
+from daskrecon.solvers.transmission.ossps import OSSPS
 
 
 def warm_kernels() -> None:
@@ -25,5 +25,5 @@ def warm_kernels() -> None:
 
 
 def dask_setup(worker: Any) -> None:
-    worker_setup.dask_setup(worker)
+    preload.dask_setup(worker)
     warm_kernels()

@@ -3,15 +3,16 @@
 from typing import Any
 
 from daskrecon.errors import InputError
-from daskrecon.solvers.base import USUAL_METHODS, Kind, Method
-from daskrecon.solvers.cgls import CGLS
-from daskrecon.solvers.em import MLEM, OSEM
-from daskrecon.solvers.fbp import FBP
-from daskrecon.solvers.mmse import MMSE
-from daskrecon.solvers.modes import MAP
-from daskrecon.solvers.ossps import OSSPS
-from daskrecon.solvers.psca import PSCA
-from daskrecon.solvers.svrg import SVRG
+from daskrecon.models.facts import Kind
+from daskrecon.solvers.base import USUAL_METHODS, Method
+from daskrecon.solvers.bayesian.map import MAP
+from daskrecon.solvers.bayesian.mmse import MMSE
+from daskrecon.solvers.emission.em import MLEM, OSEM
+from daskrecon.solvers.emission.svrg import SVRG
+from daskrecon.solvers.linear.cgls import CGLS
+from daskrecon.solvers.linear.fbp import FBP
+from daskrecon.solvers.transmission.ossps import OSSPS
+from daskrecon.solvers.transmission.psca import PSCA
 
 METHODS: dict[str, type[Method]] = {
     method.model_fields["name"].default: method

@@ -2,17 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from typing import ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.operators.scanners import scanner_of
+from daskrecon.models.facts import Kind
 from daskrecon.operators.sparse import WIDE
+from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
 from daskrecon.specs import NonNegative, Spec
 
-Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
 State: TypeAlias = dict[str, Field]
 
 # In the history of a volume these are the largest of any slice; all others are sums.
@@ -91,7 +91,22 @@ class Method(Spec):
     @property
     def steps(self) -> int:
         """The most iterations that it runs."""
-        return int(getattr(self, "iterations", 0))
+        return int(self.options.get("iterations", 0))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """By name, as a sweep asks for them."""
+        return dict(self)
+
+    @property
+    def sieve_fwhm(self) -> float | None:
+        """Of the Gaussians that the image is built from, if it is."""
+        return None
+
+    @property
+    def models_overlap(self) -> bool:
+        """False if it takes beams that overlap for parallel strips."""
+        return True
 
     @property
     def couples_slices(self) -> bool:
@@ -136,7 +151,7 @@ class Method(Spec):
         return 1
 
     def subset_count(self, views: int) -> int:
-        asked: int | None = getattr(self, "subsets", None)
+        asked: int | None = self.options.get("subsets")
         if asked is not None and asked > views:
             raise InputError(
                 f"{asked} subsets need at least as many views, but the scan has {views}; pass "
@@ -161,7 +176,7 @@ class Method(Spec):
         for name in {"start", "support"}.intersection(layers).difference(self.uses):
             raise InputError(f"{self.name} has no use for a {name} image; leave it out")
         self.subset_count(geometry.sinogram_shape[0])
-        widest = max(self.post_filter, getattr(self, "sieve", None) or 0)
+        widest = max(self.post_filter, self.sieve_fwhm or 0)
         if widest > 2 * geometry.grid.reach or self.axial_fwhm > 1000 * geometry.voxel_size[0]:
             raise InputError(
                 f"a Gaussian of FWHM {max(widest, self.axial_fwhm):g} is wider than the image; "

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.geometry.subpixels import binned
 from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.base import Method, Solver, State
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.solvers.subpixels import binned
 
 
 @dataclass

@@ -12,22 +12,29 @@ from pydantic import field_validator, model_validator
 from daskrecon.arrays import Array, divide, lane_sums, typical_value
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.parallel import ParallelBeam
 from daskrecon.models.base import Model
+from daskrecon.models.facts import Kind
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
 from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
+from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.solvers.balance import review_balance
-from daskrecon.solvers.base import Kind, Method
+from daskrecon.solvers.base import Method
 from daskrecon.solvers.loop import solved
 from daskrecon.solvers.problem import LocalProblem
 from daskrecon.solvers.resolution import beta_for, resolution, stand_in
 from daskrecon.solvers.stopping import NEAR
 from daskrecon.specs import Count, NonNegative, Positive
 
-_PROBES, _PROBED_VIEWS = 9, 200
-# Smaller pixels take four times as long. They are worth that once the noise asks for less than this
-# many times the least β, on a grid of up to so many pixels that are no finer than the bins.
-_NEAR_THE_FLOOR, _MOST_REFINED, _FINE_ALREADY = 2.0, 512, 0.75
+# The pixels whose information is averaged. More would share too many rays.
+_PROBES = 9
+# The information changes slowly from view to view, so about this many stand for all.
+_PROBED_VIEWS = 200
+# Smaller pixels gain once the noise asks for less than this many times the least β.
+_NEAR_THE_FLOOR = 2.0
+# They take four times as long, which beyond a grid of this side is for the user to decide.
+_MOST_REFINED = 512
+# Pixels of less than this share of a bin follow an edge well enough.
+_FINE_ALREADY = 0.75
 
 
 class PenalizedMethod(Method):
@@ -114,7 +121,7 @@ class PenalizedMethod(Method):
 
     def review(self, history: Mapping[str, Array]) -> None:
         review_balance(history, self.name)
-        tolerance = getattr(self, "tolerance", 0)
+        tolerance = self.options.get("tolerance", 0)
         if not tolerance or "change" not in history:
             return
         ran = f"{self.name} stopped after {len(history['change'])} iterations"

@@ -27,9 +27,9 @@ def subset_views(views: int, subsets: int) -> list[Array]:
 
 
 def add(*values: Any) -> Any:
-    """The sum of arrays, or of tuples of them, from left to right."""
+    """The sum of arrays, or of named tuples of them, from left to right."""
     if isinstance(values[0], tuple):
-        return tuple(add(*parts) for parts in zip(*values, strict=True))
+        return type(values[0])(*(add(*parts) for parts in zip(*values, strict=True)))
     return functools.reduce(np.add, values)
 
 
@@ -40,7 +40,7 @@ def pooled(values: Array, reduce: Function, everywhere: Array) -> Array:
 
 
 class Problem(ABC):
-    """If a function returns a tuple, index the field that it gives: `result[0]`."""
+    """If a function returns a named tuple, the field that it gives has the same names."""
 
     geometry: Geometry
     subsets: int

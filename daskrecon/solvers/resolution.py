@@ -11,7 +11,11 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.grid import Grid
 from daskrecon.operators.gaussian import blur_in_plane
 
-_CLOSE_ENOUGH, _MOST_TRIES = 0.005, 12
+# Of the FWHM: far finer than it can be measured.
+_CLOSE_ENOUGH = 0.005
+# Each try is a reconstruction, and secants need few if the resolution can be reached at all.
+_MOST_TRIES = 12
+# Of the stand-in, up to the typical value: enough for lung, soft tissue and bone.
 _LEVELS = 3
 
 
@@ -54,7 +58,8 @@ def beta_for(wanted: float, resolution_at: Callable[[float], float], guess: floa
         if abs(miss) < _CLOSE_ENOUGH:
             return beta
         if before is not None:
-            slope = min(max((miss - before[1]) / math.log(beta / before[0]), 0.05), 2)
+            last_beta, last_miss = before
+            slope = min(max((miss - last_miss) / math.log(beta / last_beta), 0.05), 2)
         before = beta, miss
         beta *= math.exp(min(max(-miss / slope, -3), 3))
     raise InputError(

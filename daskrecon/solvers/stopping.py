@@ -3,6 +3,8 @@
 A small change alone proves little, since under a weak prior the image creeps a long way.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
@@ -15,7 +17,9 @@ NEAR = 0.012
 # A looser tolerance than the usual ones allows this many times itself, with a warning.
 _LOOSER = 10
 # A rate of convergence is read from the last two quarters of at least so many changes.
-_FEWEST, _SLOWEST = 4, 0.9
+_FEWEST = 4
+# Changes that fall more slowly than this, or rise, would add up without bound.
+_SLOWEST = 0.9
 # The rate itself slows as the quick parts die away.
 _SLOWING = 1.5
 RECORDED = "change", "distance"
@@ -23,7 +27,7 @@ RECORDED = "change", "distance"
 
 def all_running(problem: Problem) -> State:
     lanes = problem.each(_every_lane, problem.given("lanes"))
-    return {"running": lanes[0], "path": lanes[1]}
+    return {"running": lanes.running, "path": lanes.path}
 
 
 def progress(
@@ -41,11 +45,26 @@ def progress(
     """
     lengths = problem.pool(problem.each(_lengths, image, state["image"], left))
     found = problem.each(_judged, lengths, state["path"], state["running"], tolerance, damping)
-    return {name: found[at] for at, name in enumerate((*RECORDED, "path", "running"))}
+    return {
+        "change": found.change,
+        "distance": found.distance,
+        "path": found.path,
+        "running": found.running,
+    }
 
 
-def _every_lane(lanes: Array) -> tuple[Array, Array]:
-    return np.ones(lanes.shape[-1], bool), np.zeros((1, lanes.shape[-1]))
+class _Progress(NamedTuple):
+    """For each lane."""
+
+    change: Array
+    distance: Array
+    path: Array  # the sum of all changes up to each one
+    running: Array
+
+
+def _every_lane(lanes: Array) -> _Progress:
+    ones = np.ones(lanes.shape[-1])
+    return _Progress(ones, ones, np.zeros((1, len(ones))), ones > 0)
 
 
 def _lengths(new: Array, old: Array, left: Array | None) -> Array:
@@ -55,14 +74,13 @@ def _lengths(new: Array, old: Array, left: Array | None) -> Array:
 
 def _judged(
     lengths: Array, path: Array, running: Array, tolerance: float, damping: Array
-) -> tuple[Array, Array, Array, Array]:
-    """`path` has the sum of all changes up to each one."""
+) -> _Progress:
     moved, *left = np.sqrt(divide(lengths[1:], lengths[0]))
     change = moved / damping
     path = np.concatenate([path, path[-1:] + change])
     distance = left[0] if left else _extrapolated(path) * (change > 0)
     is_far = distance > max(NEAR, _LOOSER * tolerance)
-    return change, distance, path, running & ((change > tolerance) | is_far)
+    return _Progress(change, distance, path, running & ((change > tolerance) | is_far))
 
 
 def _extrapolated(path: Array) -> Array:

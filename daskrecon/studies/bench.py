@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.io.exporting import check_file
-from daskrecon.jobs.options import Running
+from daskrecon.cluster.site import open_site
+from daskrecon.data.scan import Scan
+from daskrecon.files.exporting import check_file
 from daskrecon.jobs.reconstruct import reconstruct
-from daskrecon.jobs.site import open_site
-from daskrecon.scans.scan import Scan
+from daskrecon.plans.options import Running
 from daskrecon.solvers.base import Method
 from daskrecon.studies.claims import Rule, judge
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import daskrecon as dr
-from daskrecon.solvers.shrinkage import shrink
+from daskrecon.solvers.emission.shrinkage import shrink
 from tests.twins import rms, small_scan
 
 RNG = np.random.default_rng(0)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import daskrecon as dr
-from daskrecon.simulate.phantoms import slice_centers
-from daskrecon.simulate.projections import parallel_rays
+from daskrecon.phantoms.ellipsoids import slice_centers
+from daskrecon.scanners.parallel.formulas import parallel_rays
 
 FIELD = 420.0  # mm
 

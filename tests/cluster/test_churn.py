@@ -16,7 +16,7 @@ from daskrecon.cluster import roster
 from daskrecon.cluster.remote import ClusterRunner
 from daskrecon.cluster.runner import Piece
 from tests.cluster.workers import STEP_SECONDS, Logged, kill, living, mortal_cluster
-from tests.jobs.test_recovery import wait_for
+from tests.plans.test_recovery import wait_for
 from tests.twins import small_scan
 
 pytestmark = pytest.mark.slow

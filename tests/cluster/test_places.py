@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster, get_client, get_task_stream
 import daskrecon as dr
 from daskrecon.cluster import roster
 from tests.cluster.workers import Logged
-from tests.jobs.test_recovery import wait_for
+from tests.plans.test_recovery import wait_for
 from tests.twins import assert_close, small_scan
 
 

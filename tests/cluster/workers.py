@@ -10,8 +10,8 @@ from distributed import Client
 from distributed.utils import get_mp_context
 
 import daskrecon as dr
-from daskrecon.jobs.site import KEEP_WORKERS, local_cluster
-from daskrecon.solvers.em import EMSolver
+from daskrecon.cluster.site import KEEP_WORKERS, local_cluster
+from daskrecon.solvers.emission.em import EMSolver
 
 STEP_SECONDS = 0.02
 
@@ -22,7 +22,7 @@ def mortal_cluster(workers, **environment):
     with dask.config.set(
         KEEP_WORKERS | {"distributed.worker.multiprocessing-method": "forkserver"}
     ):
-        get_mp_context().set_forkserver_preload(["distributed", "daskrecon.jobs.replicates"])
+        get_mp_context().set_forkserver_preload(["distributed", "daskrecon.jobs.replicate"])
         with (
             local_cluster(workers, 2e9, env=environment) as cluster,
             Client(cluster, set_as_default=False) as client,

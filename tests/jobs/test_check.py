@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.scans.sampling import MOST_VALUES
+from daskrecon.data.sampling import MOST_VALUES
 from tests.checks.trials import Trial
 
 TRIAL = Trial.draw(3, (2e6, 2e6), 360, "spect", bins=48, rows=4, mapped=True)

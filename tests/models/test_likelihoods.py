@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import xlogy
 
-from daskrecon.jobs.assemble import Recipe, load_lanes
-from daskrecon.operators.scanners import scanner_of
+from daskrecon.plans.loading import load_lanes
+from daskrecon.plans.recipe import Recipe
+from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers import METHODS
 from tests.twins import assert_close, small_scan
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.operators.scanners import scanner_of
 from daskrecon.operators.sieve import Sieve
+from daskrecon.scanners.registry import scanner_of
 from tests.twins import assert_close, turn
 
 

@@ -17,8 +17,8 @@ from distributed import Client
 import daskrecon as dr
 from daskrecon.cluster import versions
 from daskrecon.service import staging
-from tests.io import writers
-from tests.jobs.test_recovery import has_checkpoint, wait_for
+from tests.files import writers
+from tests.plans.test_recovery import has_checkpoint, wait_for
 from tests.service.processes import ANY_PORTS, COMMAND, listening, served
 from tests.twins import assert_close, small_scan
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import daskrecon as dr
-from tests.jobs.test_recovery import has_checkpoint, wait_for
+from tests.plans.test_recovery import has_checkpoint, wait_for
 from tests.service.processes import COMMAND, served
 from tests.twins import assert_close, small_scan
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.jobs import tuning
-from daskrecon.solvers import merging, stopping, svrg
+from daskrecon.jobs.steps import choosing_options
+from daskrecon.solvers import stopping
+from daskrecon.solvers.emission import merging, svrg
 from tests.solvers.objects import best_fbp, error, scanned
 from tests.twins import assert_close, rms, small_scan, strip_matrix, turn
 
@@ -225,5 +226,5 @@ def test_the_default_range_leaves_room_for_a_lesion_of_one_pixel(monkeypatch, ps
     counts = np.random.default_rng(0).poisson(dr.system_matrix(geometry).forward(truth))
     scan, method = dr.Scan(counts, geometry), dr.MAP(beta=1, iterations=1, tolerance=0)
     assert 300 < dr.reconstruct(scan, method).method.maximum < 600
-    monkeypatch.setattr(tuning, "hottest_spot", lambda image, _: image.max())
+    monkeypatch.setattr(choosing_options, "hottest_spot", lambda image, _: image.max())
     assert dr.reconstruct(scan, method).method.maximum < 300

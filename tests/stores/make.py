@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import daskrecon as dr
-from daskrecon.io.stores import FORMAT_VERSION
+from daskrecon.stores.root import FORMAT_VERSION
 
 CAMERA = {"angles": [30, 100, 170, 300], "bins": 5, "bin_size": 3, "slice_size": 4, "center": 2.25}
 CAMERA |= {"size": (4, 5), "radius": [90, 91, 92, 93], "psf": (1.5, 0.02)}

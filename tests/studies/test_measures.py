@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.jobs.assemble import Recipe, load_lanes
-from daskrecon.operators.scanners import scanner_of
+from daskrecon.plans.loading import load_lanes
+from daskrecon.plans.recipe import Recipe
+from daskrecon.scanners.registry import scanner_of
 from daskrecon.studies.bench import Bench
 from daskrecon.studies.geman.lab import energy
 from daskrecon.studies.snyder.histograms import rms_bandwidth

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.jobs.tuning import BetaEstimate
+from daskrecon.jobs.steps.choosing_options import BetaEstimate
 from daskrecon.studies.claims import SAME_SETUP, near
 from daskrecon.studies.figures import Panels, line_panels
 from daskrecon.studies.geman.lab import DELTA, EXPERIMENT_1_COUNTS, Lab, energy

@@ -7,8 +7,8 @@ import scipy
 
 import daskrecon as dr
 from daskrecon.arrays import Array
-from daskrecon.jobs.tuning import BetaEstimate
-from daskrecon.solvers.smoothness import Curve
+from daskrecon.jobs.steps.choosing_options import BetaEstimate
+from daskrecon.solvers.bayesian.beta_estimators import Curve
 from daskrecon.studies.bench import Bench
 
 DELTA = 12

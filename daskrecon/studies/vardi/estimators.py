@@ -5,7 +5,7 @@ from typing import Any, get_args
 import daskrecon as dr
 from daskrecon.arrays import Array
 from daskrecon.plots import plot_images
-from daskrecon.solvers.shrinkage import Shrinkage
+from daskrecon.solvers.emission.shrinkage import Shrinkage
 from daskrecon.studies.bench import Bench, relative_error
 from daskrecon.studies.figures import line_panels
 from daskrecon.studies.vardi.ring import Head, scan_head

@@ -7,8 +7,8 @@ import numpy as np
 
 import daskrecon as dr
 from daskrecon.arrays import Array
-from daskrecon.simulate import anatomy
-from daskrecon.simulate.events import detected_pairs, emission_points
+from daskrecon.phantoms import anatomy
+from daskrecon.scanners.ring.events import detected_pairs, emission_points
 from daskrecon.studies.bench import Bench
 from daskrecon.studies.claims import SAME_SETUP, near
 

@@ -6,13 +6,14 @@ import numpy as np
 
 import daskrecon as dr
 from daskrecon.arrays import Array, divide
-from daskrecon.jobs.assemble import Recipe, load_lanes
-from daskrecon.jobs.held_blocks import HeldBlocks
+from daskrecon.data.overlap import without_overlap
 from daskrecon.models.transmission import TransmissionModel
-from daskrecon.operators.scanners import scanner_of
-from daskrecon.scans.sources import without_overlap
-from daskrecon.solvers.attenuation import TransmissionMethod
+from daskrecon.plans.held_blocks import HeldBlocks
+from daskrecon.plans.loading import load_lanes
+from daskrecon.plans.recipe import Recipe
+from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.penalty import Penalty
+from daskrecon.solvers.transmission.base import TransmissionMethod
 from daskrecon.studies.claims import OUR_SETUP, near
 from daskrecon.studies.figures import Panels, line_panels
 from daskrecon.studies.yu.curves import Curves

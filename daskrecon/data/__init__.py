@@ -1,0 +1,1 @@
+"""What users hold: a scan, a result, a study."""

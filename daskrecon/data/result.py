@@ -1,0 +1,70 @@
+"""What a reconstruction gives, in memory or in a store."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from daskrecon.analysis.posterior import summarize_posterior
+from daskrecon.arrays import Array
+from daskrecon.data.images import Images
+from daskrecon.errors import InputError
+from daskrecon.solvers.base import HISTORY_MAXIMA
+
+HISTORY = "history/"
+
+
+class Result(Images):
+    """A reconstruction. From a store, an image is read, and checked, when first used."""
+
+    @property
+    def image(self) -> Array:
+        """(slice, y, x), or (y, x) if the scan was one 2-D sinogram."""
+        return np.asarray(self._load("image"))
+
+    @property
+    def std(self) -> Array | None:
+        """Each voxel's standard deviation, for the methods that give one."""
+        std: Array | None = self._load("std")
+        return std
+
+    @functools.cached_property
+    def slice_history(self) -> dict[str, Array]:
+        """(iteration, slice) for each quantity. A slice that stops early keeps its last value."""
+        tables = self._tables.items()
+        return {name[len(HISTORY) :]: t.values for name, t in tables if name.startswith(HISTORY)}
+
+    @functools.cached_property
+    def history(self) -> dict[str, Array]:
+        """The value for the whole volume after each iteration, such as "log_likelihood"."""
+        return {
+            name: values.max(axis=-1) if name in HISTORY_MAXIMA else values.sum(axis=-1)
+            for name, values in self.slice_history.items()
+        }
+
+    def plot_history(self) -> Any:
+        """A figure of how the method converged."""
+        from daskrecon.plots import plot_history
+
+        drawn = {
+            n: v for n, v in self.history.items() if v.ndim == 1 and n != "passes" and len(v) > 1
+        }
+        if not drawn:
+            raise InputError(f"this run of {self.method.name} has no history to draw")
+        return plot_history(drawn, self.method.name.upper())
+
+    def describe(self) -> dict[str, Any]:
+        history = {name: values for name, values in self.history.items() if values.ndim == 1}
+        last = {name.replace("_", " "): f"{values[-1]:.9g}" for name, values in history.items()}
+        ran = {"iterations run": len(next(iter(history.values())))} if history else {}
+        return super().describe() | ran | last | self.describe_posterior()
+
+    def describe_posterior(self) -> dict[str, str]:
+        """Internal: the chains' diagnostics and the regions' intervals, if there are any."""
+        if "rhat" not in self.history:
+            return {}
+        found = summarize_posterior(self)
+        chains = "R-hat {rhat:.3f}, {ess:.0f} effective samples"
+        interval = "mean {mean:.5g}, 90% within {low:.5g} to {high:.5g}; " + chains
+        regions = {f"region {name}": interval.format(**r) for name, r in found["regions"].items()}
+        return {"pixels": chains.format(**found)} | regions

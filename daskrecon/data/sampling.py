@@ -1,0 +1,88 @@
+"""The bounded part of a scan that the checks read."""
+
+from collections.abc import Sequence
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.checks.examination import examine
+from daskrecon.checks.finding import Finding
+from daskrecon.checks.sample import Sample
+from daskrecon.data.scan import Scan
+from daskrecon.lazy.arrays import computed, slab_chunks
+from daskrecon.models.layers import LAYERS, check_values
+
+# A clinical scan of 128³ is read whole. Of a row with twice as many values, views are left out.
+MOST_VALUES = 1 << 21
+_SINOGRAMS = ("counts", "background", "efficiency", "blank", "dark")
+
+
+def sampled_spans(scan: Scan) -> list[range]:
+    """All slices, or evenly spread runs of them that each lie within one chunk."""
+    counts = scan.layers["counts"]
+    allowed = max(1, MOST_VALUES * scan.slices // counts.size)
+    if allowed >= scan.slices:
+        return [range(scan.slices)]
+    # A chunk is read whole for any one of its rows.
+    chunk = max(
+        slab_chunks(counts.shape, 1)[1], counts.chunksize[1] if isinstance(counts, da.Array) else 0
+    )
+    length = min(chunk, allowed)
+    middles = (np.arange(allowed // length) + 0.5) * scan.slices / (allowed // length)
+    starts = np.unique(middles // length * length).astype(int).tolist()
+    return [
+        range(start, min(start + length, scan.slices, (start // chunk + 1) * chunk))
+        for start in starts
+    ]
+
+
+def sampled_parts(scan: Scan) -> list[Scan]:
+    return [scan.select(span.start, span.stop) for span in sampled_spans(scan)]
+
+
+def read_layer(parts: Sequence[Scan], name: str, stride: int = 1) -> Array:
+    """Of all the parts together, with every `stride`th view. Slices that share it still do."""
+    axis, read = LAYERS[name].slice_axis, []
+    for part in parts:
+        values = part.layers[name]
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = plain(computed(values[::stride] if stride > 1 else values))
+            doubtful = not np.isfinite(values.sum())
+        if doubtful or LAYERS[name].negatives == "refuse":
+            for index, cut in enumerate(np.moveaxis(values, axis, 0), part.facts.first_slice):
+                check_values(name, cut, index)
+        shape = (*values.shape[:axis], part.slices, *values.shape[axis + 1 :])
+        read.append(values if len(parts) == 1 else np.broadcast_to(values, shape))
+    return read[0] if len(parts) == 1 else np.concatenate(read, axis)
+
+
+def take_sample(parts: Sequence[Scan]) -> Sample:
+    scan = parts[0]
+    counts = scan.layers["counts"]
+    stride = max(1, counts.size // scan.slices // MOST_VALUES)
+    layers = {
+        name: _without_parts(scan, name, read_layer(parts, name, stride))
+        for name in _SINOGRAMS
+        if name in scan.layers
+    }
+    rows = np.concatenate([part.facts.first_slice + np.arange(part.slices) for part in parts])
+    return Sample.of(scan.geometry, scan.kind, layers, np.arange(0, len(counts), stride), rows)
+
+
+def _without_parts(scan: Scan, name: str, values: Array) -> Array:
+    """Added up over the time bins, or over the sources."""
+    if values.ndim == 3:
+        return values
+    if name == "background":
+        return values.mean(axis=-1) * scan.layers["counts"].shape[-1]
+    return values.mean(axis=-1) if name == "efficiency" else values.sum(axis=-1)
+
+
+def findings_of(parts: Sequence[Scan], *, by_geometry: bool = True) -> list[Finding]:
+    scan = parts[0]
+    mu_map = read_layer(parts, "mu_map") if "mu_map" in scan.layers else None
+    # --origin is where the axis meets the file's first slice, whichever were selected.
+    x, y, z = scan.facts.origin
+    origin = x, y, z + scan.facts.first_slice * scan.geometry.voxel_size[0]
+    return examine(take_sample(parts), mu_map, origin, by_geometry=by_geometry)

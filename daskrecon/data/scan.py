@@ -1,0 +1,295 @@
+"""A scan: counts, the geometry that they were taken in, and what else the model needs."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import dask
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.corrections.attenuation import MuUnits, to_per_cm
+from daskrecon.corrections.placement import (
+    Scanner,
+    ScannerOrigin,
+    as_placed,
+    grid_affine,
+    in_patient,
+    likely_scanner,
+    resample,
+)
+from daskrecon.data.blanks import fit_blanks, has_sources
+from daskrecon.data.fitting import fit_counts, fit_image, fit_sinogram
+from daskrecon.display import Described
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.lazy.arrays import as_array, computed, holds_futures
+from daskrecon.models.facts import Kind, ScanFacts
+from daskrecon.models.layers import LAYERS
+
+_MOST_LABELS = 256
+
+
+class Scan(Described):
+    """Counts and everything known about them. Arrays may be NumPy, dask or zarr; none is copied.
+
+    Parameters
+    ----------
+    counts : array_like
+        (view, slice, bin), or (view, bin) for one slice. Time of flight adds a last axis.
+    geometry : Geometry
+    kind : {"emission", "transmission", "line-integrals"}, optional
+        Transmission if there is a `blank`, else emission.
+    background, efficiency, blank, dark : array_like, optional
+        A number, one view (slice, bin), one slice (view, bin), or the shape of the counts. An
+        emission bin expects ``efficiency * projection + background``, and a transmission bin
+        ``(blank - dark) exp(-integral) + background`` more than `dark`. A bin with no efficiency,
+        or with no more blank than dark, is left out.
+    mu_map, anatomy, truth, support : array_like, Result or nibabel image, optional
+        Attenuation per cm; the guide for Bowsher weights; the true image of a simulation; and
+        where the image may be nonzero. A bare array lies on the grid; the others are resampled.
+    rois : array_like or mapping, optional
+        Regions to report the mean of: an image of whole-number labels, or masks by name.
+    mu_units : {"per-cm", "per-mm", "per-bin", "hu"}, optional
+        Without it, a `mu_map` that does not look like per cm is refused.
+    energy : float, optional
+        The photon energy in keV, for converting CT numbers.
+    calibration : float, optional
+        The Bq that give one count in one view without attenuation; the image is then in Bq/mL.
+    half_life, duration : float, optional
+        Of the isotope and of the scan, in seconds; the image is then as at the scan's start.
+    origin : (x, y, z), optional
+        Where the axis meets slice 0, in the patient's LPS millimeters.
+    """
+
+    def __init__(
+        self,
+        counts: Any,
+        geometry: Geometry,
+        *,
+        kind: Kind | None = None,
+        background: Any = None,
+        efficiency: Any = None,
+        blank: Any = None,
+        dark: Any = None,
+        mu_map: Any = None,
+        anatomy: Any = None,
+        truth: Any = None,
+        support: Any = None,
+        rois: Any = None,
+        mu_units: MuUnits | None = None,
+        energy: float | None = None,
+        calibration: float | None = None,
+        half_life: float | None = None,
+        duration: float | None = None,
+        origin: tuple[float, float, float] = (0.0, 0.0, 0.0),
+    ) -> None:
+        if not isinstance(geometry, Geometry):
+            raise InputError(
+                f"the geometry should be one such as ParallelBeam, but is {type(geometry).__name__}"
+            )
+        counts, flat = fit_counts(as_array(counts, "counts"), geometry)
+        self.geometry = geometry
+        self.facts = ScanFacts(
+            kind=kind or ("emission" if blank is None else "transmission"),
+            flat=flat,
+            origin=origin,
+            calibration=calibration,
+            half_life=half_life,
+            duration=duration,
+        )
+        # Every layer has a slice axis here, of length one where all slices share it.
+        self.layers: dict[str, Any] = {"counts": counts}
+        # How the file was read, for people; and the patient's identity, for DICOM output alone.
+        self.notes: tuple[str, ...] = ()
+        self.identity: Any = None
+        self._scanner: Scanner | None = None
+        if isinstance(origin, ScannerOrigin):
+            self._scanner = Scanner(origin.lying, -self._length / 2)
+        sinograms = {
+            "background": background,
+            "efficiency": efficiency,
+            "blank": blank,
+            "dark": dark,
+        }
+        images = {"anatomy": anatomy, "truth": truth, "support": support}
+        self._add(sinograms | images | {"mu_map": self._per_cm(mu_map, mu_units, energy)})
+        self._add_rois(rois)
+        self._check_kind()
+
+    @property
+    def kind(self) -> Kind:
+        return self.facts.kind
+
+    @property
+    def slices(self) -> int:
+        return int(self.layers["counts"].shape[1])
+
+    @property
+    def counts(self) -> Any:
+        """As given: a NumPy array, or a dask array for a file or a store."""
+        return self.layer("counts")
+
+    @property
+    def truth(self) -> Any:
+        return self.layer("truth")
+
+    @property
+    def mu_map(self) -> Any:
+        return self.layer("mu_map")
+
+    @property
+    def affine(self) -> Array:
+        """From an index (slice, y, x, 1) of the image to the patient's LPS millimeters."""
+        return grid_affine(self.geometry, self.facts.origin)
+
+    def layer(self, name: str) -> Any:
+        """One of the arrays by the name of its parameter, or None."""
+        values = self.layers.get(name)
+        if values is None or not self.facts.flat:
+            return values
+        return values[:, 0] if LAYERS[name].space == "sinogram" else values[0]
+
+    def select(self, start: int, stop: int) -> Self:
+        """The slices from `start` up to but not including `stop`, in their place."""
+        if not 0 <= start < stop <= self.slices:
+            raise InputError(
+                f"slices should lie within 0:{self.slices}, but are {start}:{stop}; the second "
+                "number is the first slice left out"
+            )
+        layers = {}
+        for name, values in self.layers.items():
+            axis = LAYERS[name].slice_axis
+            if values.shape[axis] == self.slices > stop - start:
+                values = values[(slice(None),) * axis + (slice(start, stop),)]
+                # Culled, or every slab would carry the graph of the whole scan.
+                if isinstance(values, da.Array) and not holds_futures(values):
+                    values = dask.optimize(values)[0]
+            layers[name] = values
+        x, y, z = self.facts.origin
+        facts = self.facts.replace(
+            first_slice=self.facts.first_slice + start,
+            origin=(x, y, z - start * self.geometry.voxel_size[0]),
+        )
+        return self.changed(layers=layers, facts=facts)
+
+    def save(self, path: Any, *, overwrite: bool = False) -> None:
+        """Write the scan to a .zarr store for `open_scan`, or its counts to a .npy file."""
+        from daskrecon.data.scan_saving import save_scan
+
+        save_scan(self, path, overwrite)
+
+    def plot(self, view: int | None = None) -> Any:
+        """A matplotlib figure of the middle slice's sinogram, and of one view."""
+        from daskrecon.plots import plot_sinogram
+
+        counts = self.layers["counts"]
+        frame = computed(counts[view or 0]) if self.slices > 1 else None
+        return plot_sinogram(computed(counts[:, self.slices // 2]), frame, self.geometry)
+
+    def describe(self) -> dict[str, Any]:
+        shape = " x ".join(map(str, self.counts.shape))
+        axes = "view, bin" if self.facts.flat else "view, slice, bin"
+        facts = {"kind": self.kind, "counts": f"{shape} ({axes})"} | self.geometry.describe()
+        if extras := [name for name in self.layers if name != "counts"]:
+            facts["also holds"] = ", ".join(extras)
+        facts["image units"] = self.facts.units(self.geometry)
+        return facts | ({"assumed": list(self.notes)} if self.notes else {})
+
+    def changed(self, **attributes: Any) -> Self:
+        """Internal: a copy with some attributes replaced, unchecked."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def with_layers(self, rois: Any = None, **layers: Any) -> Self:
+        """Internal: a copy with more arrays, fitted like those given at first."""
+        other = self.changed(layers=dict(self.layers))
+        other._add(layers)
+        other._add_rois(rois)
+        return other
+
+    @property
+    def _length(self) -> float:
+        """From the middle of the first slice to that of the last."""
+        return (self.slices - 1) * self.geometry.voxel_size[0]
+
+    def _per_cm(self, mu_map: Any, units: MuUnits | None, energy: float | None) -> Any:
+        if mu_map is None:
+            return None
+        placed = as_placed(mu_map)
+        values = as_array(mu_map if placed is None else placed.values, "mu_map")
+        values = to_per_cm(values, units, energy, self.geometry.in_mm) if values.ndim else values
+        return values if placed is None else dataclasses.replace(placed, values=values)
+
+    def _add(self, layers: Mapping[str, Any]) -> None:
+        for name, values in layers.items():
+            if name == "blank" and values is not None and has_sources(self.geometry):
+                self.layers[name] = fit_blanks(as_array(values, name), self.geometry, self.slices)
+            elif values is not None and LAYERS[name].space == "sinogram":
+                full = self.layers["counts"].shape
+                self.layers[name] = fit_sinogram(
+                    as_array(values, name), name, full, self.facts.flat
+                )
+            elif values is not None:
+                self.layers[name] = self._on_grid(values, name)
+
+    def _on_grid(self, image: Any, name: str) -> Any:
+        full = (self.slices, *self.geometry.grid.shape)
+        if placed := as_placed(image):
+            if placed.in_scanner is not None:
+                pet = self.geometry.detects_pairs
+                scanner = self._scanner or likely_scanner(
+                    placed, self.geometry, self._length, pet, name
+                )
+                placed = in_patient(placed, scanner, name) if pet else placed
+            return resample(placed, self.affine, full, name, labels=LAYERS[name].labels)
+        return fit_image(as_array(image, name), name, full)
+
+    def _add_rois(self, rois: Any) -> None:
+        if rois is None:
+            return
+        if not isinstance(rois, Mapping):
+            labels = self._on_grid(rois, "rois")
+            values = [value for value in computed(np.unique(labels)).tolist() if value != 0]
+            if len(values) > _MOST_LABELS or not all(float(v).is_integer() for v in values):
+                raise InputError(
+                    f"rois should hold up to {_MOST_LABELS} whole-number labels, but holds "
+                    f"{len(values)} values from {min(values):g} to {max(values):g}"
+                )
+            rois = {str(int(value)): labels == value for value in values}
+        masks = {str(name): self._on_grid(mask, "rois") > 0 for name, mask in rois.items()}
+        if not masks or any(not mask.any() for mask in masks.values()):
+            empty = [name for name, mask in masks.items() if not mask.any()]
+            raise InputError(f"every region should hold a voxel, but {empty or 'all'} hold none")
+        self.layers["rois"] = np.stack(np.broadcast_arrays(*masks.values()), axis=-1)
+        self.facts = self.facts.replace(roi_names=tuple(masks))
+
+    def _check_kind(self) -> None:
+        facts = self.facts
+        foreign = {
+            "emission": {"blank", "dark"},
+            "transmission": {"mu_map", "calibration", "half_life"},
+            "line-integrals": {"blank", "dark", "mu_map", "calibration", "half_life"},
+        }[self.kind]
+        if unused := foreign & {*self.layers, *facts.to_json()}:
+            raise InputError(
+                f"a scan of kind {self.kind} has no use for {' or '.join(sorted(unused))}; leave "
+                "that out, or correct --kind"
+            )
+        if self.kind == "transmission" and "blank" not in self.layers:
+            raise InputError(
+                "a transmission scan needs the counts without an object; pass --blank, or --kind "
+                "line-integrals if its values are logged already"
+            )
+        if "dark" in self.layers and has_sources(self.geometry):
+            raise InputError(
+                "with several sources, take the dark counts off each blank, and give them as "
+                "background instead"
+            )
+        if (facts.half_life is None) != (facts.duration is None):
+            raise InputError("decay needs both --half-life and --duration, in seconds")
+        if facts.calibration and not self.geometry.in_mm:
+            raise InputError("Bq/mL needs the size of the voxels; pass --bin-size in mm")

@@ -1,0 +1,60 @@
+"""DICOM: NM projections in; NM, CT, PET and MR images in; NM images out."""
+
+from pathlib import Path
+
+from daskrecon.errors import InputError
+from daskrecon.files.base import Format, NotAScanError, Reading
+from daskrecon.files.dicom import image, writer
+from daskrecon.files.dicom.header import dicom_files, is_dicom, quietly, read_header, term, terms
+from daskrecon.files.dicom.identity import Identity, identity_of
+from daskrecon.files.dicom.tomo import read_tomo
+from daskrecon.files.options import ScanOptions
+
+
+def _matches(path: Path, head: bytes) -> bool:
+    return any(dicom_files(path)) if path.is_dir() else is_dicom(head)
+
+
+def _kind(path: Path) -> str:
+    with quietly(path):
+        dataset = read_header(path)
+        modality, types = term(dataset, "Modality") or "NM", terms(dataset, "ImageType")
+        if modality == "NM" and len(types) < 3 and "AngularViewVector" in dataset:
+            return "TOMO"
+        return types[2] if modality == "NM" and len(types) > 2 else modality
+
+
+def _read_scan(path: Path, options: ScanOptions) -> Reading:
+    kinds = {each: _kind(each) for each in (dicom_files(path) if path.is_dir() else [path])}
+    scans = [each for each, kind in kinds.items() if kind == "TOMO"]
+    if len(scans) > 1:
+        names = ", ".join(each.name for each in scans)
+        raise InputError(f"{path} holds several scans: {names:.200}. Name one of the files")
+    if not scans:
+        found = sorted(set(kinds.values()))
+        error = NotAScanError if {"RECON TOMO", "CT", "PT", "MR"} & {*found} else InputError
+        advice = "; export it with the gates added up" if "GATED TOMO" in found else ""
+        raise error(
+            f"{path} should hold NM projections of type TOMO, but holds {', '.join(found):.80} "
+            f"data{advice}"
+        )
+    with quietly(scans[0]):
+        reading = read_tomo(read_header(scans[0]), scans[0], options)
+    if others := sorted({kind for kind in kinds.values() if kind != "TOMO"}):
+        reading.assumed.append(
+            f"the folder's other DICOM files ({len(kinds) - 1}, with {', '.join(others):.80} data) "
+            "are not read"
+        )
+    return reading
+
+
+def read_identity(path: Path) -> Identity:
+    found = next(dicom_files(path), path) if path.is_dir() else path
+    with quietly(found):
+        dataset = read_header(found)
+        if "StudyInstanceUID" not in dataset:
+            raise InputError(f"{path} should be a DICOM file of the study, but names no study")
+        return identity_of(dataset)
+
+
+FORMAT: Format = Format("DICOM", _matches, _read_scan, image.read, (".dcm",), writer.write)

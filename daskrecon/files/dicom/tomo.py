@@ -1,0 +1,174 @@
+"""DICOM NM TOMO: each frame is found by its vectors, never by its place in the file."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.errors import InputError
+from daskrecon.files.base import Reading
+from daskrecon.files.dicom.caveats import check_acquisition
+from daskrecon.files.dicom.center import find_shifts
+from daskrecon.files.dicom.header import first, floats, terms, values_of
+from daskrecon.files.dicom.identity import identity_of
+from daskrecon.files.dicom.isotope import nuclides_of, window_of
+from daskrecon.files.dicom.orbit import angles_of, radii_of
+from daskrecon.files.dicom.pixels import Pixels, pixels_of
+from daskrecon.files.dicom.position import place
+from daskrecon.files.dicom.scale import Scale, scale_of
+from daskrecon.files.dicom.sweeps import Sweep, find_sweeps
+from daskrecon.files.limits import MOST_PARTS
+from daskrecon.files.options import ScanOptions
+from daskrecon.files.raw import Frames, in_slabs
+
+_VECTORS = "EnergyWindowVector", "DetectorVector", "RotationVector", "AngularViewVector"
+
+
+@dataclass(frozen=True)
+class _FrameReader:
+    """Takes each frame as its number in the file, and the bins to move it to the right by."""
+
+    pixels: Pixels
+    scale: Scale
+
+    def __call__(self, frames: Sequence[tuple[int, float]], rows: slice) -> Iterator[Array]:
+        import scipy.ndimage
+
+        found = {
+            number: np.where(self.scale.padded(stored[rows]), 0, self.scale.rescaled(stored[rows]))
+            for number, stored in self.pixels.read([number for number, _ in frames])
+        }
+        for number, shift in frames:
+            frame = found[number]
+            yield (
+                scipy.ndimage.shift(frame, (0, shift), order=1, mode="nearest") if shift else frame
+            )
+
+
+def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
+    reading, pixels = Reading("DICOM NM"), pixels_of(dataset, path)
+    size = pixels.shape[1:]
+    vectors = _vectors(dataset, path, pixels.shape[0], reading)
+    by_window = _sorted_frames(vectors, path, reading)
+    first_window = next(iter(by_window.values()))
+    sweeps = find_sweeps(dataset, vectors[1:, first_window], reading)
+    check_acquisition(dataset, path, sweeps, options, reading)
+    spacing = floats(dataset, "PixelSpacing")
+    if len(spacing) == 2 and min(spacing) > 0:
+        reading.geometry |= {"slice_size": spacing[0], "bin_size": spacing[1]}
+    else:
+        reading.conflict(f"Pixel Spacing should be two sizes, but is {spacing}", "bin_size")
+    reading.geometry |= {"angles": angles_of(sweeps, reading), "radius": radii_of(sweeps, reading)}
+    # Millimeters in the header become bins by the size that the scan will have.
+    width = options.bin_size or reading.geometry.get("bin_size", 1.0)
+    flips = place(dataset, sweeps, size, options, reading)
+    shifts = find_shifts(dataset, sweeps, (size[1], width, flips[1]), options, reading)
+
+    def lazy(frames: Array, scale: Scale) -> Any:
+        source = Frames(_FrameReader(pixels, scale), [*zip(frames.tolist(), shifts, strict=True)])
+        stack = in_slabs(source, (len(frames), *size), np.float32, unit=(1, *size))
+        return stack[:, :: flips[0], :: flips[1]]
+
+    scale = _count_scale(dataset, path)
+    items = _window_items(dataset, list(by_window), reading)
+    for frames, item in zip(by_window.values(), items, strict=True):
+        reading.windows.append(window_of(lazy(frames, scale), item))
+    reading.nuclides, reading.weights = nuclides_of(dataset), _durations(sweeps, reading)
+    if scale.padding:
+        measured = lazy(first_window, Scale(0, 1, scale.padding))
+        reading.weights = measured * (np.float32(1) if reading.weights is None else reading.weights)
+        reading.assumed.append("bins that hold the Pixel Padding Value are left out")
+    if terms(dataset, "ImageType")[3:4] == ["TRANSMISSION"]:
+        reading.scan["kind"] = "transmission"
+    for keyword in "StudyInstanceUID", "FrameOfReferenceUID":
+        if (uid := first(dataset, keyword)) and not uid.is_valid:
+            reading.conflict(f"the {keyword} is not a valid one; DICOM output gets a new one")
+    reading.identity = identity_of(dataset)
+    return reading
+
+
+def _count_scale(dataset: Any, path: Path) -> Scale:
+    scale = scale_of(dataset, dataset, path)
+    if not scale.slope:
+        raise InputError(f"the Rescale Slope of {path} should not be 0, but is; export it again")
+    # An empty bin is a measurement too, whatever else its value is said to stand for.
+    return scale._replace(padding=None) if scale.padding == (0, 0) else scale
+
+
+def _window_items(dataset: Any, used: list[int], reading: Reading) -> list[Any]:
+    """The description of each window that has frames."""
+    items = values_of(dataset, "EnergyWindowInformationSequence")
+    declared = int(first(dataset, "NumberOfEnergyWindows", 0))
+    if declared > len(used) or used[-1] >= len(used):
+        reading.conflict(
+            f"of {max(declared, used[-1] + 1)} energy windows, only {len(used)} have frames; "
+            "those are numbered from 1"
+        )
+    kept = [items[at] for at in used if at < len(items)]
+    # DICOM output finds the window that was used by its place among these.
+    dataset.EnergyWindowInformationSequence = kept
+    return kept + [{}] * (len(used) - len(kept))
+
+
+def _durations(sweeps: list[Sweep], reading: Reading) -> Array | None:
+    times = [float(first(each.rotation, "ActualFrameDuration", 0)) for each in sweeps]
+    if not np.ptp(times):
+        return None
+    if min(times) <= 0:
+        reading.conflict("a rotation has no Actual Frame Duration; all are taken to be equal")
+        return None
+    reading.assumed.append("the rotations' frames differ in length; the image is for the first")
+    durations = np.repeat(times, [len(each.views) for each in sweeps])
+    return plain(durations / times[0]).reshape(-1, 1, 1)
+
+
+def _vectors(dataset: Any, path: Path, frames: int, reading: Reading) -> Array:
+    """(window, head, rotation, view) of each frame, from zero."""
+    from pydicom.datadict import keyword_for_tag
+
+    named = [keyword_for_tag(tag) for tag in values_of(dataset, "FrameIncrementPointer")]
+    if named == ["SliceVector"] and "AngularViewVector" not in dataset:
+        # As MedCon writes them.
+        reading.assumed.append("the frames are numbered as slices, and are taken as the views")
+        dataset.AngularViewVector, named = dataset.SliceVector, []
+    if first(dataset, "NumberOfEnergyWindows", 1) > 1 and "EnergyWindowVector" not in dataset:
+        raise InputError(f"{path} has several energy windows, but no vector to tell their frames")
+    if others := [
+        name for name in named if name not in _VECTORS and len({*values_of(dataset, name)}) > 1
+    ]:
+        raise InputError(
+            f"{path} is gated or dynamic, with a {others[0]}; export it with its frames added up"
+        )
+    vectors = []
+    for name in _VECTORS:
+        values = values_of(dataset, name)
+        if not values and name not in (*named, _VECTORS[-1]):
+            values = [1] * frames
+        most = 65535 if name == _VECTORS[-1] else MOST_PARTS
+        if len(values) != frames or not 1 <= min(values) <= max(values) <= most:
+            raise InputError(
+                f"{path} has {frames} frames, so its {name} should have as many numbers from 1 to "
+                f"{most}, but it has {len(values)}, from {min(values, default=0)} to "
+                f"{max(values, default=0)}"
+            )
+        vectors.append(values)
+    return np.array(vectors) - 1
+
+
+def _sorted_frames(vectors: Array, path: Path, reading: Reading) -> dict[int, Array]:
+    unique = np.unique(vectors, axis=1).shape == vectors.shape
+    if not unique:
+        reading.doubt_values(
+            "several frames claim the same window, head and view, so they are kept in the file's "
+            "order",
+            "angles",
+        )
+    order = np.lexsort(vectors[::-1]) if unique else np.arange(vectors.shape[1])
+    by_window = {int(at): order[vectors[0, order] == at] for at in np.unique(vectors[0])}
+    one, *others = (vectors[1:, frames] for frames in by_window.values())
+    if not all(np.array_equal(one, other) for other in others):
+        raise InputError(f"the energy windows of {path} should hold the same views, but do not")
+    return by_window

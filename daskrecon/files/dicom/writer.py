@@ -1,0 +1,158 @@
+"""An image as DICOM NM RECON TOMO, in the study that its scan came from."""
+
+import copy
+import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon import __version__
+from daskrecon.errors import InputError, warn
+from daskrecon.files.base import Create, Volume
+from daskrecon.files.dicom.header import first, term, values_of
+from daskrecon.files.dicom.identity import REQUIRED
+from daskrecon.files.raw import slabs
+
+_UCUM = {"Bq/mL": "Bq/ml", "1/cm": "/cm", "1/bin": "1"}
+_MOST_BYTES = (1 << 32) - 2
+
+
+def _item(**elements: Any) -> Any:
+    import pydicom
+
+    item = pydicom.Dataset()
+    for keyword, value in elements.items():
+        setattr(item, keyword, value)
+    return item
+
+
+def _decimals(*values: float) -> list[str]:
+    """At most 16 characters each."""
+    return [f"{value + 0.0:.9g}" for value in values]
+
+
+def write(volume: Volume, path: Path, create: Create) -> None:
+    import pydicom
+    from pydicom.uid import ExplicitVRLittleEndian
+
+    if 2 * volume.values.size > _MOST_BYTES or len(volume.values) > 32767:
+        raise InputError(f"an image of {volume.values.shape} is too large for DICOM; use .nii")
+    if not volume.geometry.in_mm:
+        warn("DICOM has lengths in mm alone, so a bin is written as 1 mm; pass --bin-size")
+    with pydicom.config.disable_value_validation():
+        dataset = _study(volume)
+        for part in _series(volume), _placement(volume), _pixels(volume):
+            dataset.update(part)
+        dataset.file_meta = pydicom.dataset.FileMetaDataset()
+        dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        with create(path) as file:
+            dataset.save_as(file, enforce_file_format=True)
+
+
+def _study(volume: Volume) -> Any:
+    from pydicom.uid import generate_uid
+
+    identity = volume.identity
+    dataset = copy.deepcopy(identity.elements) if identity else _item()
+    for keyword in REQUIRED:
+        if keyword not in dataset:
+            setattr(dataset, keyword, None)
+    for keyword in "StudyInstanceUID", "FrameOfReferenceUID":
+        if not (uid := first(dataset, keyword)) or not uid.is_valid:
+            setattr(dataset, keyword, generate_uid(None))
+    windows = values_of(dataset, "EnergyWindowInformationSequence")
+    known = identity and identity.window is not None
+    dataset.EnergyWindowInformationSequence = windows[identity.window :][:1] if known else []
+    # The standard gives a reconstruction one rotation, however many it was made from.
+    dataset.RotationInformationSequence = values_of(dataset, "RotationInformationSequence")[:1]
+    dataset.NumberOfRotations = 1
+    for rotation in dataset.RotationInformationSequence:
+        if term(rotation, "RotationDirection") == "CCW":
+            rotation.RotationDirection = "CC"
+    if "BodyPartExamined" not in dataset:
+        dataset.Laterality = None
+    return dataset
+
+
+def _series(volume: Volume) -> Any:
+    from pydicom.uid import NuclearMedicineImageStorage, generate_uid
+
+    now = datetime.datetime.now()
+    source = "TRANSMISSION" if volume.units.startswith("1/") else "EMISSION"
+    return _item(
+        SpecificCharacterSet="ISO_IR 192",
+        SOPClassUID=NuclearMedicineImageStorage,
+        SOPInstanceUID=generate_uid(None),
+        SeriesInstanceUID=generate_uid(None),
+        Modality="NM",
+        ImageType=["DERIVED", "PRIMARY", "RECON TOMO", source],
+        SeriesDescription=f"daskrecon {volume.label}, not for diagnosis"[:64],
+        SeriesNumber=1000,
+        InstanceNumber=1,
+        ContentDate=now.strftime("%Y%m%d"),
+        ContentTime=now.strftime("%H%M%S"),
+        Manufacturer="daskrecon",
+        SoftwareVersions=__version__,
+        CountsAccumulated=None,
+        NumberOfEnergyWindows=1,
+        NumberOfDetectors=1,
+    )
+
+
+def _placement(volume: Volume) -> Any:
+    """Frames follow the normal of the rows and columns, and so run from foot to head."""
+    count, (depth, height, width) = len(volume.values), volume.geometry.voxel_size
+    detector = _item(
+        CollimatorType=None,
+        FocalDistance=None,
+        ImagePositionPatient=_decimals(*(volume.affine @ [count - 1, 0, 0, 1])[:3]),
+        ImageOrientationPatient=_decimals(1, 0, 0, 0, 1, 0),
+    )
+    return _item(
+        DetectorInformationSequence=[detector],
+        PixelSpacing=_decimals(height, width),
+        SliceThickness=_decimals(depth)[0],
+        SpacingBetweenSlices=_decimals(depth)[0],
+        NumberOfFrames=count,
+        NumberOfSlices=count,
+        FrameIncrementPointer=0x00540080,
+        SliceVector=list(range(1, count + 1)),
+    )
+
+
+def _pixels(volume: Volume) -> Any:
+    ends = np.array([(slab.min(), slab.max()) for slab in slabs(volume.values)], np.float64)
+    signed = bool(ends.min() < 0)
+    dtype, top = ("<i2", 32767) if signed else ("<u2", 65535)
+    (slope,) = _decimals(np.abs(ends).max() / top or 1)
+    parts = [np.rint(slab / np.float64(slope)).astype(dtype) for slab in slabs(volume.values)]
+    unit = _item(
+        CodeValue=_UCUM.get(volume.units, "{counts}"),
+        CodingSchemeDesignator="UCUM",
+        CodeMeaning=volume.units,
+    )
+    mapping = _item(
+        LUTExplanation=volume.units,
+        LUTLabel="daskrecon",
+        MeasurementUnitsCodeSequence=[unit],
+        RealWorldValueIntercept=0.0,
+        RealWorldValueSlope=float(slope),
+    )
+    for keyword, value in ("First", -top * signed), ("Last", top):
+        mapping.add_new(f"RealWorldValue{keyword}ValueMapped", "SS" if signed else "US", value)
+    # The mapping is the standard's way; most programs look for the slope instead.
+    return _item(
+        SamplesPerPixel=1,
+        PhotometricInterpretation="MONOCHROME2",
+        Rows=volume.values.shape[1],
+        Columns=volume.values.shape[2],
+        BitsAllocated=16,
+        BitsStored=16,
+        HighBit=15,
+        PixelRepresentation=int(signed),
+        RescaleSlope=slope,
+        RescaleIntercept="0",
+        RealWorldValueMappingSequence=[mapping],
+        PixelData=np.concatenate(parts)[::-1].tobytes(),
+    )

@@ -1,0 +1,65 @@
+"""Writing images in outside formats: whole or not at all, and never over a file unasked."""
+
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+from daskrecon.errors import InputError
+from daskrecon.files import output_format
+from daskrecon.files.base import Volume
+from daskrecon.lazy.retrying import writing
+from daskrecon.stores.location import Location
+
+
+def is_store_name(location: Location) -> bool:
+    return location.url.lower().endswith(".zarr")
+
+
+def _paths(location: Location, names: Sequence[str]) -> list[Path]:
+    """The first image gets the name asked for, and `std` of volume.nii goes to volume_std.nii."""
+    _, suffix = output_format(location.url)
+    stem = location.url.removesuffix(suffix)
+    return [Path(location.url), *(Path(f"{stem}_{name}{suffix}") for name in names[1:])]
+
+
+def check_file(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder, which is never overwritten")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists; pass --overwrite to replace it, or choose another name")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a folder that may be written to")
+
+
+def check_export(location: Location, names: Sequence[str], overwrite: bool) -> None:
+    found, _ = output_format(location.url)
+    if not location.is_local:
+        raise InputError(f"only .zarr can be written to a URL, but the output is {location}")
+    for path in _paths(location, names):
+        for each in path, *found.companions(path):
+            check_file(each, overwrite)
+
+
+def export(volumes: Mapping[str, Volume], location: Location, overwrite: bool) -> None:
+    check_export(location, list(volumes), overwrite)
+    write = output_format(location.url)[0].write
+    assert write is not None
+    drafts: dict[Path, Path] = {}
+
+    def create(path: Path) -> BinaryIO:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        drafts[path] = path.with_name(f".{uuid.uuid4().hex}.partial")
+        return drafts[path].open("w+b")
+
+    try:
+        with writing(location):
+            for path, volume in zip(_paths(location, list(volumes)), volumes.values(), strict=True):
+                write(volume, path, create)
+            for path, draft in drafts.items():
+                draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)

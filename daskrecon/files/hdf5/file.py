@@ -1,0 +1,166 @@
+"""The datasets of an HDF5 file, by names that any process can open again."""
+
+import collections
+import contextlib
+import importlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.files.base import parsing
+from daskrecon.files.hdf5.storage import NeverWrittenError, check_stored, link_target
+from daskrecon.files.limits import check_items, check_shape
+from daskrecon.files.raw import in_slabs
+
+_ATTRIBUTES = (
+    *("units", "unit", "axes", "MATLAB_class", "transformation_type", "vector"),
+    *("scale_factor", "scaling_factor", "add_offset", "offset"),
+)
+_LONGEST_TEXT = 256
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    import h5py
+
+    with contextlib.suppress(ImportError):
+        importlib.import_module("hdf5plugin")  # registers the detectors' compressors
+    # Locks fail on many cluster file systems, and nothing here writes.
+    with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+        yield file
+
+
+def _as_text(value: Any) -> str:
+    parts = np.ravel(value).tolist()[:8]
+    return ":".join(map(_decoded, parts)).strip()
+
+
+def _decoded(part: Any) -> str:
+    """Files hold UTF-8 and Latin-1 alike, whatever they declare."""
+    raw = part if isinstance(part, bytes) else str(part).encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+@dataclass(frozen=True)
+class Item:
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    texts: dict[str, str]  # some attributes, and under "" the value if that is a short text
+    chunks: tuple[int, ...] = ()
+
+    @property
+    def numeric(self) -> bool:
+        return self.dtype.kind in "biuf"
+
+    @property
+    def units(self) -> str:
+        return self.text("units") or self.text("unit")
+
+    def text(self, attribute: str = "") -> str:
+        return self.texts.get(attribute, "")
+
+    def __getitem__(self, where: Any) -> Array:
+        with _opened(self.path) as file:
+            return np.asarray(file[self.name][where])
+
+    def values(self) -> Array:
+        self._check(at_once=True)
+        return self[()]
+
+    def load(self, slice_axis: int) -> Any:
+        if len(self.shape) < 3:
+            return self.values()
+        self._check(at_once=False)
+        return in_slabs(self, self.shape, self.dtype, slice_axis, self.chunks)
+
+    def string(self) -> str:
+        """The value, if it is one short text or number."""
+        if math.prod(self.shape) != 1:
+            return ""
+        with _opened(self.path) as file:
+            dataset = file[self.name]
+            return _as_text(dataset[()]) if dataset.dtype.itemsize <= _LONGEST_TEXT else ""
+
+    def is_placeholder(self) -> bool:
+        """Whether it has no frames, was never written, or starts and ends with frames of zeros."""
+        if not self.numeric or len(self.shape) < 2:
+            return False
+        if 0 in self.shape:
+            return True
+        check_shape(self.path, self.shape[1:], at_once=True)
+        try:
+            self._check(at_once=False)
+        except NeverWrittenError:
+            return True
+        return not (self[:1].any() or self[-1:].any())
+
+    def frames(self, indices: Sequence[int]) -> da.Array:
+        """Some of the first axis, read as runs of neighbors."""
+        self._check(at_once=False, frames=indices)
+        source = _Runs(self, _as_runs(np.asarray(indices)))
+        return in_slabs(source, (len(indices), *self.shape[1:]), self.dtype, 1, self.chunks)
+
+    def _check(self, *, at_once: bool, frames: Sequence[int] | None = None) -> None:
+        check_shape(self.path, self.shape, at_once=at_once)
+        with _opened(self.path) as file:
+            check_stored(file[self.name], f"{self.name} in {self.path}", frames, _opened)
+
+
+def _as_runs(indices: Array) -> list[slice]:
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) if len(run) else slice(0) for run in runs]
+
+
+@dataclass(frozen=True)
+class _Runs:
+    item: Item
+    runs: list[slice]
+
+    def __getitem__(self, where: tuple[Any, ...]) -> Array:
+        indices = np.concatenate([np.arange(run.start, run.stop) for run in self.runs])[where[0]]
+        with _opened(self.item.path) as file:
+            dataset = file[self.item.name]
+            parts = [dataset[(run, *where[1:])] for run in _as_runs(np.atleast_1d(indices))]
+        return np.concatenate(parts) if np.ndim(indices) else parts[0][0]
+
+
+def list_items(path: Path, dangling: dict[str, str] | None = None) -> dict[str, Item]:
+    """Follows links, into other files too. `dangling` gets the broken ones, with their aims."""
+    import h5py
+
+    items: dict[str, Item] = {}
+    with _opened(path) as file:
+        groups: collections.deque[tuple[str, Any, Any]] = collections.deque([("", file, ())])
+        visits = 0
+        while groups:
+            prefix, group, above = groups.popleft()
+            for key in group:
+                check_items(path, visits := visits + 1)
+                name, found = f"{prefix}/{key}", group.get(key)
+                if isinstance(found, h5py.Group) and found not in (*above, group):
+                    groups.append((name, found, (*above, group)))
+                elif isinstance(found, h5py.Dataset) and found.shape is not None:
+                    items[name] = _item(path, name, found)
+                elif found is None and dangling is not None:
+                    dangling[name] = link_target(group, key)
+    return items
+
+
+def _item(path: Path, name: str, dataset: Any) -> Item:
+    texts = {key: _as_text(dataset.attrs[key]) for key in _ATTRIBUTES if key in dataset.attrs}
+    is_text = dataset.dtype.kind in "SO" and dataset.dtype.itemsize <= _LONGEST_TEXT
+    if is_text and dataset.size == 1 and name.endswith("/definition"):
+        texts[""] = _as_text(dataset[()])
+    dtype = np.dtype(dataset.dtype.str) if dataset.dtype.kind in "biuf" else np.dtype(object)
+    return Item(path, name, dataset.shape, dtype, texts, dataset.chunks or ())

@@ -1,0 +1,213 @@
+"""STIR's PET sinograms, as parallel slices with equal bins.
+
+Rebinning adds counts up, and `Reading.weights` says how many of the file's bins went into each
+new one, so that the model's means still match.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.corrections.placement import Lying, ScannerOrigin
+from daskrecon.files.base import Reading, Window
+from daskrecon.files.interfile.data import Scale, open_data, read_scale
+from daskrecon.files.interfile.header import Header, normalized
+from daskrecon.files.interfile.study import read_lying, read_window
+from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS, check_shape
+from daskrecon.files.raw import RawArray, in_slabs
+
+_GEOMETRY = "scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
+
+
+@dataclass(frozen=True)
+class _Rebinned:
+    segments: list[tuple[RawArray, Array]]  # each with the slice of each of its planes
+    views_first: bool
+    shape: tuple[int, int, int]
+    shares: Any  # sparse (old bin, new bin), or None
+    scale: Scale
+
+    def __getitem__(self, where: tuple[Any, ...]) -> Array:
+        wanted = np.arange(self.shape[1])[where[1]]
+        low, high = int(np.min(wanted)), int(np.max(wanted)) + 1
+        total = np.zeros((self.shape[0], high - low, self.shape[2]), np.float32)
+        for data, slices in self.segments:
+            planes = slice(*np.searchsorted(slices, [low, high]).tolist())
+            if planes.stop > planes.start:
+                part = data[:, planes] if self.views_first else data[planes].swapaxes(0, 1)
+                total[:, slices[planes] - low] += self.scale.apply(part)
+        if self.shares is not None:
+            total = (total.reshape(-1, self.shape[2]) @ self.shares).reshape(total.shape)
+        return plain(total[:, wanted - low][where[0], ..., where[2]])
+
+
+def read_pet(header: Header) -> Reading:
+    reading = Reading("Interfile PET")
+    axes = _axes(header)
+    views = header.whole(f"matrix size [{axes['view']}]")
+    bins = header.whole("matrix size [1]", most=MOST_PET_BINS)
+    planes, slices, spacing = _planes(header, axes["axialcoordinate"], reading)
+    check_shape(header.path, (views, sum(planes), bins))
+    data, segments = open_data(header, (sum(planes), views, bins), reading), []
+    views_first = axes["view"] == 3
+    for before, count, places in zip(np.cumsum([0, *planes]), planes, slices, strict=False):
+        shape = (views, count, bins) if views_first else (count, views, bins)
+        offset = data.offset + int(before) * views * bins * data.dtype.itemsize
+        segments.append((RawArray(data.path, data.dtype, shape, offset), places))
+    stacked = np.bincount(np.concatenate(slices))
+    shares = _bins(header, bins, reading)
+    if (len(planes) > 1 or shares is not None) and not reading.missing:
+        widths = np.ones(bins) if shares is None else shares.sum(axis=0)
+        reading.weights = plain(np.outer(stacked, widths)[None])
+    full = views, len(stacked), bins
+    source = _Rebinned(segments, views_first, full, shares, read_scale(header))
+    counts = da.empty(full, chunks=-1) if reading.missing else in_slabs(source, full, np.float32)
+    lying = read_lying(header, reading)
+    angles = _angles(header, views, lying, reading)
+    reading.scan["origin"] = ScannerOrigin(lying)
+    reading.ring_order = -1 if lying.feet_first else 1
+    if lying.feet_first:
+        counts = counts[:, ::-1]
+        reading.weights = None if reading.weights is None else reading.weights[:, ::-1]
+    reading.windows = [Window(counts, *read_window(header, 0, 1))]
+    reading.geometry |= {"angles": angles, "slice_size": spacing, "modality": "pet"}
+    if normalized(header.text("PET data type") or "") == "transmission":
+        reading.scan["kind"] = "transmission"
+    _name_unused(header, shares is not None, reading)
+    return reading
+
+
+def _name_unused(header: Header, on_arc: bool, reading: Reading) -> None:
+    if header.says("PET data type") & {"normalisation", "normalization", "attenuationcorrection"}:
+        reading.doubt_values(
+            f"the file holds {header.text('PET data type'):.40} factors, and not counts; "
+            "STIR's are one over an efficiency, so invert them for --efficiency"
+        )
+    if "blank" in header.says("PET data type"):
+        reading.conflict("'PET data type' is Blank, so this scan has no object; it is for --blank")
+    if not header.says(_GEOMETRY) <= {"cylindrical"}:
+        reading.conflict(
+            f"the scanner's geometry is {header.each(_GEOMETRY)[0]:.40}, but its crystals are "
+            "taken to lie evenly on a cylinder"
+        )
+    # STIR knows many scanners by name, and takes from its own table what a header leaves out.
+    named = header.says("originating system", "scanner type") - {"unknown", "userdefined"}
+    keys = ["view offset (degrees)", *["average depth of interaction (cm)"] * on_arc]
+    if named and (absent := [key for key in keys if not header.all(key)]):
+        reading.conflict(
+            f"'{absent[0]}' is not stated and is taken as 0, which may not be this scanner's; add "
+            "it to the header"
+        )
+
+
+def _axes(header: Header) -> dict[str, int]:
+    count = header.whole("number of dimensions", least=3, most=5)
+    labels = [header.text(f"matrix axis label [{axis}]") or "" for axis in range(1, count + 1)]
+    axes = {normalized(label): axis for axis, label in enumerate(labels, 1)}
+    if count == 5 and header.whole("matrix size [5]") > 1:
+        raise header.error(
+            f"time-of-flight sinograms are not read, and this has an axis of {labels[4]:.40}; sum "
+            "over it with STIR's SSRB, or give the counts to Scan with a TimeOfFlight geometry"
+        )
+    middle = {axes.get("view"), axes.get("axialcoordinate")}
+    if middle != {2, 3} or axes.get("tangentialcoordinate") != 1:
+        raise header.error(
+            "the axes should be labeled tangential coordinate, then view and axial coordinate in "
+            f"either order, but are {labels!s:.120}"
+        )
+    return axes
+
+
+def _planes(
+    header: Header, axis: int, reading: Reading
+) -> tuple[list[int], list[Array], float | None]:
+    """The planes in each segment, the slice that each falls in, and the slices' spacing."""
+    count = header.whole("matrix size [4]", default=1, most=MOST_PARTS)
+    sizes = header.numbers(f"matrix size [{axis}]")
+    lows, highs = (
+        header.numbers(f"{end} ring difference per segment") or [0.0] * (count == 1)
+        for end in ("minimum", "maximum")
+    )
+    whole = all(size.is_integer() and 0 < size <= MOST_PET_BINS for size in sizes)
+    if not whole or not count == len(sizes) == len(lows) == len(highs):
+        raise header.error(
+            f"each of the {count} segments should have a number of planes and two ring "
+            f"differences, but there are {sizes!s:.60}, {len(lows)} and {len(highs)}"
+        )
+    planes = [int(size) for size in sizes]
+    # In halves of the ring spacing. All segments are centered on the scanner's middle.
+    steps = [2 if low == high else 1 for low, high in zip(lows, highs, strict=True)]
+    reaches = [(size - 1) * step for size, step in zip(planes, steps, strict=True)]
+    if any((max(reaches) - reach) % 2 for reach in reaches):
+        raise header.error(f"segments of {planes!s:.60} planes do not fit their ring differences")
+    unit = steps[0] if count == 1 else 1
+    slices = [
+        ((max(reaches) - reach) // 2 + step * np.arange(size)) // unit
+        for size, step, reach in zip(planes, steps, reaches, strict=True)
+    ]
+    if count > 1:
+        reading.assumed.append(
+            f"{count} segments, with ring differences from {min(lows):g} to {max(highs):g}, are "
+            "rebinned to the slices that their middles lie in; this blurs along the axis, and more "
+            "so away from it"
+        )
+    rings = header.number("distance between rings (cm)")
+    if rings is None or rings <= 0:
+        reading.conflict("the distance between the rings is not stated", "slice_size")
+        return planes, slices, None
+    return planes, slices, 5 * rings * unit
+
+
+def _bins(header: Header, bins: int, reading: Reading) -> Any:
+    """Sets the bins' size and center. Gives each old bin's shares in the new, if they differ."""
+    corrections = header.text("applied corrections")
+    if corrections is None or re.search("(?<!no)(?<!non-)arccorrect", normalized(corrections)):
+        keys = "effective central bin size (cm)", "default bin size (cm)"
+        size = next((found for key in keys if (found := header.number(key)) and found > 0), None)
+        if size is None:
+            reading.conflict("the size of the bins is not stated", "bin_size")
+        reading.geometry |= {"bin_size": size and 10 * size, "center": bins // 2}
+        return None
+    detectors = header.whole("number of detectors per ring", least=bins + 1, most=1 << 20)
+    diameter = header.number("inner ring diameter (cm)")
+    radius = 5 * (diameter or 0) + 10 * (header.number("average depth of interaction (cm)") or 0)
+    if diameter is None or not radius > 1e-3:
+        raise header.error("data without arc correction need a positive 'inner ring diameter (cm)'")
+    old = radius * np.sin((np.arange(bins + 1) - 0.5 - bins // 2) * math.pi / detectors)
+    new, size = np.linspace(old[0], old[-1], bins + 1, retstep=True)
+    reading.geometry |= {"bin_size": float(size), "center": float(-old[0] / size - 0.5)}
+    reading.assumed.append(
+        f"the data had no arc correction, and are shared out to {size:.4g} mm bins"
+    )
+    return _shares(old, new)
+
+
+def _shares(old: Array, new: Array) -> Any:
+    """From the bins' edges. Sparse, or its size would grow with the square of their number."""
+    import scipy.sparse
+
+    edges = np.union1d(old, new)
+    rows, columns = (np.searchsorted(each, edges[:-1], "right") - 1 for each in (old, new))
+    shares = (np.diff(edges) / np.diff(old)[rows]).astype(np.float32)
+    return scipy.sparse.csr_array((shares, (rows, columns)), shape=(len(old) - 1, len(new) - 1))
+
+
+def _angles(header: Header, views: int, lying: Lying, reading: Reading) -> Array:
+    """Ours, in the patient. STIR's s is x cos φ + y sin φ."""
+    first = header.number("view offset (degrees)") or 0.0
+    detectors = header.whole("number of detectors per ring", default=2 * views)
+    mashing, rest = divmod(detectors, 2 * views)
+    if rest:
+        reading.conflict(f"{detectors} detectors do not make {views} views; no mashing is assumed")
+    else:
+        first += (mashing - 1) * 180 / detectors
+    phi = first + 180 / views * np.arange(views)
+    feet_first, prone = lying
+    if feet_first or prone:
+        reading.assumed.append("the patient did not lie head first and supine, and is turned so")
+    return (phi + 180 * (not prone) if feet_first else 180 * prone - phi) + 0.0

@@ -1,0 +1,91 @@
+"""NIfTI images, with the affine that places them in the patient."""
+
+import gzip
+import math
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.corrections.placement import LPS_RAS, REVERSED, PlacedImage, as_placed
+from daskrecon.errors import InputError
+from daskrecon.files.base import Create, Format, Volume, first_bytes, parsing
+from daskrecon.files.limits import check_held, check_shape, check_unpacked
+from daskrecon.files.raw import slabs
+
+_GZIP = b"\x1f\x8b"
+
+
+def _unzipped(head: bytes) -> bytes:
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, 1024) if head[:2] == _GZIP else head
+    except zlib.error:
+        return b""
+
+
+def _matches(path: Path, head: bytes) -> bool:
+    start = _unzipped(head)
+    return start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0"
+
+
+def _read_image(path: Path) -> Array | PlacedImage:
+    import nibabel
+
+    head = first_bytes(path)
+    kind: Any = nibabel.Nifti2Image if _unzipped(head)[4:8] == b"n+2\0" else nibabel.Nifti1Image
+    zipped = head[:2] == _GZIP
+    with parsing(path, "NIfTI"), gzip.open(path) if zipped else path.open("rb") as stream:
+        # Without the extensions, whose stated sizes nibabel would allocate unchecked.
+        header = kind.header_class(stream.read(kind.header_class.sizeof_hdr))
+        # Zero stands for the usual place, where nibabel would read the header as voxels.
+        header.set_data_offset(header.get_data_offset() or header.single_vox_offset)
+        _check_header(path, header)
+        size = math.prod(header.get_data_shape()) * header.get_data_dtype().itemsize
+        end = header.get_data_offset() + size
+        stream.seek(0)
+        if zipped:
+            check_unpacked(path, end, stream)
+        else:
+            check_held(path, end, path.stat().st_size)
+        values = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
+        placed = as_placed(kind(values, header.get_best_affine(), header))
+    assert placed is not None
+    return placed
+
+
+def _check_header(path: Path, header: Any) -> None:
+    check_shape(path, header.get_data_shape(), at_once=True)
+    if (dtype := header.get_data_dtype()).kind not in "biuf":
+        raise InputError(
+            f"{path} should hold real numbers, but holds {dtype}; save one channel of it"
+        )
+    if not (header["sform_code"] or header["qform_code"]):
+        raise InputError(
+            f"{path} does not say where it lies: it has neither a qform nor an sform; set one, or "
+            "give the image as a .npy array on the grid, with slices from head to foot, rows from "
+            "front to back and columns from the patient's right to their left"
+        )
+
+
+def _write(volume: Volume, path: Path, create: Create) -> None:
+    import nibabel
+
+    header: Any = nibabel.Nifti1Header(endianness="<")
+    header.set_data_dtype(np.float32)
+    header.set_data_shape(volume.values.shape[::-1])
+    affine = LPS_RAS @ volume.affine @ REVERSED
+    header.set_qform(affine, code="scanner")
+    header.set_sform(affine, code="scanner")
+    header.set_xyzt_units("mm" if volume.geometry.in_mm else "unknown")
+    header["descrip"] = f"daskrecon, {volume.units}".encode()
+    with create(path) as file:
+        zipped = path.name.lower().endswith(".gz")
+        with gzip.GzipFile("", "wb", 1, file, mtime=0) if zipped else file as stream:
+            header.write_to(stream)
+            for slab in slabs(volume.values):
+                stream.write(slab.data)
+
+
+FORMAT: Format = Format("NIfTI", _matches, None, _read_image, (".nii", ".nii.gz"), _write)

@@ -1,0 +1,68 @@
+"""NumPy's .npz. Arrays of objects are passed over, and never unpickled."""
+
+import dataclasses
+import functools
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.files.base import Format, Variable, parsing
+from daskrecon.files.limits import check_held, check_items, check_shape, check_unpacked
+from daskrecon.files.npy import read_header
+from daskrecon.files.raw import RawArray
+from daskrecon.files.zip_members import open_member, seek_member
+
+_NAME = "NumPy .npz"
+
+
+def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
+    check_unpacked(array.path, array.end, stream)
+    stream.seek(0)
+    header = stream.read(array.offset)
+    stream.seek(0)
+    values: Array = np.lib.format.read_array(stream, allow_pickle=False)
+    # The other methods' streams check themselves.
+    unchecked = member.compress_type == zipfile.ZIP_LZMA
+    if unchecked and zlib.crc32(values.ravel("K").data, zlib.crc32(header)) != member.CRC:
+        raise zipfile.BadZipFile(f"the checksum of {member.filename} is wrong")
+    return values
+
+
+def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
+    path = array.path
+    lazily = member.compress_type == zipfile.ZIP_STORED and len(array.shape) > 2
+    check_shape(path, array.shape, at_once=not lazily)
+    if member.file_size != array.end:
+        raise InputError(
+            f"{member.filename} in {path} should have {array.end} bytes for shape {array.shape}, "
+            f"but has {member.file_size}; save it again"
+        )
+    with parsing(path, _NAME), path.open("rb") as file:
+        if not lazily:
+            with zipfile.ZipFile(file) as archive, open_member(archive, file, member) as stream:
+                return _read_whole(stream, member, array)
+        start = seek_member(file, member)
+    check_held(path, start + array.end, path.stat().st_size)
+    return dataclasses.replace(array, offset=start + array.offset).lazy(slice_axis)
+
+
+def _variables(path: Path) -> dict[str, Variable]:
+    found = {}
+    with parsing(path, _NAME), path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        check_items(path, len(archive.infolist()))
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with open_member(archive, file, member) as stream:
+                    array = read_header(stream, path)
+                if array.dtype.kind in "biuf":
+                    load = functools.partial(_load, member, array)
+                    found[member.filename.removesuffix(".npy")] = Variable(array.shape, load)
+    return found
+
+
+FORMAT: Format = Format(_NAME, lambda path, head: head[:4] == b"PK\3\4", variables=_variables)

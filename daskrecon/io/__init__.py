@@ -1,1 +1,0 @@
-"""The zarr stores, and one module for each outside format."""

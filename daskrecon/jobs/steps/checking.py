@@ -1,0 +1,39 @@
+"""The check as a step of a job: on a worker, beside the first look at the input."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from daskrecon.checks.finding import Finding
+from daskrecon.cluster.runner import Piece, Runner
+from daskrecon.data.sampling import findings_of, sampled_spans
+from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError, warn
+from daskrecon.plans.loading import slab_of
+from daskrecon.stores.results import Record
+
+
+def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
+    parts = [slab_of(runner, scan, span) for span in sampled_spans(scan)]
+    return Piece("check-description", findings_unless_damaged, (by_geometry, *parts))
+
+
+def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
+    try:
+        return findings_of(parts, by_geometry=by_geometry)
+    except InputError:
+        # The survey meets the same damage, and knows where it first occurs.
+        return []
+
+
+def warn_of(findings: Sequence[Finding]) -> None:
+    for finding in findings:
+        warn(finding.message)
+
+
+def notes_of(findings: Sequence[Finding] | None, earlier: Record | None) -> dict[str, Any]:
+    """For the record. With no check, an earlier one's findings stay."""
+    if findings is not None:
+        return {"findings": [each._asdict() for each in findings]}
+    return (
+        {"findings": earlier.notes["findings"]} if earlier and "findings" in earlier.notes else {}
+    )

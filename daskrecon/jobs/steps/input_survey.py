@@ -1,0 +1,111 @@
+"""One look at all the input, on the workers, before any work starts or anything is written."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, cut, plain
+from daskrecon.cluster.runner import Piece, Runner
+from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError, warn
+from daskrecon.lazy.arrays import computed
+from daskrecon.models.assembly import open_beam
+from daskrecon.models.layers import LAYERS, check_values
+from daskrecon.plans.loading import clips, load_lanes, slab_of
+from daskrecon.specs import digest
+
+# A task looks at as many slabs as make about this much, since one alone is too little work.
+_LEAST_BYTES, _MOST_BYTES = 1 << 20, 1 << 24
+
+
+@dataclass
+class _Findings:
+    """By slice, so that nothing depends on how the slabs were cut."""
+
+    hashes: list[str]
+    totals: list[float] = field(default_factory=list)
+    negatives: Counter[str] = field(default_factory=Counter)
+    dead: int = 0
+
+
+@dataclass(frozen=True)
+class Survey:
+    fingerprint: str
+    typical_slice: int
+    fewest: float  # counts in a slice that has any
+    beside: Any = None  # the value of the piece that ran beside it
+
+
+def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -> Survey:
+    """Refuse what cannot be used, and warn of what will be changed."""
+    size = 4 * sum(values.size for values in scan.layers.values())
+    wanted = np.clip(size / runner.cores, _LEAST_BYTES, _MOST_BYTES)
+    spans = cut(0, scan.slices, slab * max(1, int(wanted * scan.slices / size / slab)))
+    looks = (Piece("check-input", _look, (slab_of(runner, scan, span),), span) for span in spans)
+    values = {
+        piece.tag: value for piece, value in runner.each(chain([beside] if beside else [], looks))
+    }
+    found = [values[span] for span in spans]
+    for name, count in sum((part.negatives for part in found), Counter[str]()).items():
+        what = "counts" if name == "counts" else f"values of {name}"
+        warn(f"{count} negative {what} were clipped to zero")
+    if dead := sum(part.dead for part in found):
+        if dead == scan.layers["counts"].size:
+            raise InputError("the blank is nowhere above the dark counts; are the two swapped?")
+        warn(f"{dead} bins have no more blank than dark counts, and were left out")
+    totals = np.concatenate([part.totals for part in found])
+    fingerprint = digest([line for part in found for line in part.hashes])
+    return Survey(
+        fingerprint,
+        _typical(scan, totals),
+        totals[totals > 0].min(initial=np.inf),
+        values.get(None),
+    )
+
+
+def _typical(scan: Scan, totals: Array) -> int:
+    """A slice through the object: one of the brighter, or for transmission of the darker."""
+    order = np.argsort(totals, kind="stable")
+    if scan.kind == "transmission":
+        return int(order[len(order) // 4])
+    running = np.cumsum(np.abs(totals[order]))
+    return int(order[np.searchsorted(running, running[-1] / 2)])
+
+
+def _look(slab: Scan) -> _Findings:
+    hashes = [hashlib.sha256() for _ in range(slab.slices)]
+    findings = _Findings([])
+    for name in sorted(slab.layers):
+        by_slice = np.moveaxis(computed(slab.layers[name]), LAYERS[name].slice_axis, 0)
+        for index, hashed in enumerate(hashes):
+            with np.errstate(over="ignore"):
+                values = plain(by_slice[min(index, len(by_slice) - 1)])
+            hashed.update(f"{name}{values.shape}".encode())
+            hashed.update(values.data)
+            check_values(name, values, slab.facts.first_slice + index)
+            if clips(slab, name) and (count := int(np.count_nonzero(values < 0))):
+                findings.negatives[name] += count
+            if name == "counts":
+                findings.totals.append(float(values.sum(dtype=np.float64)))
+    if slab.kind == "transmission":
+        findings.dead = _dead_bins(slab)
+    findings.hashes = [hashed.hexdigest() for hashed in hashes]
+    return findings
+
+
+def _dead_bins(slab: Scan) -> int:
+    """Not counting those that the geometry leaves unlit, or that have no efficiency anyway."""
+    layers = load_lanes(
+        slab, [name for name in ("blank", "dark", "efficiency") if name in slab.layers]
+    )
+    wanted, blank = layers.pop("efficiency", np.ones(1)) > 0, open_beam(layers)
+    dead = wanted & ~(blank.any(axis=2) if blank.ndim == 4 else blank > 0)
+    lit = np.zeros((slab.geometry.sinogram_shape[1], 1), bool)
+    for beam in slab.geometry.beams:
+        lit[beam.bins] = True
+    dead = dead & lit
+    return int(np.count_nonzero(dead) * (slab.layers["counts"].size // dead.size))

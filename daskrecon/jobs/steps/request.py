@@ -1,0 +1,78 @@
+"""What the user asked of a job, checked."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from daskrecon.data.overlap import without_overlap
+from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError
+from daskrecon.jobs.system_matrix import SystemMatrix
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.plans.options import Running
+from daskrecon.solvers import method_from_json, usual_method
+from daskrecon.solvers.base import Method
+from daskrecon.stores.results import Record
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    scan: Scan
+    method: Method
+    matrix: BlockSource | None
+    options: Running
+    # The scan to hold against its counts, which a method may see in a simpler form; and whether
+    # its geometry says where the lines lie, and not a matrix of the user's.
+    described: Scan
+    by_geometry: bool
+
+    @classmethod
+    def of(
+        cls,
+        scan: Scan,
+        method: Method | str | None,
+        matrix: SystemMatrix | None,
+        options: dict[str, Any],
+    ) -> "Request":
+        if not isinstance(scan, Scan):
+            raise InputError(
+                f"expected a Scan, but got {type(scan).__name__}; make one with "
+                "Scan(counts, geometry) or open_scan(path)"
+            )
+        if isinstance(method, str):
+            method = method_from_json({"name": method})
+        method = usual_method(scan.kind) if method is None else method
+        if not isinstance(method, Method):
+            raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
+        method.check(scan.geometry, scan.kind, scan.layers)
+        described = scan
+        if not method.models_overlap:
+            scan = without_overlap(scan)
+        if matrix is not None and not isinstance(matrix, SystemMatrix):
+            raise InputError(
+                f"matrix should be a SystemMatrix, but is {type(matrix).__name__}; make one with "
+                "system_matrix(geometry, weights=your_sparse_matrix)"
+            )
+        if matrix is not None and method.fineness > 1:
+            raise InputError("a given matrix fixes the pixels; leave out matrix or subpixels")
+        source = None if matrix is None else matrix.source_for(scan, method)
+        by_geometry = matrix is None or not matrix.is_users
+        return cls(scan, method, source, Running(**options), described, by_geometry)
+
+    def record(self, kind: str, images: Sequence[str], **asked: Any) -> Record:
+        scan = self.scan
+        specification = {
+            "method": self.method.to_json(),
+            "geometry": scan.geometry.to_json(),
+            "facts": scan.facts.to_json(),
+            "slices": scan.slices,
+            "matrix": self.matrix and self.matrix.key,
+        }
+        notes = {"specification": specification | asked}
+        return Record(
+            kind, scan.geometry, scan.facts, scan.slices, self.method, tuple(images), notes
+        )
+
+
+def noted(record: Record, **notes: Any) -> Record:
+    return dataclasses.replace(record, notes=record.notes | notes)

@@ -1,0 +1,198 @@
+"""The steps that reconstructions and replicate studies share."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from daskrecon.cluster.heartbeats import Pulse, listen
+from daskrecon.cluster.progress_bar import progress_bar
+from daskrecon.cluster.resources import IDLE_BYTES, USABLE, Resources, process_limit
+from daskrecon.cluster.runner import Runner
+from daskrecon.cluster.site import open_site
+from daskrecon.cluster.unattended import supervision
+from daskrecon.data.stored import stored_result
+from daskrecon.errors import InputError, warn
+from daskrecon.jobs.steps.checking import check_piece, notes_of, warn_of
+from daskrecon.jobs.steps.choosing_options import tuned
+from daskrecon.jobs.steps.input_survey import Survey, survey
+from daskrecon.jobs.steps.output_claim import Target
+from daskrecon.jobs.steps.request import Request, noted
+from daskrecon.lazy.retrying import writing
+from daskrecon.models.layers import LAYERS
+from daskrecon.plans.loading import slab_of
+from daskrecon.plans.plan import Plan
+from daskrecon.plans.planner import Planner, is_coupled, spans_of
+from daskrecon.plans.recipe import Recipe
+from daskrecon.solvers.base import Method
+from daskrecon.stores.regrouping import regrouped
+from daskrecon.stores.results import Record, ResultStore
+from daskrecon.text import as_size
+
+# It gets the record of the job that this one continues, if there is one.
+Planning = Callable[[Request, Resources, Record | None], tuple[Planner, Plan]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Started:
+    """A job whose input has been looked at, and whose output is its own."""
+
+    request: Request
+    record: Record
+    target: Target | None
+    runner: Runner
+    plan: Plan
+    survey: Survey
+    resources: Resources
+    planning: Planning
+
+    @property
+    def spans(self) -> list[range]:
+        return spans_of(self.record.slices, self.plan.slab)
+
+    def slab(self, span: range) -> Any:
+        return slab_of(self.runner, self.request.scan, span)
+
+    def tuned(self, methods: Sequence[Method]) -> tuple["Started", list[Recipe]]:
+        """With all options chosen. The first method chooses the pixels for all, and with smaller
+        ones the job is planned anew."""
+        first = methods[0].with_fineness(1) if self.request.matrix else methods[0]
+        job, first = self, self._tuned(first)
+        if first.fineness > self.request.method.fineness:
+            try:
+                job = self._on_smaller_pixels(first.fineness)
+            except InputError as error:
+                if not first.needs_tuning:
+                    raise
+                warn(f"smaller pixels would give less error, but with them {error}")
+                first = methods[0].with_fineness(1)
+        chosen = [first, *(each.with_fineness(first.fineness) for each in methods[1:])]
+        return job, [job._recipe(job._tuned(method)) for method in chosen]
+
+    def _on_smaller_pixels(self, factor: int) -> "Started":
+        request = dataclasses.replace(
+            self.request, method=self.request.method.with_fineness(factor)
+        )
+        earlier = self.target.earlier if self.target else None
+        planner, plan = self.planning(request, self.resources, earlier)
+        self.runner.prepare = planner.room_for(plan)
+        return dataclasses.replace(self, plan=plan, record=noted(self.record, plan=plan.to_json()))
+
+    def _tuned(self, method: Method) -> Method:
+        return tuned(self.runner, self.request.scan, self._recipe(method), self.survey, self.spans)
+
+    def _recipe(self, method: Method) -> Recipe:
+        scan = self.request.scan
+        source = Planner(scan, method, self.request.matrix, self.resources).source(self.plan)
+        return Recipe(method, source, is_coupled(scan, method))
+
+    def verified(self) -> Any:
+        """The finished store's result, read through so that damage shows now."""
+        assert self.target is not None
+        try:
+            store = self.target.finished_store()
+            self.runner.map("check-result", _read_through, ((store, span) for span in self.spans))
+            return stored_result(store)
+        except InputError as error:
+            raise InputError(f"{error} with --overwrite") from None
+
+    @contextlib.contextmanager
+    def watched(self, total: float) -> Iterator[Pulse]:
+        """The pulse of a job whose tasks will report `total` units of work in all."""
+        done, watcher, request = 0.0, supervision(), self.request
+        proof = self.target.writer.lease.proof if self.target else None
+        with progress_bar(request.method.name.upper(), request.options.progress) as show:
+
+            def advance(amount: float) -> None:
+                nonlocal done
+                done = min(1.0, done + amount / total)
+                show(done)
+                watcher.progress = done
+
+            with listen(self.runner, proof, advance) as pulse:
+                yield pulse
+
+
+def _read_through(store: ResultStore, span: range) -> None:
+    for name in store.record.images:
+        store.read(name, span)
+
+
+@contextlib.contextmanager
+def started(
+    request: Request,
+    record: Record,
+    target: Target | None,
+    planning: Planning,
+) -> Iterator[Started]:
+    with open_site(request.options) as site, contextlib.ExitStack() as stack:
+        if target:
+            stack.enter_context(writing(target.store))
+            stack.enter_context(target.claimed())
+        planner, plan = planning(request, site.resources, target.earlier if target else None)
+        if not target:
+            _check_room(record)
+        runner = site.start()
+        runner.prepare = planner.room_for(plan)
+        if target:
+            target.check_visible(runner)
+        with _until_tasks_end(runner):
+            request = _read_once(request, runner, plan, target, site.resources)
+            check = None
+            if request.options.check:
+                check = check_piece(runner, request.described, request.by_geometry)
+            found = survey(runner, request.scan, plan.slab, check)
+            warn_of(found.beside or ())
+            record = noted(record, fingerprint=found.fingerprint, plan=plan.to_json())
+            if target:
+                target.settle(record)
+            record = noted(record, **notes_of(found.beside, target.earlier if target else None))
+            yield Started(request, record, target, runner, plan, found, site.resources, planning)
+
+
+@contextlib.contextmanager
+def _until_tasks_end(runner: Runner) -> Iterator[None]:
+    """So that no thread writes once the lease is gone. Ctrl-C does not wait for that."""
+    wait = True
+    try:
+        yield
+    except KeyboardInterrupt:
+        wait = False
+        raise
+    finally:
+        runner.stop(wait=wait)
+
+
+def _check_room(record: Record) -> None:
+    size, limit = 4 * len(record.images) * math.prod(record.shape), process_limit()
+    if size > USABLE * limit:
+        raise InputError(
+            f"the result has {as_size(size)}, too much for this process's {as_size(limit)} of "
+            "memory; write it to a store with out="
+        )
+
+
+def _read_once(
+    request: Request, runner: Runner, plan: Plan, target: Target | None, on: Resources
+) -> Request:
+    scan = request.scan
+    if scan.slices <= 2 * plan.slab:
+        return request
+    layers = {
+        name: regrouped(
+            values,
+            LAYERS[name].slice_axis,
+            plan.slab,
+            runner.compute,
+            target.writer.scratch(name) if target else None,
+            min(process_limit(), max(0, on.memory - IDLE_BYTES)),
+        )
+        for name, values in scan.layers.items()
+    }
+    described = request.described
+    same = {
+        name: layers[name] for name in layers if described.layers.get(name) is scan.layers[name]
+    }
+    described = described.changed(layers=described.layers | same)
+    return dataclasses.replace(request, scan=scan.changed(layers=layers), described=described)

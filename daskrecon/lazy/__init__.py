@@ -1,0 +1,1 @@
+"""Arrays that stay where they are until a task reads a part of them."""

@@ -1,0 +1,80 @@
+"""Arrays that stay in their file or store until a task wants a part of them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.lazy.retrying import patiently
+
+
+@dataclass(frozen=True)
+class LazySource:
+    """Every array that is read from a file or a store has one of these in its graph."""
+
+    source: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, where: Any) -> Array:
+        return patiently("the input", lambda: np.asarray(self.source[where]))
+
+
+def lazy_array(
+    source: Any, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]
+) -> da.Array:
+    """A dask array that indexes `source` on the workers; `source` is small and picklable."""
+    sized, meta = LazySource(source, shape, np.dtype(dtype)), np.empty((0,) * len(shape), dtype)
+    # A name of its own each time, or dask would hand back what a since changed file once held.
+    lazy: da.Array = da.from_array(sized, chunks, name=False, meta=meta, fancy=False)
+    return lazy
+
+
+@dataclass(frozen=True)
+class Window:
+    """A box of a source. Unlike a dask array, it has no graph to cut, send and run."""
+
+    source: LazySource
+    box: tuple[range, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.box))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.box)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return len(self.box[0])
+
+    def __getitem__(self, where: slice | tuple[slice, ...]) -> "Window":
+        """By slices that run forwards."""
+        parts = where if isinstance(where, tuple) else (where,)
+        cut = tuple(span[part] for span, part in zip(self.box, parts, strict=False))
+        return Window(self.source, cut + self.box[len(cut) :])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        where = tuple(slice(span.start, span.stop, span.step) for span in self.box)
+        return np.asarray(self.source[where], dtype)
+
+
+def windowed(values: Any) -> Any:
+    """A `Window` on an array that comes straight from `lazy_array`; any other as it is."""
+    if isinstance(values, da.Array):
+        key = f"original-{values.name}"
+        source = values.dask.layers.get(key, {}).get(key)
+        if isinstance(source, LazySource):
+            return Window(source, tuple(map(range, values.shape)))
+    return values

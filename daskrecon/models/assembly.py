@@ -1,0 +1,89 @@
+"""The model that a scan's layers make: dark counts, dead bins, attenuation and gains."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.subpixels import finer, spread
+from daskrecon.models.base import Model
+from daskrecon.models.emission import EmissionModel
+from daskrecon.models.facts import ScanFacts
+from daskrecon.models.transmission import TransmissionModel
+from daskrecon.operators.base import Operator
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.sieve import Sieve
+from daskrecon.scanners.registry import scanner_of
+
+
+def _product(*factors: Any) -> Array | None:
+    present = [np.asarray(f, np.float32) for f in factors if f is not None and not np.all(f == 1)]
+    return functools.reduce(np.multiply, present) if present else None
+
+
+def open_beam(layers: dict[str, Array]) -> Array:
+    """The counts with no object, less the dark counts; zero where a bin is dead."""
+    blank = layers["blank"]
+    dark, efficiency = (
+        layers.get(name, np.float32(value)) for name, value in (("dark", 0), ("efficiency", 1))
+    )
+    if blank.ndim == 4:  # by source, and measured without the dark counts
+        return blank * np.expand_dims(efficiency * np.ones((1, 1, 1), np.float32), 2)
+    return np.maximum(blank - dark, 0) * efficiency
+
+
+def _transmission(operator: Operator, gain: Array, layers: dict[str, Array]) -> Model:
+    counts, background, blank = layers["counts"], layers.get("background"), open_beam(layers)
+    beams, bins = operator.geometry.beams, counts.shape[1]
+    blank = blank if blank.ndim == 4 else blank[:, :, None]
+    blank = np.broadcast_to(blank, (len(blank), bins, *blank.shape[2:]))
+    live = blank.any(axis=2)
+    counted = plain((counts == np.rint(counts)).all(axis=1, keepdims=True))
+    if "dark" in layers:
+        counts = np.maximum(counts - layers["dark"], 0)
+    if not live.all():
+        counts, background = counts * live, None if background is None else background * live
+    if background is not None:
+        background = np.broadcast_to(background, (len(background), bins, background.shape[2]))
+    rows = np.concatenate(
+        [blank[:, beam.bins.start : beam.bins.stop, beam.source] for beam in beams], 1
+    )
+    return TransmissionModel(operator, counts, background, rows, gain, beams, counted)
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Makes models on pixels that are `fineness` times smaller than the geometry's."""
+
+    geometry: Geometry
+    facts: ScanFacts
+    source: BlockSource
+    fineness: int = 1
+    sieve: float | None = None
+
+    def model(self, layers: dict[str, Array], views: Array | None = None) -> Model:
+        """`layers` have their lanes last, and hold these `views`, or all."""
+        factor = self.fineness
+        scanner = scanner_of(finer(self.geometry, factor))
+        counts, background = layers["counts"], layers.get("background")
+        if self.facts.kind != "emission":
+            operator = scanner.projector(self.source, views)
+            gain = scanner.path_gain(operator.views)
+            if self.facts.kind == "transmission":
+                return _transmission(operator, gain, layers)
+            efficiency = _product(gain, layers.get("efficiency"))
+            return EmissionModel(operator, counts, background, efficiency)
+        mu = spread(layers["mu_map"], factor) if "mu_map" in layers else None
+        operator, survival = scanner.emission(self.source, mu, views)
+        if self.sieve:
+            operator = Sieve(operator, self.sieve)
+        # Small pixels keep the units of the large one that they make up.
+        gain = np.full((1,) * counts.ndim, self.facts.gain(self.geometry) / factor**2, np.float32)
+        efficiency = _product(gain, layers.get("efficiency"), survival)
+        if "efficiency" in layers and not layers["efficiency"].all():
+            live = layers["efficiency"] > 0
+            counts, background = counts * live, None if background is None else background * live
+        return EmissionModel(operator, counts, background, efficiency)

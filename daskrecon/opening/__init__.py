@@ -1,0 +1,1 @@
+"""From a file and the user's options to a `Scan`."""

@@ -1,0 +1,240 @@
+"""From what a user passes (a path, a number, an array) to a reading, an array or an image."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import divide
+from daskrecon.data.scan import Scan
+from daskrecon.data.scan_saving import read_scan
+from daskrecon.data.stored import open_result
+from daskrecon.errors import InputError, warn
+from daskrecon.files import find_format, table, unreadable
+from daskrecon.files.angles import from_range
+from daskrecon.files.base import Format, NotAScanError, Reading
+from daskrecon.files.containers import pick, read_named
+from daskrecon.files.exposures import Exposures, LayerOptions
+from daskrecon.files.options import AXES, ScanOptions
+from daskrecon.geometry.base import Geometry
+from daskrecon.lazy.arrays import as_array, computed
+from daskrecon.models.layers import LAYERS
+from daskrecon.opening.energy_windows import choose_window, window_doubts
+from daskrecon.stores.location import Location
+from daskrecon.stores.root import read_root
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def as_number(value: Any) -> Any:
+    """Text that spells a number is one; anything else stays as it is."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+def _is_store(location: Location) -> bool:
+    if read_root(location) is not None:
+        return True
+    if not location.exists():
+        raise InputError(f"{location} does not exist")
+    if not location.is_local:
+        raise InputError(f"only stores can be read from a URL, and {location} is none; download it")
+    return False
+
+
+def _split_name(source: Any) -> tuple[Any, str | None]:
+    """FILE:NAME names an array within a file."""
+    if is_path(source) and not os.path.exists(source):
+        file, _, name = os.fspath(source).rpartition(":")
+        if os.path.isfile(os.path.expanduser(file)):
+            return file, name
+    return source, None
+
+
+def read(source: Any, options: ScanOptions) -> Reading:
+    """The counts in `source`, with their axes in order, and all that it says about them."""
+    source, name = _split_name(source)
+    options = options.replace(dataset=name) if name else options
+    found = None
+    if is_path(source) and _is_store(location := Location.of(source)):
+        reading = _from_scan(read_scan(location), "daskrecon scan")
+    elif is_path(source):
+        found = find_format(path := Path(location.url))
+        reading = _from_file(path, found, options)
+    elif isinstance(source, Scan):
+        reading = _from_scan(source, "scan")
+    else:
+        reading = Reading("array", as_array(source, "counts"), axes_known=False)
+    if options.dataset is not None and not (found and found.variables):
+        raise InputError(f"--dataset names an array within a file, but {reading.format} has one")
+    choose_window(reading, options.window)
+    if not reading.axes_known:
+        if reading.counts is not None:
+            reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
+        reading.scan = {name: _in_order(each, options.axes) for name, each in reading.scan.items()}
+    return reading
+
+
+def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
+    if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
+        # The order of a folder's files is held against the angles.
+        options = options.replace(angles=read_numbers(options.angles, "angle"))
+    if found and found.read_scan:
+        return found.read_scan(path, options)
+    if found and found.variables:
+        return read_named(path, found.name, found.variables(path), options)
+    error = unreadable(path, "scan", found)
+    raise NotAScanError(str(error)) if found else error
+
+
+def _from_scan(scan: Scan, format_name: str) -> Reading:
+    facts = scan.facts
+    fields = {name: scan.layers[name] for name in scan.layers if name not in ("counts", "start")}
+    if "rois" in fields:
+        fields["rois"] = {name: fields["rois"][..., at] for at, name in enumerate(facts.roi_names)}
+    if "mu_map" in fields:
+        fields["mu_units"] = "per-cm" if scan.geometry.in_mm else "per-bin"
+    fields |= facts.model_dump(exclude={"flat", "first_slice", "roi_names"})
+    geometry = scan.geometry.to_json()
+    reading = Reading(format_name, scan.counts, geometry=geometry, scan=fields)
+    reading.assumed, reading.identity = list(scan.notes), scan.identity
+    return reading
+
+
+def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
+    if isinstance(values, Exposures):
+        return values._replace(frames=_in_order(values.frames, axes))
+    if axes is None or values.ndim < 2:
+        return values
+    if values.ndim == 2 and len(axes) == 3:
+        # One view of the counts, such as a flat field.
+        return values.T if axes.index("bin") < axes.index("slice") else values
+    if values.ndim != len(axes):
+        raise InputError(f"--axes names {len(axes)} axes, but the array has shape {values.shape}")
+    return values.transpose([axes.index(axis) for axis in AXES if axis in axes])
+
+
+def read_counts(source: Any, options: ScanOptions) -> Reading:
+    """A second file that is shaped like the counts. Tell the user its `value_doubts`."""
+    return _read_beside(source, ScanOptions(**_shared(options)))
+
+
+def _shared(options: ScanOptions) -> dict[str, Any]:
+    """The options that order or move the scan's frames, as they must a second file's."""
+    # Its own angles are of no interest, so they are left unread.
+    return {"angles": ()} | options.given("axes", "angles", "bin_size", "center", "geometry")
+
+
+def _read_beside(source: Any, options: ScanOptions) -> Reading:
+    reading = read(source, options)
+    if reading.missing:
+        raise InputError(reading.missing)
+    return reading
+
+
+def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) -> Exposures:
+    """What --blank or --dark names: a file's own flats or darks, or else all of its frames."""
+    value = as_number(value)
+    reading = _read_beside(value, LayerOptions(**_shared(options), layer=layer))
+    source = os.fspath(value) if is_path(value) else f"the --{layer}"
+    if not reading.geometry:
+        scan.assumed += [f"of the --{layer}, {note}" for note in reading.assumed]
+    for doubt in reading.value_doubts:
+        scan.conflict(f"of the --{layer}, {doubt}")
+    own = reading.scan.get(layer)
+    if isinstance(own, Exposures):
+        return own._replace(source=source, known_by="mark" if own.known_by == "mark" else "user")
+    if own is not None:
+        return Exposures(own, source, "user")
+    return Exposures(
+        _like_the_rings(reading.counts, reading, scan), source, "user", seconds=reading.seconds
+    )
+
+
+def read_image(source: Any) -> Any:
+    """An array, or an image with its position."""
+    if isinstance(source, dict):
+        return {name: read_image(mask) for name, mask in source.items()}
+    if not is_path(source):
+        return source
+    source, name = _split_name(source)
+    if _is_store(location := Location.of(source)):
+        return open_result(location)
+    found = find_format(path := Path(location.url))
+    if found and found.variables:
+        variables = found.variables(path)
+        return variables[pick(path, variables, name, f"as {path.name}:NAME")].load(0)
+    if found is None or found.read_image is None:
+        raise unreadable(path, "image", found)
+    return found.read_image(path)
+
+
+def read_layer(name: str, value: Any, options: ScanOptions, scan: Reading) -> Any:
+    if LAYERS[name].space == "image":
+        return read_image(value)
+    reading = read_counts(as_number(value), options)
+    for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
+        warn(f"of {value}, {doubt}")
+    values = reading.counts
+    if name == "efficiency" and reading.weights is not None:
+        # Counts add up in rebinning, but an efficiency is the mean of its parts.
+        values = values * divide(np.float32(1), reading.weights)
+    return _like_the_rings(values, reading, scan)
+
+
+def _like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:
+    """A blank or a normalization says nothing of the patient, and must turn with the scan."""
+    return values[:, ::-1] if {reading.ring_order, scan.ring_order} == {1, -1} else values
+
+
+def read_numbers(value: Any, role: str | None = None) -> Any:
+    """A number, an array, or a file with a list: of a table, the "angle" or "radius" column."""
+    value = as_number(value)
+    if not is_path(value):
+        return value
+    path = Path(Location.of(_split_name(value)[0]).url)
+    if not path.exists():
+        raise InputError(f"expected a number or a file with a list, but {path} does not exist")
+    if path.is_file() and find_format(path) in (table.FORMAT, None):
+        return table.read_list(path, role)
+    return np.squeeze(computed(as_array(read_image(value), str(path))))
+
+
+def is_range(angles: Any) -> bool:
+    return isinstance(angles, str) and ":" in angles and not os.path.exists(_split_name(angles)[0])
+
+
+def read_angles(value: Any, views: int) -> Any:
+    """ "START:STOP", with STOP left out, or whatever `read_numbers` takes."""
+    return from_range(value, views) if is_range(value) else read_numbers(value, "angle")
+
+
+def read_slices(value: Any, count: int) -> tuple[int, int]:
+    """ "A:B", a pair, a slice or a range; either end may be left out."""
+    ends = value.split(":") if isinstance(value, str) else value
+    if isinstance(value, slice | range) and value.step in (None, 1):
+        ends = value.start, value.stop
+    try:
+        start, stop = (None if end in (None, "") else int(str(end)) for end in ends)
+    except (TypeError, ValueError):
+        raise InputError(f"slices should be A:B, two whole numbers, but are {value!r}") from None
+    return start or 0, count if stop is None else stop
+
+
+def read_geometry(value: Any) -> dict[str, Any]:
+    """The fields of a geometry, or of a JSON file that holds one."""
+    if isinstance(value, Geometry):
+        return value.to_json()
+    try:
+        fields = json.loads(Location.of(value).read())
+        return {"name": "parallel", **fields}
+    except (OSError, ValueError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"{value} should be a JSON file with a geometry's fields: {error}"
+        ) from None

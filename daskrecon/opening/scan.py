@@ -1,0 +1,265 @@
+"""A scan from a file and the user's options."""
+
+from typing import Any
+
+import numpy as np
+
+from daskrecon.corrections.placement import PlacedImage, grid_affine
+from daskrecon.data.blanks import has_sources
+from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError, warn
+from daskrecon.files.base import Reading
+from daskrecon.files.exposures import NOUNS
+from daskrecon.files.options import ScanOptions
+from daskrecon.geometry.base import Geometry
+from daskrecon.lazy.arrays import computed
+from daskrecon.models.layers import LAYERS
+from daskrecon.opening import inputs
+from daskrecon.opening.covering_grid import with_covering_grid
+from daskrecon.opening.derived_terms import from_events, with_outline, with_transmission
+from daskrecon.opening.flats import settle_flats
+from daskrecon.opening.plausibility import check_counts
+from daskrecon.opening.scatter import with_scatter
+from daskrecon.opening.stated_axis import with_axis
+from daskrecon.scanners import GEOMETRIES, geometry_from_json
+from daskrecon.scanners.parallel.collimator import PSF
+from daskrecon.scanners.parallel.geometry import ParallelBeam
+
+_GEOMETRY = ("bin_size", "slice_size", "center", "psf", "modality", "size", "pixel_size", "circle")
+_FACTS = ("kind", "mu_units", "energy", "calibration", "half_life", "duration", "origin")
+# DICOM's other rescale types: densities, an atomic number, a concentration and a percentage.
+_SPECTRAL_CT = ("od", "ed", "edw", "z_eff", "mgml", "pct")
+
+
+class MissingAnglesError(InputError):
+    pass
+
+
+def open_scan(source: Any, **options: Any) -> Scan:
+    """Open a scan lazily. Each option overrides what the file says; a misspelt one is refused.
+
+    Parameters
+    ----------
+    source : path, URL of a store, array or Scan
+    angles : "START:STOP", array_like or path
+        In degrees. STOP is left out, and lies below START for a clockwise turn.
+    axes : str
+        The order of a bare array's axes, such as "bin,slice,view", and of all that is shaped
+        like it.
+    dataset : str
+        The array to read from an HDF5, MATLAB or .npz file. Any other path may be "FILE:NAME".
+    window : int or str
+        The energy window, by its number from 1 or its name; by default the photopeak.
+    slices : "A:B" or (A, B)
+        Keep only these.
+    bin_size, slice_size, center, radius, psf, modality, size, pixel_size, circle
+        As for `ParallelBeam`; `center` may be "auto".
+    collimator : (hole diameter, hole length, intrinsic FWHM)
+        In mm, in place of `psf`.
+    axial_blur : bool
+        False keeps the collimator's blur within each slice.
+    geometry : Geometry or path
+        The whole geometry, or a JSON file with it, in place of the file's own.
+    kind, background, efficiency, blank, dark, mu_map, anatomy, truth, support, rois
+        As for `Scan`; any array may be a path.
+    mu_units, energy, calibration, half_life, duration, origin
+        As for `Scan`.
+    events : bool
+        The source is a list of events for `histogram_events`, and `geometry` is its ring.
+    transmission : array_like or path
+        With `blank`, a PET scan's attenuation factors are the one over the other, after
+        smoothing both by `transmission_fwhm` mm (2 bins by default).
+    mu_outline : float
+        Fill the body's outline with this attenuation per cm. The outline is where a first image
+        exceeds `outline_threshold` (0.5) of its typical value.
+    scatter : {"dew", "tew"}
+        Add a scatter estimate to the background, from the file's other energy windows, or from
+        `lower_window` and `upper_window`, each a file or a window's number.
+        `window_widths`, `scatter_factor` and `scatter_fwhm` go to `estimate_scatter`.
+    """
+    asked = ScanOptions(**options)
+    reading = inputs.read(source, asked)
+    told = _tell(reading, asked)
+    scan = make_scan(reading, asked, doubt=inputs.is_path(source))
+    # Flats, darks and the axis are held against the counts as the scan is made.
+    _tell(reading, asked, told)
+    return scan
+
+
+def _tell(reading: Reading, options: ScanOptions, told: int = 0) -> int:
+    """Refuses, or warns of the conflicts after the first `told`. Gives how many there are."""
+    if obstacle := obstacle_to(reading, options):
+        raise InputError(obstacle)
+    for conflict in reading.conflicts[told:]:
+        if conflict.settled_by is None:
+            warn(conflict.what)
+    return len(reading.conflicts)
+
+
+def obstacle_to(reading: Reading, options: ScanOptions) -> str | None:
+    """Why the scan cannot be used as it is."""
+    for what, option in reading.conflicts:
+        settling = [option] if option in LAYERS else [option, "geometry"]
+        if option and not options.given(*filter(None, settling)) and not reading.missing:
+            return f"{what}; pass --{option.replace('_', '-')} to settle it"
+    return reading.missing
+
+
+def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
+    """With `doubt`, refuse counts that do not look like what they are assumed to be."""
+    if options.events:
+        reading = from_events(reading, options)
+    if reading.counts.ndim < 2:
+        raise InputError(
+            f"counts should be (view, slice, bin) or (view, bin), but are {reading.counts.shape}"
+        )
+    shown = reading.axes_known or reading.views_known
+    axes_assumed = not shown and options.axes is None
+    if axes_assumed:
+        axes = "view, bin" if reading.counts.ndim == 2 else "view, slice, bin"
+        reading.assumed.append(f"the axes are taken to be {axes}; --axes overrides it")
+    geometry = _geometry(reading, options)
+    fields = _layers(reading, geometry, options)
+    blank = fields.pop("blank", None) if options.transmission is not None else None
+    scan = Scan(reading.counts, geometry, **fields)
+    if reading.weights is not None:
+        scan = scan.with_layers(efficiency=reading.weights * scan.layers.get("efficiency", 1))
+    if doubt and isinstance(geometry, ParallelBeam) and not obstacle_to(reading, options):
+        unnamed = not reading.axes_known or (scan.kind == "transmission" and reading.axis_wanders)
+        # A list of angles names the views' axis, unless another is as long.
+        by_length = (
+            not inputs.is_range(options.angles) and len(set(scan.counts.shape)) == scan.counts.ndim
+        )
+        check_counts(scan, kind=unnamed and not options.kind, axes=axes_assumed and not by_length)
+    elif isinstance(geometry, ParallelBeam) and reading.format == "array" and not options.kind:
+        _warn_of_kind(scan)
+    if not obstacle_to(reading, options):
+        scan = with_axis(with_transmission(scan, blank, reading, options), reading, options)
+        scan = with_covering_grid(scan, fields, reading, options)
+        scan = with_outline(with_scatter(scan, reading, options), reading, options)
+    scan.notes, scan.identity = tuple(reading.assumed), reading.identity
+    if options.slices is not None:
+        scan = scan.select(*inputs.read_slices(options.slices, scan.slices))
+    return scan
+
+
+def _warn_of_kind(scan: Scan) -> None:
+    """A program's own array is not refused. A lazy one is left unread, for the check."""
+    if all(isinstance(values, np.ndarray) for values in scan.layers.values()):
+        try:
+            check_counts(scan, kind=True, axes=False)
+        except InputError as doubt:
+            warn(str(doubt))
+
+
+def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[str, Any]:
+    """The keywords for `Scan`: the file's, and the user's over them."""
+    fields = _regridded(reading, geometry, options)
+    if options.mu_map is not None:
+        fields.pop("mu_units", None)
+    if options.blank is not None and options.transmission is None:
+        fields.pop("kind", None)
+    if options.kind not in (None, "transmission"):
+        fields = {name: value for name, value in fields.items() if name not in ("blank", "dark")}
+    given = options.given(*(name for name in LAYERS if name in ScanOptions.model_fields))
+    for name, value in given.items():
+        if name in NOUNS:
+            fields[name] = inputs.read_exposures(name, value, options, reading)
+        else:
+            fields[name] = inputs.read_layer(name, value, options, reading)
+    # With --transmission the counts are emission's; with several sources, a blank is by source.
+    comparable = options.transmission is None and not has_sources(geometry)
+    settle_flats(fields, reading, comparable=comparable)
+    for name in given:
+        if isinstance(fields[name], PlacedImage):
+            _check_frame(name, fields[name], reading)
+    units = mu_map.units if isinstance(mu_map := fields.get("mu_map"), PlacedImage) else None
+    if units == "hu":
+        fields |= {"mu_units": "hu", "energy": options.energy or _energy(reading, geometry)}
+    elif units in _SPECTRAL_CT:
+        raise InputError(
+            f"the attenuation map should hold CT numbers, but holds {units.upper()}; give the "
+            "series that is in HU"
+        )
+    return fields | options.given(*_FACTS)
+
+
+def _check_frame(name: str, image: PlacedImage, reading: Reading) -> None:
+    own = reading.identity and reading.identity.elements.get("FrameOfReferenceUID")
+    if own and image.frame_of_reference and own != image.frame_of_reference:
+        warn(f"{name} has another frame of reference than the scan; check that they are registered")
+
+
+def _energy(reading: Reading, geometry: Geometry) -> float | None:
+    """Of the photons, where the file tells it."""
+    if geometry.detects_pairs:
+        energy = 511.0
+    elif reading.window and len(reading.window.ranges) == 1:
+        energy = sum(reading.window.ranges[0]) / 2
+    else:
+        return None
+    reading.assumed.append(f"CT numbers are converted for {energy:g} keV; --energy overrides it")
+    return energy
+
+
+def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[str, Any]:
+    """The file's keywords for `Scan`. If the user asks for another grid, its images follow."""
+    fields = dict(reading.scan)
+    images = [name for name in fields if name in LAYERS and LAYERS[name].space == "image"]
+    if not images or not options.given("size", "pixel_size"):
+        return fields
+    before = _geometry(reading, options.replace(size=None, pixel_size=None))
+    if before.grid == geometry.grid:
+        return fields
+    affine = grid_affine(before, options.origin or fields["origin"])
+    shape = (
+        reading.counts.shape[1] if reading.counts.ndim > len(geometry.sinogram_shape) else 1,
+        *before.grid.shape,
+    )
+
+    def placed(values: Any) -> Any:
+        if isinstance(values, dict):
+            return {name: placed(mask) for name, mask in values.items()}
+        return PlacedImage(np.broadcast_to(computed(values), shape), affine)
+
+    fields |= {name: placed(fields[name]) for name in images}
+    if "truth" in fields and fields["kind"] == "emission" and not fields["calibration"]:
+        # Counts in a voxel grow with its area.
+        factor = geometry.grid.pixel_area / before.grid.pixel_area
+        fields["truth"] = PlacedImage(fields["truth"].values * factor, affine)
+    return fields
+
+
+def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
+    fields = {"name": "parallel"} | reading.geometry
+    if options.geometry is not None:
+        fields = inputs.read_geometry(options.geometry)
+    given = {name: value for name, value in options.given(*_GEOMETRY).items() if value != "auto"}
+    for name in given.keys() & {"size", "pixel_size"}:
+        given[name] = given[name] * 2 if len(given[name]) == 1 else given[name]
+    if inputs.is_range(options.angles) and len(reading.counts) == 1:
+        raise InputError(
+            f"the angles {options.angles} should be those of several views, but the counts have "
+            f"shape {reading.counts.shape}, which is one; save them with a line for each view, or "
+            "name their order with --axes"
+        )
+    if options.angles is not None:
+        given["angles"] = inputs.read_angles(options.angles, len(reading.counts))
+    if options.radius is not None:
+        given["radius"] = inputs.read_numbers(options.radius, "radius")
+    if options.collimator is not None:
+        if options.psf is not None or len(options.collimator) != 3:
+            raise InputError("give either --psf or --collimator DIAMETER,LENGTH,INTRINSIC_FWHM")
+        names = "hole_diameter", "hole_length", "intrinsic_fwhm"
+        given["psf"] = PSF.from_collimator(**dict(zip(names, options.collimator, strict=True)))
+    fields |= given
+    known = GEOMETRIES[fields["name"]].model_fields if fields["name"] in GEOMETRIES else {}
+    if "angles" in known and "angles" not in fields:
+        raise MissingAnglesError(
+            f"this {reading.format} input of shape {reading.counts.shape} does not say at which "
+            "angles it was taken; pass --angles 0:180, 0:360 or a file, in degrees"
+        )
+    if "bins" in known:
+        fields.setdefault("bins", reading.counts.shape[-2 if "time_bins" in known else -1])
+    geometry = geometry_from_json(fields)
+    return geometry.uncoupled() if options.axial_blur is False else geometry

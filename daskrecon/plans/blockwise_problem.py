@@ -1,0 +1,209 @@
+"""A problem spread over tasks: by slabs, and within a slab by blocks of views."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.cluster.heartbeats import Pulse
+from daskrecon.cluster.runner import Handle, Runner
+from daskrecon.data.scan import Scan
+from daskrecon.geometry.subpixels import finer
+from daskrecon.models.base import Model
+from daskrecon.plans.loading import given_images, is_given, load_lanes
+from daskrecon.plans.recipe import Recipe
+from daskrecon.solvers.problem import Field, Function, Problem, add, pooled, subset_views
+
+_FAN_IN = 4
+# A step's small values are worked out between the next step's projections, so it takes two.
+_STEPS_AHEAD = 2
+
+
+@dataclass(frozen=True)
+class Sharded:
+    """A field: a handle, or a plain value, for each slab."""
+
+    parts: list[Any]
+
+    def __getitem__(self, index: Any) -> "Sharded":
+        return Sharded([part[index] for part in self.parts])
+
+    def __getattr__(self, name: str) -> "Sharded":
+        """A field of a named tuple that tasks give."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return Sharded([part.field(name) for part in self.parts])
+
+
+class _Models:
+    """A block's model for each subset. Its size tells the scheduler that moving it is costly."""
+
+    def __init__(self, models: Iterable[Model]) -> None:
+        self._models = list(models)
+
+    def __getitem__(self, subset: int) -> Model:
+        return self._models[subset]
+
+    def __sizeof__(self) -> int:
+        return sum(model.counts.nbytes for model in self._models)
+
+
+def _load_models(recipe: Recipe, slab: Scan, subsets: int, block: int, blocks: int) -> _Models:
+    whole = recipe.model(slab, load_lanes(slab))
+    views = subset_views(len(whole.counts), subsets)
+    return _Models(whole.restrict(np.array_split(subset, blocks)[block]) for subset in views)
+
+
+def _load_images(slab: Scan, factor: int) -> dict[str, Array]:
+    return given_images(load_lanes(slab, list(filter(is_given, slab.layers))), factor)
+
+
+def _checked(pulse: Pulse, function: Function, *args: Any) -> Any:
+    pulse.check()
+    return function(*args)
+
+
+class _Edges(NamedTuple):
+    first: Array
+    last: Array
+
+
+def _edges(values: Array, halo: int) -> _Edges:
+    return _Edges(values[..., :halo].copy(), values[..., -halo:].copy())
+
+
+def _with_halo(function: Function, halo: int, constants: dict[int, Any], *arrays: Any) -> Array:
+    """`arrays` come in threes: the edge of the slab before or None, the slab, the one after."""
+    args = []
+    for before, middle, after in zip(arrays[::3], arrays[1::3], arrays[2::3], strict=True):
+        nothing = np.zeros_like(middle, shape=(*middle.shape[:-1], halo))
+        sides = [nothing if side is None else side for side in (before, after)]
+        args.append(np.concatenate([sides[0], middle, sides[1]], axis=-1))
+    for position, value in constants.items():
+        args.insert(position, value)
+    return np.ascontiguousarray(function(*args)[..., halo:-halo])
+
+
+def _reduced(reduce: Function, *parts: Array) -> Array:
+    return np.asarray(reduce(np.concatenate(parts, axis=-1), axis=-1, keepdims=True))
+
+
+class SpreadProblem(Problem):
+    """Each slab has a home worker for its images, and each of its view blocks a worker too."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        recipe: Recipe,
+        scan: Scan,
+        slabs: Sequence[Any],
+        blocks: int,
+        pulse: Pulse,
+    ) -> None:
+        self.geometry, self.coupled = finer(scan.geometry, recipe.method.fineness), recipe.coupled
+        self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
+        self.steps_ahead = _STEPS_AHEAD * runner.remote
+        self._runner, self._blocks, self._pulse = runner, blocks, pulse
+        self._name, self._slabs = recipe.method.name, len(slabs)
+        self._given = {"lanes", *filter(is_given, scan.layers)}
+        self._images = self.each(_load_images, Sharded(list(slabs)), recipe.method.fineness)
+        shared = runner.share("method", recipe)
+        self._models = [
+            runner.call(
+                "load-views", _load_models, shared, slab, self.subsets, block, blocks,
+                place=self.home(index) + block,
+            )
+            for index, slab in enumerate(slabs)
+            for block in range(blocks)
+        ]  # fmt: skip
+
+    def home(self, slab: int) -> int:
+        return slab * self._blocks
+
+    def given(self, name: str) -> Field | None:
+        return self._images[name] if name in self._given else None
+
+    def each(self, function: Function, *args: Any) -> Field:
+        return self.aside(0, function, *args)
+
+    def aside(self, part: int, function: Function, *args: Any) -> Field:
+        name, away = self._label(function), part * self._slabs * self._blocks
+        return Sharded(
+            [
+                self._runner.call(name, function, *_of_slab(args, at), place=self.home(at) + away)
+                for at in range(self._slabs)
+            ]
+        )
+
+    def over_views(self, function: Function, subset: int, *args: Any) -> Field:
+        name, sums = self._label(function), []
+        for slab in range(self._slabs):
+            places = range(self.home(slab), self.home(slab) + self._blocks)
+            fields = _of_slab(args, slab)
+            parts = [
+                self._runner.call(
+                    name,
+                    _checked,
+                    self._pulse,
+                    function,
+                    self._models[at][subset],
+                    *fields,
+                    place=at,
+                )
+                for at in places
+            ]
+            sums.append(self._tree_sum(parts, list(places)))
+        return Sharded(sums)
+
+    def near(self, function: Function, halo: int, *args: Any) -> Field:
+        if halo == 0 or self._slabs == 1:
+            return self.each(function, *args)
+        constants = {at: arg for at, arg in enumerate(args) if not isinstance(arg, Sharded)}
+        arrays: list[Any] = []
+        for field in (arg for arg in args if isinstance(arg, Sharded)):
+            edges = self.each(_edges, field, halo)
+            before, after = [None, *edges.last.parts[:-1]], [*edges.first.parts[1:], None]
+            arrays += [Sharded(before), field, Sharded(after)]
+        padded = functools.partial(_with_halo, function, halo, constants)
+        return self.each(functools.update_wrapper(padded, function, ("__name__",), ()), *arrays)
+
+    def pool(self, values: Field, reduce: Function = np.sum) -> Field:
+        if not self.coupled:
+            return values
+        whole = values
+        if self._slabs > 1:
+            parts = map(self._runner.isolate, values.parts)
+            whole = self._runner.call("pool-slices", _reduced, reduce, *parts)
+        return self.each(pooled, values, reduce, whole)
+
+    def set_apart(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+        isolate = self._runner.isolate
+        return {name: Sharded([*map(isolate, field.parts)]) for name, field in fields.items()}
+
+    def read(self, fields: Mapping[str, Field]) -> dict[str, Array]:
+        parts = self._runner.fetch([part for field in fields.values() for part in field.parts])
+        return {
+            name: np.concatenate(parts[at * self._slabs : (at + 1) * self._slabs], axis=-1)
+            for at, name in enumerate(fields)
+        }
+
+    def _tree_sum(self, parts: list[Handle], places: list[int]) -> Handle:
+        """The order of the additions depends on the number of parts alone."""
+        while len(parts) > 1:
+            groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
+            places = places[::_FAN_IN]
+            parts = [
+                self._runner.call("sum-views", add, *group, place=place)
+                for group, place in zip(groups, places, strict=True)
+            ]
+        return parts[0]
+
+    def _label(self, function: Function) -> str:
+        return f"{self._name}-{function.__name__.strip('_').replace('_', '-')}"
+
+
+def _of_slab(args: Sequence[Any], slab: int) -> list[Any]:
+    return [arg.parts[slab] if isinstance(arg, Sharded) else arg for arg in args]

@@ -1,0 +1,57 @@
+"""How much memory a task will take."""
+
+import math
+from dataclasses import dataclass
+
+from daskrecon.arrays import round_up
+from daskrecon.data.scan import Scan
+from daskrecon.models.layers import LAYERS
+from daskrecon.operators.sparse import padded_lanes
+from daskrecon.solvers.base import Method
+
+# Measured too: what the allocator keeps beside the arrays themselves.
+SLACK = 1.15
+# The share of the limit that the system matrix may take.
+MATRIX_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The bytes of the arrays that a job holds, for each lane."""
+
+    image: int
+    data: int
+    images: float
+    sinograms: float
+    shared_images: int  # have a single lane
+    uses_matrix: bool
+
+    @classmethod
+    def of(cls, scan: Scan, method: Method, uses_matrix: bool) -> "Needs":
+        geometry = scan.geometry
+        image, sinogram = 4 * math.prod(geometry.grid.shape), 4 * math.prod(geometry.sinogram_shape)
+        data = sum(
+            4
+            * values.size
+            // values.shape[LAYERS[name].slice_axis]
+            * (method.fineness**2 if LAYERS[name].space == "image" else 1)
+            for name, values in scan.layers.items()
+        )
+        by_rows = sinogram * geometry.beams[-1].rows.stop / geometry.sinogram_shape[1]
+        footprint = method.footprint(method.subset_count(geometry.sinogram_shape[0]))
+        images, shared = footprint.images, footprint.sensitivities
+        if scan.layers.keys() & {"mu_map", "efficiency"}:
+            images, shared = images + shared, 0
+        if "mu_map" in scan.layers:
+            # The camera keeps a view's attenuation; any other scanner keeps a sinogram of it.
+            data += sinogram if uses_matrix else image
+        return cls(image, data, images, footprint.sinograms * by_rows, shared, uses_matrix)
+
+    def of_slab(self, lanes: int) -> int:
+        """The peak of a task that holds a whole slab."""
+        held = lanes * (self.data + self.images * self.image + self.sinograms)
+        padded = padded_lanes(lanes) if self.uses_matrix else round_up(lanes, 8)
+        if padded > lanes:
+            held += padded * (self.image + min(self.sinograms, self.data))
+        # Loading makes two copies, one to put the lanes last and one to sort the views.
+        return int(max(2 * lanes * self.data, held + self.shared_images * self.image))

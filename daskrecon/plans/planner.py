@@ -1,0 +1,247 @@
+"""Picks the plan, the slab size and the projector from the problem and the workers."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from daskrecon.arrays import cut, round_up
+from daskrecon.cluster.resources import IDLE_BYTES, USABLE, Resources
+from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError, warn
+from daskrecon.geometry.subpixels import finer
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.sparse import NARROW, WIDE
+from daskrecon.plans.held_blocks import SPARE_BYTES, HeldBlocks, make_room
+from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs
+from daskrecon.plans.options import Running
+from daskrecon.plans.plan import Plan, Projector
+from daskrecon.scanners.registry import scanner_of
+from daskrecon.solvers.base import Method
+from daskrecon.solvers.problem import subset_views
+from daskrecon.stores.matrix_cache import CachedBlocks, cache_limit, disk_bytes
+from daskrecon.text import as_size
+
+# Sorting a matrix by columns takes this many times its size.
+_COLUMNS = 6
+# A task shorter than this spends too much of its time being scheduled.
+_SHORTEST_TASK = {True: 0.05, False: 0.004}
+# Seconds for a pixel, a view and a lane, forward and back; rough, and used only to size tasks.
+_SECONDS = {True: 0.2e-9, False: 1.2e-9}
+# Measured: a slab's time goes as this power of its slices, with a stored matrix and without.
+_THINNING, _THINNING_UNSTORED = 0.45, 0.28
+# What a core gains on the blockwise plan, of what it would by itself.
+_SPLIT_EFFICIENCY = 0.8
+# Thinner slabs are more work in all, so they must end within this share of the time.
+_WORTH = 0.9
+
+
+def is_coupled(scan: Scan, method: Method) -> bool:
+    return scan.slices > 1 and (scan.geometry.couples_slices or method.couples_slices)
+
+
+class Planner:
+    """`matrix` is one that the user gave, which unlike our own cannot be computed on the fly."""
+
+    def __init__(
+        self, scan: Scan, method: Method, matrix: BlockSource | None, resources: Resources
+    ) -> None:
+        scan = scan.changed(geometry=finer(scan.geometry, method.fineness))
+        self._scan, self._method, self._on = scan, method, resources
+        scanner = scanner_of(scan.geometry)
+        self._given, self._origin = matrix is not None, matrix or scanner.blocks()
+        self._uses_matrix = scanner.uses_blocks("mu_map" in scan.layers)
+        self._reuses_matrix = self._uses_matrix and method.reuses_matrix
+        self._needs = Needs.of(scan, method, self._uses_matrix)
+        self._views = scan.geometry.sinogram_shape[0]
+        self._subsets = method.subset_count(self._views)
+        self._passes = (method.steps + 1) * self._subsets
+        subsets = subset_views(self._views, self._subsets)
+        self._halved = all(self._origin.opposites(views) is not None for views in subsets)
+        self._usable = int(USABLE * resources.memory)
+
+    def plan(self, options: Running, earlier: Any = None) -> Plan:
+        """A job goes on with its `earlier` plan where it can, to end with the very same bits."""
+        candidates = [self._sized(*shape) for shape in self._shapes(options)]
+        if (
+            earlier
+            and options.plan in ("auto", earlier["name"])
+            and options.slab in (None, earlier["slab"])
+        ):
+            candidates.insert(
+                0, self._sized(earlier["name"], earlier["slab"], earlier["view_blocks"])
+            )
+        return self._first_that_fits(candidates, options)
+
+    def source(self, plan: Plan) -> BlockSource:
+        if plan.projector == "on the fly":
+            return self._origin
+        origin = self._origin if self._given else CachedBlocks(self._origin)
+        return HeldBlocks(origin, self._held(plan))
+
+    def room_for(self, plan: Plan) -> Callable[[], None]:
+        """What frees a worker of earlier jobs' matrices, but for a few that are hardly felt."""
+        unfelt = max(plan.peak_memory // 10, self._on.memory // 50)
+        others = min(SPARE_BYTES, unfelt, max(0, self._usable - plan.peak_memory) // 2)
+        key = None if plan.projector == "on the fly" else self._origin.key
+        return functools.partial(make_room, key, self._held(plan), others)
+
+    def _held(self, plan: Plan) -> int:
+        spare = max(0, self._usable - plan.peak_memory)
+        held = spare // 2 + (0 if plan.projector == "streamed" else self._origin.nbytes * 1.1)
+        return int(min(held, MATRIX_SHARE * self._on.memory * 1.1))
+
+    def plan_replicates(self, replicates: int, whole: bool, options: Running, earlier: Any) -> Plan:
+        """If `whole`, each replicate needs all its slices together."""
+        if options.plan == "blockwise":
+            raise InputError(
+                "replicates are independent and run on the slab plan; leave out --plan"
+            )
+        slices, shapes = self._scan.slices, []
+        # The running sums in a store belong to its slabs, so those stay as they are.
+        asked = earlier["slab"] if earlier else options.slab
+        for lanes in self._thicknesses(replicates * slices):
+            slab = slices if whole else min(slices, asked or max(1, lanes // replicates))
+            shapes.append(
+                (slab, 1 if whole and slices > 1 else max(1, min(replicates, lanes // slab)))
+            )
+        if earlier and not earlier["batch"] < shapes[0][1] / 2:
+            shapes.insert(0, (earlier["slab"], earlier["batch"]))
+        plans = [self._sized("slabs", slab, 1, batch, replicates) for slab, batch in shapes]
+        return self._first_that_fits(plans, options)
+
+    def _shapes(self, options: Running) -> list[tuple[Any, int, int]]:
+        """(plan, slab, view blocks), best first."""
+        scan, method, slices = self._scan, self._method, self._scan.slices
+        coupled, asked = is_coupled(scan, method), options.slab and min(options.slab, slices)
+        if (
+            options.plan == "blockwise"
+            and not method.splits_views
+            and method.independent_parts == 1
+        ):
+            raise InputError(
+                f"{method.name} updates one pixel at a time, so its projections cannot be split "
+                "among tasks; use --plan slabs"
+            )
+        by_slabs = options.plan == "slabs" or not method.splits_views
+        if coupled and (by_slabs or scan.geometry.couples_slices):
+            if asked and asked < slices:
+                warn(f"the slices are coupled, so all {slices} stay in one slab")
+            thicknesses = [slices]
+        elif coupled:
+            shares = (
+                round_up(math.ceil(slices / (n * self._on.workers)), NARROW) for n in (1, 2, 4)
+            )
+            thicknesses = [asked] if asked else [slices, *(min(slices, share) for share in shares)]
+        else:
+            thicknesses = [asked] if asked else self._thicknesses(slices, splits=not by_slabs)
+        shapes = []
+        for slab in thicknesses:
+            slabs = math.ceil(slices / slab)
+            blocks = 1 if by_slabs else self._view_blocks(slab, slabs, options.plan == "blockwise")
+            spread = (
+                options.plan == "auto" and method.independent_parts > 1 and slabs < self._on.cores
+            )
+            split = spread or blocks > 1 or (coupled and slabs > 1) or options.plan == "blockwise"
+            shapes.append(("blockwise" if split else "slabs", slab, blocks))
+            if blocks > 1 and options.plan == "auto" and not (coupled and slabs > 1):
+                shapes.append(("slabs", slab, 1))
+        return shapes
+
+    def _thicknesses(self, lanes: int, *, splits: bool = False) -> list[int]:
+        """The one that ends soonest, and then all thinner ones, in case that does not fit."""
+        widest = self._method.widest_slab
+        # Without a matrix, each slab works out every view's footprints for itself.
+        if widest == WIDE and not self._uses_matrix and lanes >= 2 * WIDE * self._on.cores:
+            widest *= 2
+        sizes = [min(lanes, widest >> halvings) for halvings in range(widest.bit_length())]
+        best = sizes[0]
+        for size in sizes:
+            long_enough = self._seconds(size) * self._passes > _SHORTEST_TASK[self._on.remote]
+            sooner = self._span(size, lanes, splits) < _WORTH * self._span(best, lanes, splits)
+            if sooner and (long_enough or size >= NARROW):
+                best = size
+        return sizes[sizes.index(best) :]
+
+    def _span(self, slab: int, lanes: int, splits: bool) -> float:
+        """The time of the whole job, in that of one wide slab."""
+        slabs = math.ceil(lanes / slab)
+        blocks = self._view_blocks(slab, slabs, False) if splits else 1
+        cost = slab / WIDE
+        if slab < WIDE:
+            cost = cost**_THINNING if self._uses_matrix else max(cost, 0.25) ** _THINNING_UNSTORED
+        return math.ceil(slabs / self._on.cores) * cost / max(1, _SPLIT_EFFICIENCY * blocks)
+
+    def _seconds(self, slab: int) -> float:
+        """Of a subset's projections."""
+        lanes = max(slab, NARROW if self._uses_matrix else 8)
+        work = math.prod(self._scan.geometry.grid.shape) * (self._views // self._subsets) * lanes
+        return work * _SECONDS[self._uses_matrix]
+
+    def _view_blocks(self, slab: int, slabs: int, forced: bool) -> int:
+        in_subset = self._views // self._subsets
+        worthwhile = int(self._seconds(slab) / _SHORTEST_TASK[self._on.remote])
+        return max(1, min(self._on.cores // slabs, in_subset, in_subset if forced else worthwhile))
+
+    def _sized(
+        self, name: Any, slab: int, blocks: int, batch: int = 1, replicates: int = 0
+    ) -> Plan:
+        on, needs, slices = self._on, self._needs, self._scan.slices
+        slabs, one = math.ceil(slices / slab), needs.of_slab(slab * batch)
+        if name == "slabs":
+            tasks = slabs * (2 * math.ceil(replicates / batch) or 1)
+            # The float64 copy of a batch's images, and the running sums.
+            one += slab * (2 * batch + 16) * needs.image if replicates else 0
+            arrays = one * min(on.threads, math.ceil(tasks / on.workers))
+            saved = min(slabs, on.cores) * slab
+        else:
+            tasks = self._passes * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
+            # Every slab's state stays in memory, and each block in flight adds an image.
+            in_flight = min(blocks, 4) + on.threads if blocks > 1 else 0
+            arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
+            saved = slices
+        share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
+        share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
+        room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
+        projector: Projector = "stored"
+        if not self._reuses_matrix or share > room:
+            projector = "streamed" if self._given and self._reuses_matrix else "on the fly"
+        disk = needs.image * (slices * len(self._method.output_names) + saved * needs.images / 2)
+        if projector == "stored" and not self._given and self._origin.nbytes < cache_limit():
+            disk += disk_bytes(self._origin)
+        if not self._method.splits_views:
+            arrays += _COLUMNS * self._origin.nbytes
+        peak = IDLE_BYTES + int(SLACK * (arrays + (share if projector == "stored" else 0)))
+        return Plan(
+            name, slab, blocks, batch, projector, tasks + slabs, peak, int(disk), slices, on
+        )
+
+    def _first_that_fits(self, plans: list[Plan], options: Running) -> Plan:
+        for plan in plans:
+            if plan.peak_memory <= self._usable:
+                return plan
+        least = min(plan.peak_memory for plan in plans)
+        changes = [f"raise --memory-limit to {as_size(1.02 * least / USABLE)}"]
+        if options.slab:
+            changes.append("lower --slab")
+        if self._method.couples_slices and self._scan.slices > 1:
+            changes.append("add workers, or pass --dimensions 2 so that slabs run one by one")
+        if self._on.threads > 1:
+            changes.append("use fewer threads a worker")
+        raise InputError(
+            f"this job needs at least {as_size(least)} on a worker, and only {USABLE:.0%} of the "
+            f"limit of {as_size(self._on.memory)} can be used; {', or '.join(changes)}, or "
+            "reconstruct less at once with --slices or --size"
+        )
+
+
+def spans_of(slices: int, slab: int, finished: set[int] | None = None) -> list[range]:
+    """The slabs that are left, cut where they would have been cut at first."""
+    spans: list[range] = []
+    for whole in cut(0, slices, slab):
+        for is_done, group in itertools.groupby(whole, (finished or set()).__contains__):
+            if not is_done:
+                members = list(group)
+                spans.append(range(members[0], members[-1] + 1))
+    return spans

@@ -1,0 +1,28 @@
+"""A folder for each scanner. Its geometry is listed here, which loads no kernels."""
+
+from typing import Any
+
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.scanners.custom.geometry import CustomGeometry
+from daskrecon.scanners.flight.geometry import TimeOfFlight
+from daskrecon.scanners.line_sources.geometry import LineSources
+from daskrecon.scanners.parallel.geometry import ParallelBeam
+from daskrecon.scanners.ring.geometry import DetectorRing
+
+GEOMETRIES: dict[str, type[Geometry]] = {
+    "parallel": ParallelBeam,
+    "ring": DetectorRing,
+    "time-of-flight": TimeOfFlight,
+    "line-sources": LineSources,
+    "custom": CustomGeometry,
+}
+
+
+def geometry_from_json(fields: dict[str, Any]) -> Geometry:
+    if fields.get("name") not in GEOMETRIES:
+        raise InputError(
+            f"the geometry should be one of {', '.join(GEOMETRIES)}, but is "
+            f"{fields.get('name')!r}; a newer daskrecon may know it"
+        )
+    return GEOMETRIES[fields["name"]](**fields)

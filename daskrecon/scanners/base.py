@@ -1,0 +1,88 @@
+"""What the solvers need to know of a kind of scanner."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.operators.base import Operator
+from daskrecon.operators.blocks import BlockSource, Partition
+from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.sparse import SparseOperator
+from daskrecon.phantoms.ellipsoids import Phantom
+
+
+class Scanner:
+    """The physics of a geometry. As it stands, that of one known only by the user's matrix."""
+
+    kinds: ClassVar[tuple[str, ...]] = ("emission", "transmission", "line-integrals")
+
+    def __init__(self, geometry: Any) -> None:
+        self.geometry = geometry
+
+    def blocks(self) -> BlockSource:
+        """The matrix that all slices share."""
+        raise InputError(
+            "a custom geometry has no matrix of its own; pass "
+            "matrix=system_matrix(geometry, weights=your_sparse_matrix)"
+        )
+
+    def partition(self) -> Partition:
+        geometry = self.geometry
+        return Partition(geometry.grid, geometry.sinogram_shape[0], geometry.beams[-1].rows.stop)
+
+    def uses_blocks(self, attenuated: bool) -> bool:
+        """False if `emission` projects without the matrix."""
+        return True
+
+    def emission(
+        self, source: BlockSource, mu: Array | None, views: Array | None = None
+    ) -> tuple[Operator, Array | None]:
+        """The operator, and each bin's chance to survive attenuation if the operator omits it."""
+        operator = self.emission_operator(source, mu)
+        operator = operator if views is None else operator.restrict(views)
+        return operator, None if mu is None else self.survival(source, operator.views, mu)
+
+    def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
+        return self.projector(source)
+
+    def projector(self, source: BlockSource, views: Array | None = None) -> Operator:
+        """That of line integrals, but for `path_gain`."""
+        operator = SparseOperator(self.geometry, source)
+        return operator if views is None else operator.restrict(views)
+
+    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
+        return self.pair_survival(source, views, mu)
+
+    def pair_survival(self, source: BlockSource, views: Array, mu: Array) -> Array:
+        """That of two photons in opposite directions, which is the same all along their line."""
+        projection = self.projector(source, views).forward(mu)
+        return np.exp(-self.path_gain(views) * projection)
+
+    def path_gain(self, views: Array) -> Array:
+        """(view or 1, bin or 1, 1): turns the projection of attenuation into line integrals."""
+        return np.ones((1, 1, 1), np.float32)
+
+    def why_no_fbp(self, attenuated: bool) -> str | None:
+        return (
+            "filtered back projection needs angles, and a custom geometry has none; describe the "
+            "scanner as a ParallelBeam, or choose an iterative method"
+        )
+
+    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+        """What `views` add to the image that projects to `sinogram`."""
+        raise InputError(self.why_no_fbp(attenuated=False))
+
+    def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
+        """(view, row, bin) by formula: the counts for unit activity in a square millimeter."""
+        raise self._no_formula("emission")
+
+    def transmitted(self, phantom: Phantom, slices: int) -> Array:
+        """(view, row, bin) by formula: the counts for a blank of one."""
+        raise self._no_formula("transmission")
+
+    def _no_formula(self, kind: str) -> InputError:
+        return InputError(
+            f"there is no formula for {kind} scans in a {self.geometry.name} geometry"
+        )

@@ -1,0 +1,1 @@
+"""A scanner that is known only by the user's matrix."""

@@ -1,0 +1,1 @@
+"""Two-dimensional PET with time of flight."""

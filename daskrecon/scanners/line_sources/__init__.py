@@ -1,0 +1,1 @@
+"""Line sources whose fan beams overlap."""

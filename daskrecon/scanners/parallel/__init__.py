@@ -1,0 +1,1 @@
+"""Parallel strips: a gamma camera, rebinned PET, or a parallel beam."""

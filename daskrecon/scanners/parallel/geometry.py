@@ -1,0 +1,101 @@
+"""A gamma camera, a rebinned PET scanner or a parallel beam."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import field_validator, model_validator
+
+from daskrecon.arrays import Array
+from daskrecon.geometry.rotating import Rotating
+from daskrecon.scanners.parallel.collimator import PSF
+from daskrecon.specs import FromArray, Positive
+
+
+class ParallelBeam(Rotating):
+    """A gamma camera, a rebinned PET scanner, or a parallel X-ray or neutron beam.
+
+    A point (x, y) falls at bin ``center + (x cos a - y sin a) / bin_size``, and the camera lies
+    towards (-sin a, -cos a).
+
+    Parameters
+    ----------
+    angles : array_like
+        Degrees, one for each view, in any order and spacing.
+    bins : int
+        Bins in each row.
+    bin_size : float, optional
+        In mm. Without it, lengths are in bins and attenuation is per bin.
+    center : float, optional
+        The bin that the rotation axis falls on; the middle by default.
+    size, pixel_size : one number or (y, x), optional
+        The grid. By default a pixel is as wide as a bin, and the grid as wide as the detector.
+    slice_size : float, optional
+        The bin size by default.
+    circle : bool
+        Keep the pixels outside the inscribed circle at zero.
+    modality : {"spect", "pet"}
+        How an attenuation map acts: on the way to the camera, or along the whole line.
+    radius : float or array_like, optional
+        From the axis to the collimator's face in mm: one value, or one for each view.
+    psf : PSF or (sigma0, slope), optional
+        The collimator's blur. It needs `radius`.
+    """
+
+    name: Literal["parallel"] = "parallel"
+    modality: Literal["spect", "pet"] = "spect"
+    radius: Annotated[tuple[Positive, ...], FromArray] | None = None
+    psf: PSF | None = None
+
+    @field_validator("psf", mode="before")
+    @classmethod
+    def _read_psf(cls, value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            if len(value) != 2:
+                raise ValueError(f"psf should be two numbers, SIGMA0_MM,SLOPE, but is {value}")
+            return PSF(sigma0=value[0], slope=value[1])
+        return value
+
+    @model_validator(mode="after")
+    def _check_camera(self) -> Self:
+        if self.radius is not None and len(self.radius) not in (1, len(self.angles)):
+            raise ValueError(
+                f"radius should be one value or one for each of the {len(self.angles)} views, but "
+                f"has {len(self.radius)}"
+            )
+        if self.psf is None:
+            return self
+        if self.modality == "pet":
+            raise ValueError("psf is a collimator's blur, and a PET scan has none; leave it out")
+        if self.radius is None:
+            raise ValueError("collimator blur needs the orbit's radius; pass --radius in mm")
+        if self.psf.slope > 1:
+            raise ValueError(
+                f"the slope of psf should be near 0.02 mm per mm, but is {self.psf.slope:g}; the "
+                "order is SIGMA0_MM,SLOPE"
+            )
+        return self
+
+    @property
+    def detects_pairs(self) -> bool:
+        return self.modality == "pet"
+
+    @property
+    def couples_slices(self) -> bool:
+        return self.psf is not None and self.psf.axial
+
+    def uncoupled(self) -> Self:
+        return self.replace(psf=self.psf.replace(axial=False)) if self.psf else self
+
+    @property
+    def radii(self) -> Array:
+        """One for each view; zero where the orbit is unknown."""
+        return np.broadcast_to(self.radius or 0.0, len(self.angles))
+
+    def describe(self) -> dict[str, Any]:
+        facts = super().describe()
+        if self.radius:
+            low, high = min(self.radius), max(self.radius)
+            facts["radius"] = f"{low:g} mm" if low == high else f"{low:g} to {high:g} mm"
+        if self.psf:
+            facts["blur"] = f"sigma {self.psf.sigma0:.4g} mm + {self.psf.slope:.4g} x depth"
+        return facts

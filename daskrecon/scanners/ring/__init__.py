@@ -1,0 +1,1 @@
+"""One ring of PET detectors."""

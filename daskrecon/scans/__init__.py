@@ -1,1 +1,0 @@
-"""Scans and results as users hold them: arrays in memory or lazy, with what they mean."""

@@ -1,0 +1,1 @@
+"""The methods that are linear in the data."""

@@ -1,0 +1,68 @@
+"""Filtered back projection."""
+
+from collections.abc import Collection
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field as Limits
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.models.base import Model
+from daskrecon.models.facts import Kind
+from daskrecon.operators.ramp_filter import Window
+from daskrecon.scanners.registry import scanner_of
+from daskrecon.solvers.base import Footprint, Method, Solver, State
+from daskrecon.solvers.problem import Problem
+
+
+class FBP(Method):
+    """Filtered back projection, for half turns, full turns and uneven angles.
+
+    The background is subtracted and the efficiency divided out first. The image has the same
+    units as that of the iterative methods, and may be negative.
+
+    Parameters
+    ----------
+    filter : {"ramp", "shepp-logan", "cosine", "hamming", "hann", "butterworth"}
+        The window on the ramp.
+    cutoff : float
+        Where the window ends, as a fraction of the Nyquist frequency. The Butterworth window, of
+        order 5, is at half power there.
+    post_filter, axial_filter
+        See `Method`.
+    """
+
+    name: Literal["fbp"] = "fbp"
+    filter: Window = "ramp"
+    cutoff: Annotated[float, Limits(gt=0, le=1)] = 1.0
+
+    kinds: ClassVar[tuple[Kind, ...]] = ("emission", "transmission", "line-integrals")
+    uses: ClassVar[tuple[str, ...]] = ()
+    reuses_matrix: ClassVar[bool] = False
+
+    def solver(self, problem: Problem) -> Solver:
+        return _Solver(problem, self)
+
+    def footprint(self, subsets: int) -> Footprint:
+        return Footprint(images=2, sinograms=3)
+
+    def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
+        super().check(geometry, kind, layers)
+        if reason := scanner_of(geometry).why_no_fbp("mu_map" in layers):
+            raise InputError(reason)
+
+
+def filtered_back(model: Model, window: Window, cutoff: float) -> Array:
+    operator = model.operator
+    sinogram = model.linear().corrected()
+    return scanner_of(operator.geometry).filtered_back(operator.views, sinogram, window, cutoff)
+
+
+class _Solver(Solver):
+    def __init__(self, problem: Problem, method: FBP) -> None:
+        self._problem, self._method = problem, method
+
+    def start(self) -> State:
+        options = self._method.filter, self._method.cutoff
+        return {"image": self._problem.over_all_views(filtered_back, *options)}

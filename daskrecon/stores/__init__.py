@@ -1,0 +1,1 @@
+"""Our zarr stores: scans, results and matrices."""

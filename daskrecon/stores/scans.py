@@ -1,0 +1,91 @@
+"""A scan in zarr: one array for each of its layers, and the rest in the root's attributes."""
+
+import contextlib
+import uuid
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError, JobError
+from daskrecon.geometry.base import Geometry
+from daskrecon.lazy.arrays import on_threads, slab_chunks
+from daskrecon.lazy.retrying import writing
+from daskrecon.models.facts import ScanFacts
+from daskrecon.models.layers import LAYERS
+from daskrecon.scanners import geometry_from_json
+from daskrecon.stores.arrays import StoredArray
+from daskrecon.stores.location import Location
+from daskrecon.stores.regrouping import on_disk_if_large
+from daskrecon.stores.root import Seal, open_root
+from daskrecon.stores.writer import StoreWriter, check_target
+
+_AXES = {"sinogram": ("view", "slice", "bin", "part"), "image": ("slice", "y", "x", "roi")}
+
+
+class ScanContent(NamedTuple):
+    geometry: Geometry
+    facts: ScanFacts
+    layers: dict[str, Any]
+
+
+def read_content(location: Location) -> ScanContent:
+    root = open_root(location, "scan")
+    try:
+        geometry, facts = geometry_from_json(root["geometry"]), ScanFacts(**root["facts"])
+        names = [name for name in root["layers"] if LAYERS[name]]
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{location} is damaged: its attributes lack {error}") from None
+    seal = Seal.of(location, root)
+    layers = {
+        name: StoredArray.open(location / name, seal).lazy(LAYERS[name].slice_axis)
+        for name in names
+    }
+    return ScanContent(geometry, facts, layers)
+
+
+def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False) -> None:
+    """Whatever was there stays until the new scan is whole."""
+    check_target(location, "scan")
+    root: dict[str, Any] = {"geometry": scan.geometry.to_json(), "facts": scan.facts.to_json()}
+    # The stamp tells this scan from another of the same geometry that replaces it.
+    root |= {"layers": list(scan.layers), "stamp": uuid.uuid4().hex}
+    with writing(location), StoreWriter(location) as writer:
+        if writer.finished and not overwrite:
+            raise InputError(f"{location} holds a scan already; pass --overwrite to replace it")
+        writer.begin("scan", root, afresh=True)
+        try:
+            for name in scan.layers:
+                write_layer(scan, name, writer.place / name, writer.scratch(name))
+        except BaseException:
+            with contextlib.suppress(OSError, JobError):
+                writer.abandon()
+            raise
+        writer.commit("scan", root)
+
+
+def write_layer(scan: ScanContent, name: str, location: Location, scratch: Location) -> da.Array:
+    """Gives the layer as it is stored."""
+    values, layer = scan.layers[name], LAYERS[name]
+    sizes = dict(zip(_AXES["sinogram"], scan.layers["counts"].shape, strict=False))
+    chunks = slab_chunks(values.shape, layer.slice_axis)
+    # xarray needs another name for an axis that has been shrunk to one.
+    axes = [
+        axis if sizes.get(axis, length) == length else f"{name}_{axis}"
+        for axis, length in zip(_AXES[layer.space], values.shape, strict=False)
+    ]
+    array: Any = StoredArray.create(location, values.shape, chunks, axes, compress=True)
+    lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
+    lazy = on_disk_if_large(lazy, layer.slice_axis, on_threads, scratch)
+    checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
+    on_threads(da.store(checked, array, lock=False, compute=False))
+    return array.lazy(layer.slice_axis)
+
+
+def _finite(values: Array, name: str) -> Array:
+    with np.errstate(over="ignore"):
+        values = values.astype(np.float32)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} should be finite, but holds NaN or infinite values")
+    return values

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import JobError
+from daskrecon.models.base import Model
 from daskrecon.solvers.linear.cgls import ConjugateGradients
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
@@ -20,10 +21,10 @@ _PINNED = 1e-3
 TOLERANCE = 0.15
 
 
-def count_weights(
+def region_response(
     problem: LocalProblem, method: PenalizedMethod, image: Array, weights: Array, emission: bool
 ) -> Array:
-    """A sinogram of how much `(weights * image).sum()` changes for one more count in each bin.
+    """The inverse Hessian times `weights`, which define a region.
 
     The problem's counts are the noise-free ones, and `image` is their reconstruction.
     """
@@ -40,7 +41,7 @@ def count_weights(
     state = solver.start(plain(weights * free))
     for _ in range(_MOST_ITERATIONS):
         if (state["length"] <= _SOLVED * state["first_length"]).all():
-            return _by_bins(problem, image, state["image"])
+            return np.asarray(state["image"])
         before, state = state["length"], solver.step(state)
         # A step is refused where the curvature is negative, and wild where it is near zero.
         unsolved = state["length"] > _SOLVED * state["first_length"]
@@ -54,13 +55,9 @@ def count_weights(
     )
 
 
-def _by_bins(problem: LocalProblem, image: Array, response: Array) -> Array:
-    views = sum(len(model.counts) for model in problem.models)
-    weights = np.empty((views, *problem.models[0].counts.shape[1:]), np.float32)
-    for first, model in enumerate(problem.models):
-        change = model.mean_change(image, response)
-        weights[first :: problem.subsets] = divide(change, model.mean(image))
-    return weights
+def count_weights(model: Model, image: Array, response: Array) -> Array:
+    """A sinogram of how much the region's sum changes for one more count in each bin."""
+    return divide(model.mean_change(image, response), model.mean(image))
 
 
 class Trial(NamedTuple):

@@ -1,7 +1,7 @@
 """The commands that look at and convert files."""
 
 import json
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -34,6 +34,10 @@ def convert(
         str | None,
         typer.Option(metavar="FILE", help="For .dcm output: a DICOM file of the study to join."),
     ] = None,
+    chunks: Annotated[
+        str | None,
+        typer.Option(metavar="slices|views", help="Of a scan's store; views suit coupled slices."),
+    ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
     scan_flags: Flags,
@@ -43,8 +47,8 @@ def convert(
         from daskrecon.opening.inspection import holds_result
 
         if holds_result(source):
-            if scan_flags:
-                raise InputError(f"{source} is a result, and {', '.join(scan_flags)} are for scans")
+            if given := [*scan_flags, *["chunks"] * bool(chunks)]:
+                raise InputError(f"{source} is a result, and {', '.join(given)} are for scans")
             dr.open_result(source).save(out, overwrite=overwrite, study=study)
         elif study:
             raise InputError(f"--study is for a result, and {source} is none")
@@ -52,6 +56,6 @@ def convert(
             scan = dr.open_scan(source, **scan_flags)
             for note in () if quiet else scan.notes:
                 tell("note", note)
-            scan.save(out, overwrite=overwrite)
+            scan.save(out, overwrite=overwrite, chunks=cast(Any, chunks))
         if not quiet:
             say(f"wrote {out}")

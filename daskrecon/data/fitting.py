@@ -9,6 +9,14 @@ from daskrecon.geometry.base import Geometry
 def fit_counts(counts: Any, geometry: Geometry) -> tuple[Any, bool]:
     """The counts with a slice axis, and whether they came without one."""
     views, bins, *rest = geometry.sinogram_shape
+    if (extent := geometry.extent) is not None:
+        if counts.shape != (expected := (views, extent.rows, bins, *rest)):
+            raise InputError(
+                f"counts should be (view, row, bin{', time' * bool(rest)}) = {expected} for this "
+                f"{geometry.name} geometry, but are {counts.shape}; correct the geometry, or "
+                "the order of the axes"
+            )
+        return counts, False
     flat = counts.ndim == 2 + len(rest)
     shape = (counts.shape[0], 1, *counts.shape[1:]) if flat else counts.shape
     names = "(view, slice, bin" + ", time)" * bool(rest) + ")" * (not rest)

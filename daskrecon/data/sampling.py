@@ -12,10 +12,20 @@ from daskrecon.checks.sample import Sample
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.arrays import computed, slab_chunks
 from daskrecon.models.layers import LAYERS, check_values
+from daskrecon.scanners.custom.geometry import CustomGeometry
 
 # A clinical scan of 128³ is read whole. Of a row with twice as many values, views are left out.
 MOST_VALUES = 1 << 21
 _SINOGRAMS = ("counts", "background", "efficiency", "blank", "dark")
+
+
+def checked_form(scan: Scan) -> Scan:
+    """The checks know rows that are slices. Of any other scan they see the sinograms alone."""
+    if scan.geometry.extent is None:
+        return scan
+    views, bins = scan.geometry.sinogram_shape
+    layers = {name: scan.layers[name] for name in _SINOGRAMS if name in scan.layers}
+    return scan.changed(geometry=CustomGeometry(views=views, bins=bins), layers=layers)
 
 
 def sampled_spans(scan: Scan) -> list[range]:

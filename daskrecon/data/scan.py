@@ -5,8 +5,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
-import dask
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
@@ -25,7 +23,7 @@ from daskrecon.data.fitting import fit_counts, fit_image, fit_sinogram
 from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.lazy.arrays import as_array, computed, holds_futures
+from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
 from daskrecon.models.facts import Kind, ScanFacts
 from daskrecon.models.layers import LAYERS
 
@@ -38,7 +36,8 @@ class Scan(Described):
     Parameters
     ----------
     counts : array_like
-        (view, slice, bin), or (view, bin) for one slice. Time of flight adds a last axis.
+        (view, slice, bin), or (view, bin) for one slice. Time of flight adds a last axis. Where
+        the geometry sets the slices itself, the second axis is its rows.
     geometry : Geometry
     kind : {"emission", "transmission", "line-integrals"}, optional
         Transmission if there is a `blank`, else emission.
@@ -102,6 +101,7 @@ class Scan(Described):
         )
         # Every layer has a slice axis here, of length one where all slices share it.
         self.layers: dict[str, Any] = {"counts": counts}
+        self.first_view = 0  # of a block of views, whose geometry stays whole
         # How the file was read, for people; and the patient's identity, for DICOM output alone.
         self.notes: tuple[str, ...] = ()
         self.identity: Any = None
@@ -125,6 +125,12 @@ class Scan(Described):
 
     @property
     def slices(self) -> int:
+        """Of the image."""
+        return extent.slices if (extent := self.geometry.extent) else self.rows
+
+    @property
+    def rows(self) -> int:
+        """Of each view. For most scanners they are the slices."""
         return int(self.layers["counts"].shape[1])
 
     @property
@@ -159,15 +165,15 @@ class Scan(Described):
                 f"slices should lie within 0:{self.slices}, but are {start}:{stop}; the second "
                 "number is the first slice left out"
             )
-        layers = {}
-        for name, values in self.layers.items():
-            axis = LAYERS[name].slice_axis
-            if values.shape[axis] == self.slices > stop - start:
-                values = values[(slice(None),) * axis + (slice(start, stop),)]
-                # Culled, or every slab would carry the graph of the whole scan.
-                if isinstance(values, da.Array) and not holds_futures(values):
-                    values = dask.optimize(values)[0]
-            layers[name] = values
+        if self.geometry.extent and stop - start < self.slices:
+            raise InputError(
+                f"each row of a {self.geometry.name} scan sees several slices, so all "
+                f"{self.slices} are reconstructed together; leave out --slices"
+            )
+        layers = dict(self.layers)
+        for name, values in layers.items():
+            if values.shape[axis := LAYERS[name].slice_axis] == self.slices > stop - start:
+                layers[name] = part_of(values, axis, range(start, stop))
         x, y, z = self.facts.origin
         facts = self.facts.replace(
             first_slice=self.facts.first_slice + start,
@@ -175,24 +181,42 @@ class Scan(Described):
         )
         return self.changed(layers=layers, facts=facts)
 
-    def save(self, path: Any, *, overwrite: bool = False) -> None:
-        """Write the scan to a .zarr store for `open_scan`, or its counts to a .npy file."""
+    def select_views(self, views: range) -> Self:
+        """Internal: a block of consecutive views, with the images that their model needs."""
+        layers = {
+            name: part_of(values, 0, views) if len(values) > 1 else values
+            for name, values in self.layers.items()
+            if LAYERS[name].space == "sinogram"
+        }
+        layers |= {name: self.layers[name] for name in self.layers.keys() & {"mu_map"}}
+        return self.changed(layers=layers, first_view=self.first_view + views.start)
+
+    def save(self, path: Any, *, overwrite: bool = False, chunks: Chunking | None = None) -> None:
+        """Write the scan to a .zarr store for `open_scan`, or its counts to a .npy file.
+
+        `chunks` is "slices" or "views". Views suit jobs whose slices are coupled, and are the
+        default where rows are not slices.
+        """
         from daskrecon.data.scan_saving import save_scan
 
-        save_scan(self, path, overwrite)
+        save_scan(self, path, overwrite, chunks)
 
     def plot(self, view: int | None = None) -> Any:
         """A matplotlib figure of the middle slice's sinogram, and of one view."""
         from daskrecon.plots import plot_sinogram
 
         counts = self.layers["counts"]
-        frame = computed(counts[view or 0]) if self.slices > 1 else None
-        return plot_sinogram(computed(counts[:, self.slices // 2]), frame, self.geometry)
+        frame = computed(counts[view or 0]) if self.rows > 1 else None
+        return plot_sinogram(computed(counts[:, self.rows // 2]), frame, self.geometry)
 
     def describe(self) -> dict[str, Any]:
         shape = " x ".join(map(str, self.counts.shape))
         axes = "view, bin" if self.facts.flat else "view, slice, bin"
+        if self.geometry.extent:
+            axes = "view, row, bin" + ", time" * (self.counts.ndim > 3)
         facts = {"kind": self.kind, "counts": f"{shape} ({axes})"} | self.geometry.describe()
+        if self.geometry.extent:
+            facts["slices"] = self.slices
         if extras := [name for name in self.layers if name != "counts"]:
             facts["also holds"] = ", ".join(extras)
         facts["image units"] = self.facts.units(self.geometry)
@@ -227,7 +251,7 @@ class Scan(Described):
     def _add(self, layers: Mapping[str, Any]) -> None:
         for name, values in layers.items():
             if name == "blank" and values is not None and has_sources(self.geometry):
-                self.layers[name] = fit_blanks(as_array(values, name), self.geometry, self.slices)
+                self.layers[name] = fit_blanks(as_array(values, name), self.geometry, self.rows)
             elif values is not None and LAYERS[name].space == "sinogram":
                 full = self.layers["counts"].shape
                 self.layers[name] = fit_sinogram(

@@ -1,17 +1,18 @@
 """A `Scan` into a store or a file, and back."""
 
-from typing import Any
+from typing import Any, get_args
 
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
 from daskrecon.files.base import Volume
 from daskrecon.files.exporting import export, is_store_name
+from daskrecon.lazy.arrays import Chunking
 from daskrecon.stores.location import Location
 from daskrecon.stores.scans import ScanContent, read_content, write_scan
 
 
 def read_scan(location: Location) -> Scan:
-    geometry, facts, layers = read_content(location)
+    geometry, facts, layers, _ = read_content(location)
     rois = layers.pop("rois", None)
     counts = layers.pop("counts")
     scan = Scan(counts, geometry).with_layers(**layers).changed(facts=facts)
@@ -20,14 +21,19 @@ def read_scan(location: Location) -> Scan:
     return scan
 
 
-def content_of(scan: Scan) -> ScanContent:
-    return ScanContent(scan.geometry, scan.facts, scan.layers)
+def content_of(scan: Scan, chunks: Chunking | None = None) -> ScanContent:
+    by_views = chunks == "views" if chunks else scan.geometry.extent is not None
+    return ScanContent(scan.geometry, scan.facts, scan.layers, by_views)
 
 
-def save_scan(scan: Scan, path: Any, overwrite: bool) -> None:
+def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -> None:
     location = Location.of(path)
+    if chunks not in (None, *get_args(Chunking)) or (chunks and not is_store_name(location)):
+        raise InputError(
+            f"chunks should be slices or views, for a .zarr store, but are {chunks!r} for {path}"
+        )
     if is_store_name(location):
-        return write_scan(content_of(scan), location, overwrite=overwrite)
+        return write_scan(content_of(scan, chunks), location, overwrite=overwrite)
     if not location.url.lower().endswith(".npy"):
         raise InputError(
             f"a scan is written to .zarr, or its counts to .npy, but the output is {path}"

@@ -5,7 +5,7 @@ from typing import Any, overload
 
 from daskrecon.checks.examination import looked_for
 from daskrecon.checks.finding import Finding, described
-from daskrecon.data.sampling import findings_of, sampled_parts
+from daskrecon.data.sampling import checked_form, findings_of, sampled_parts
 from daskrecon.data.scan import Scan
 from daskrecon.display import Described
 from daskrecon.opening.scan import open_scan
@@ -57,4 +57,5 @@ def check(scan: Any, **options: Any) -> Findings:
     """
     if options or not isinstance(scan, Scan):
         scan = open_scan(scan, **options)
+    scan = checked_form(scan)
     return Findings(scan, findings_of(sampled_parts(scan)))

@@ -50,7 +50,7 @@ def estimate_beta(
         planner = Planner(scan, request.method, request.matrix, site.resources)
         chosen, runner = planner.plan(request.options), site.start()
         runner.prepare = planner.room_for(chosen)
-        typical = survey(runner, scan, chosen.slab).typical_slice
+        pilot = survey(runner, scan, chosen.slab).pilot
         recipe = Recipe(request.method, planner.source(chosen), False)
         spans = spans_of(scan.slices, chosen.slab)
-        return estimated(runner, scan, recipe, range(typical, typical + 1), spans, start)
+        return estimated(runner, scan, recipe, pilot, spans, start)

@@ -6,8 +6,8 @@ from typing import Any, overload
 
 import numpy as np
 
-from daskrecon.analysis.variance import TOLERANCE, count_weights, try_out
-from daskrecon.arrays import Array, lane_sums
+from daskrecon.analysis.variance import TOLERANCE, count_weights, region_response, try_out
+from daskrecon.arrays import Array, lane_sums, plain
 from daskrecon.cluster.resources import Resources
 from daskrecon.cluster.runner import Runner
 from daskrecon.cluster.site import open_site
@@ -21,10 +21,11 @@ from daskrecon.jobs.steps.input_survey import survey
 from daskrecon.jobs.steps.request import Request
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.jobs.tradeoff import Tradeoff
-from daskrecon.models.noise import poisson_slice
+from daskrecon.lazy.arrays import computed
+from daskrecon.models.noise import poisson_part
 from daskrecon.opening.inputs import read_image
 from daskrecon.plans.loading import load_lanes, slab_of
-from daskrecon.plans.planner import Planner, is_coupled, spans_of
+from daskrecon.plans.planner import Planner, spans_of
 from daskrecon.plans.recipe import Recipe
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.loop import solved
@@ -143,15 +144,14 @@ class _Job:
     def resolutions(self, methods: Sequence[Method]) -> list[float]:
         scan = self.request.scan
         recipes, slabs = zip(*map(self._recipe, methods), strict=True)
-        typical = survey(self.runner, scan, slabs[0]).typical_slice
-        pilot = slab_of(self.runner, scan, range(typical, typical + 1))
+        pilot = slab_of(self.runner, scan, survey(self.runner, scan, slabs[0]).pilot)
         return self.runner.map("measure-resolution", _resolution, ((r, pilot) for r in recipes))
 
     def _recipe(self, method: Method) -> tuple[Recipe, int]:
         request = self.request
         planner = Planner(request.scan, method, request.matrix, self.resources)
         plan = planner.plan(request.options.replace(plan="slabs"))
-        return Recipe(method, planner.source(plan), is_coupled(request.scan, method)), plan.slab
+        return planner.recipe(plan), plan.slab
 
     def _tried(self, result: Result, predicted: Array, shifts: Array, named: str) -> Array:
         """`shifts` is (draw, region): what the linear model makes of each replicate's noise."""
@@ -188,24 +188,45 @@ def _predict(recipe: Recipe, slab: Scan, region: int, draws: int) -> list[float]
     """The size of the slab's part of a region, the variance of its sum, and that sum's shifts."""
     assert isinstance(recipe.method, PenalizedMethod)
     layers = load_lanes(slab)
-    mask, means = layers["rois"][:, :, region], layers["counts"]
-    if not mask.any():
+    if not (mask := layers["rois"][:, :, region]).any():
         return [0.0] * (2 + draws)
     problem, emission = recipe.problem(slab, layers), slab.kind == "emission"
     image, factor = layers["start"], recipe.method.fineness
     if factor > 1:  # the result has only the means of the small pixels
         image = solved(problem, recipe.method.solver(problem), recipe.method.steps)["image"]
-    weights = count_weights(
-        problem, recipe.method, image, spread(mask, factor) / factor**2, emission
-    )
+    region_weights = spread(mask, factor) / factor**2
+    response = region_response(problem, recipe.method, image, region_weights, emission)
+    parts = ((each.operator.views, count_weights(each, image, response)) for each in problem.models)
+    if slab.geometry.extent:
+        spreads = np.sum([_spread_of_views(slab, *part, draws) for part in parts], axis=0)
+    else:
+        weights = np.empty_like(layers["counts"])
+        for views, values in parts:
+            weights[views] = values
+        spreads = _spread_of_slices(slab, weights, layers["counts"], draws)
+    return [mask.sum(dtype=np.float64), *spreads]
+
+
+def _spread_of_slices(slab: Scan, weights: Array, means: Array, draws: int) -> list[float]:
+    """The variance of the weighted counts, and how far each replicate's draw shifts them."""
     shifts = np.zeros(draws)
     for lane in np.flatnonzero(lane_sums(np.abs(weights))):
         weight, mean = weights[..., lane].astype(np.float64), means[..., lane]
         for draw in range(draws):
-            counts = poisson_slice(mean, 0, draw, slab.facts.first_slice + int(lane))
+            counts = poisson_part(mean, 0, draw, slab.facts.first_slice + int(lane))
             shifts[draw] += np.vdot(weight, counts - mean)
     # The counts serve as their own variance, which stays right when the model is not the true one.
-    return [mask.sum(dtype=np.float64), lane_sums(weights**2 * means).sum(), *shifts]
+    return [lane_sums(weights**2 * means).sum(), *shifts]
+
+
+def _spread_of_views(slab: Scan, views: Array, weights: Array, draws: int) -> Array:
+    spreads = np.zeros(1 + draws)
+    for view, weight in zip(views.tolist(), np.moveaxis(weights, -1, 1), strict=True):
+        mean = np.maximum(plain(computed(slab.layers["counts"][view : view + 1])[0]), 0)
+        weight = weight.astype(np.float64)
+        noise = (poisson_part(mean, 0, draw, view) - mean for draw in range(draws))
+        spreads += [np.vdot(weight**2, mean), *(np.vdot(weight, each) for each in noise)]
+    return spreads
 
 
 def _resolution(recipe: Recipe, pilot: Scan) -> float:

@@ -25,7 +25,7 @@ from daskrecon.jobs.steps.matrix_storing import open_matrix, store_matrix
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
-from daskrecon.operators.entries import UserBlocks, to_csr
+from daskrecon.operators.entries import to_csr
 from daskrecon.plans.held_blocks import HeldBlocks
 from daskrecon.plans.memory import MATRIX_SHARE
 from daskrecon.plans.options import Running
@@ -57,8 +57,9 @@ class SystemMatrix(Described):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The bins and the pixels of one slice."""
-        return math.prod(self.geometry.sinogram_shape), math.prod(self.geometry.grid.shape)
+        """The bins and the pixels of one slice, or of the volume where rows are not slices."""
+        geometry, (rows, slices) = self.geometry, self.geometry.extent or (1, 1)
+        return rows * math.prod(geometry.sinogram_shape), slices * math.prod(geometry.grid.shape)
 
     def forward(self, volume: Any, *, mu_map: Any = None) -> Any:
         """(slice, y, x) to (view, slice, bin), or one slice of each; lazy for a dask array.
@@ -66,6 +67,8 @@ class SystemMatrix(Described):
         `mu_map` is per cm, on the grid.
         """
         volume, grid = as_array(volume, "the volume"), self.geometry.grid.shape
+        if (extent := self.geometry.extent) and volume.shape != (extent.slices, *grid):
+            raise InputError(f"the volume should be {extent.slices, *grid}, but is {volume.shape}")
         if volume.ndim not in (2, 3) or volume.shape[-2:] != grid:
             raise InputError(
                 f"the volume should be (slice, *{grid}) or {grid}, but is {volume.shape}"
@@ -81,7 +84,8 @@ class SystemMatrix(Described):
     def back(self, sinogram: Any, *, mu_map: Any = None) -> Any:
         """The adjoint of `forward`."""
         values, flat = fit_counts(as_array(sinogram, "the sinogram"), self.geometry)
-        mu = self._mu(mu_map, values.shape[1])
+        extent = self.geometry.extent
+        mu = self._mu(mu_map, extent.slices if extent else values.shape[1])
         if isinstance(values, da.Array):
             volume = self._lazy_back(values, mu)
         else:
@@ -89,7 +93,7 @@ class SystemMatrix(Described):
         return volume[0] if flat else volume
 
     def to_csr(self) -> Any:
-        """One slice's SciPy matrix: row ``view * bins + bin`` and column ``y * nx + x``."""
+        """A SciPy matrix of `shape`, from the flattened image to the flattened counts."""
         if not scanner_of(self.geometry).uses_blocks(attenuated=False):
             raise InputError(
                 "this projector is a product of several steps and has no stored entries; use "
@@ -101,6 +105,14 @@ class SystemMatrix(Described):
         """A SciPy LinearOperator on flattened slices; the columns of a matrix run as lanes."""
         from scipy.sparse.linalg import LinearOperator
 
+        if extent := self.geometry.extent:
+            image, (views, *rest) = self.geometry.grid.shape, self.geometry.sinogram_shape
+            return LinearOperator(
+                self.shape,
+                lambda values: self.forward(values.reshape(-1, *image)).ravel(),
+                lambda values: self.back(values.reshape(views, extent.rows, *rest)).ravel(),
+                dtype=np.float32,
+            )
         geometry = self.geometry.uncoupled()
         operator, _ = scanner_of(geometry).emission(self._source, None)
 
@@ -124,6 +136,7 @@ class SystemMatrix(Described):
         scanner = scanner_of(scan.geometry)
         if self._is_users:
             fits = scanner.partition() == self._source.partition
+            fits &= scan.geometry.extent == self.geometry.extent
         else:
             fits = scanner.blocks().key == self._source.key
         if not fits:
@@ -168,6 +181,8 @@ class SystemMatrix(Described):
         slabs, shared = self._graph_inputs(volume.chunks[0], mu)
         rest = dict(zip("bt", self.geometry.sinogram_shape[1:], strict=False))
         axes = "vs" + "".join(rest)
+        if extent := self.geometry.extent:
+            axes, rest = axes.replace("s", "r"), rest | {"r": extent.rows}
         return da.blockwise(
             _forward, axes, volume.rechunk((slabs, -1, -1)), "syx", *shared,
             new_axes=rest, concatenate=True, token="forward-project",
@@ -177,9 +192,12 @@ class SystemMatrix(Described):
     def _lazy_back(self, sinogram: da.Array, mu: Any) -> Any:
         slabs, shared = self._graph_inputs(sinogram.chunks[1], mu)
         chunks = (shared[0].chunks[0], slabs, *[-1] * (sinogram.ndim - 2))
+        axes, image = "vsbt", dict(zip("yx", self.geometry.grid.shape, strict=True))
+        if extent := self.geometry.extent:
+            axes, image = "vrbt", image | {"s": extent.slices}
         parts = da.blockwise(
-            _back, "vsyx", sinogram.rechunk(chunks), "vsbt"[: sinogram.ndim], *shared,
-            new_axes=dict(zip("yx", self.geometry.grid.shape, strict=True)) if mu is None else None,
+            _back, "vsyx", sinogram.rechunk(chunks), axes[: sinogram.ndim], *shared,
+            new_axes=image if mu is None else None,
             adjust_chunks={"v": 1}, concatenate=True, token="back-project",
             meta=np.empty((0,) * 4, np.float32),
         )  # fmt: skip
@@ -211,7 +229,8 @@ def system_matrix(
         Keep the blocks in this zarr store; one that already holds them is reused. Without it
         they go to each machine's cache, or are computed on the fly if they are too large.
     weights : SciPy sparse matrix, optional
-        Your own entries, with row ``view * bins + bin`` and column ``y * nx + x``.
+        Your own entries, with row ``view * bins + bin`` and column ``y * nx + x``; or those
+        of a whole volume, for a `CustomGeometry` with `rows` and `slices`.
     **options
         `client`, `workers`, `scheduler` and `overwrite`, as for `reconstruct`.
     """
@@ -224,7 +243,7 @@ def system_matrix(
             "your own matrix goes in weights=, with a CustomGeometry"
         )
     scanner = scanner_of(geometry)
-    given = None if weights is None else UserBlocks(weights, scanner.partition())
+    given = None if weights is None else scanner.user_blocks(weights)
     if store is None:
         return SystemMatrix(geometry, given, given is not None)
     store_matrix(

@@ -2,7 +2,7 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.array as da
@@ -14,6 +14,10 @@ from daskrecon.errors import InputError
 
 _CHUNK_BYTES = 1 << 24
 _CHUNK_SLICES = 16
+# An ordered subset reads every few views, so small ones share a chunk only up to this size.
+_VIEW_CHUNK_BYTES = 1 << 18
+
+Chunking = Literal["slices", "views"]
 
 
 def slab_chunks(shape: tuple[int, ...], slice_axis: int) -> tuple[int, ...]:
@@ -22,6 +26,21 @@ def slab_chunks(shape: tuple[int, ...], slice_axis: int) -> tuple[int, ...]:
     fitting = max(1, min(_CHUNK_SLICES, _CHUNK_BYTES // max(1, slice_bytes)))
     thickness = min(1 << fitting.bit_length() - 1, shape[slice_axis])
     return tuple(thickness if axis == slice_axis else size for axis, size in enumerate(shape))
+
+
+def view_chunks(shape: tuple[int, ...], *, stored: bool = False) -> tuple[int, ...]:
+    """Whole views: as many as make a task, or as few as make a file."""
+    view_bytes = 4 * int(np.prod(shape[1:]))
+    in_a_file = max(1, _VIEW_CHUNK_BYTES // view_bytes)
+    files = 1 if stored else max(1, _CHUNK_BYTES // (in_a_file * view_bytes))
+    return (min(in_a_file * files, shape[0]), *shape[1:])
+
+
+def part_of(values: Any, axis: int, span: range) -> Any:
+    part = values[(slice(None),) * axis + (slice(span.start, span.stop, span.step),)]
+    # Culled, or every part would carry the graph of the whole.
+    is_graph = isinstance(part, da.Array) and not holds_futures(part)
+    return dask.optimize(part)[0] if is_graph else part
 
 
 def as_array(values: Any, name: str) -> Any:

@@ -33,15 +33,15 @@ LAYERS = {
 }
 
 
-def check_values(name: str, values: Array, slice_index: int) -> None:
+def check_values(name: str, values: Array, index: int, along: str = "slice") -> None:
     if not np.isfinite(values).all():
         bad = np.argwhere(~np.isfinite(values))
         advice = ", and set --efficiency to zero there" if name == "counts" else ""
         raise InputError(
-            f"{name} should be finite, but slice {slice_index} has {len(bad)} NaN or infinite "
+            f"{name} should be finite, but {along} {index} has {len(bad)} NaN or infinite "
             f"values, the first at {tuple(bad[0].tolist())}; replace them{advice}"
         )
     if LAYERS[name].negatives == "refuse" and values.min() < 0:
         raise InputError(
-            f"{name} should not be negative, but reaches {values.min():g} in slice {slice_index}"
+            f"{name} should not be negative, but reaches {values.min():g} in {along} {index}"
         )

@@ -212,10 +212,8 @@ def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> di
     if before.grid == geometry.grid:
         return fields
     affine = grid_affine(before, options.origin or fields["origin"])
-    shape = (
-        reading.counts.shape[1] if reading.counts.ndim > len(geometry.sinogram_shape) else 1,
-        *before.grid.shape,
-    )
+    rows = reading.counts.shape[1] if reading.counts.ndim > len(geometry.sinogram_shape) else 1
+    shape = (before.extent.slices if before.extent else rows, *before.grid.shape)
 
     def placed(values: Any) -> Any:
         if isinstance(values, dict):

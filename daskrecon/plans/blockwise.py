@@ -11,9 +11,8 @@ from daskrecon.arrays import Array
 from daskrecon.cluster.runner import Blame, DisturbedError, Runner, same
 from daskrecon.data.scan import Scan
 from daskrecon.errors import JobError
-from daskrecon.plans.blockwise_problem import Sharded, SpreadProblem
+from daskrecon.plans.blockwise_problem import Sharded, SlabParts, SpreadProblem, view_blocks
 from daskrecon.plans.checkpoints import Checkpoints, label, packed, unpacked
-from daskrecon.plans.loading import slab_of
 from daskrecon.plans.outputs import Finished, Output
 from daskrecon.plans.recipe import Recipe
 from daskrecon.solvers.loop import Run, final_images, iterate
@@ -32,9 +31,11 @@ def run_blockwise(
 ) -> list[Finished]:
     """dask computes again what a worker took with it. Where it cannot, the graph is built anew."""
     keeper, blame = _Keeper(runner, spans, output.checkpoints), Blame()
-    slabs = [runner.share("scan", slab_of(runner, scan, span)) for span in spans]
+    views = scan.geometry.sinogram_shape[0]
+    ranges = view_blocks(views, recipe.method.subset_count(views), blocks)
+    slabs = [SlabParts.of(runner, scan, span, ranges) for span in spans]
     while True:
-        problem = SpreadProblem(runner, recipe, scan, slabs, blocks, output.pulse)
+        problem = SpreadProblem(runner, recipe, scan, slabs, output.pulse)
         try:
             return _attempt(runner, problem, recipe, keeper, output)
         except DisturbedError as error:

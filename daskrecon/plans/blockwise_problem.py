@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from daskrecon.cluster.runner import Handle, Runner
 from daskrecon.data.scan import Scan
 from daskrecon.geometry.subpixels import finer
 from daskrecon.models.base import Model
-from daskrecon.plans.loading import given_images, is_given, load_lanes
+from daskrecon.plans.loading import given_images, is_given, load_lanes, slab_of
 from daskrecon.plans.recipe import Recipe
-from daskrecon.solvers.problem import Field, Function, Problem, add, pooled, subset_views
+from daskrecon.solvers.problem import Field, Function, Problem, add, pooled, summed
 
 _FAN_IN = 4
 # A step's small values are worked out between the next step's projections, so it takes two.
@@ -39,31 +40,50 @@ class Sharded:
 
 
 class _Models:
-    """A block's model for each subset. Its size tells the scheduler that moving it is costly."""
+    """A block's models for each subset. Its size tells the scheduler that moving it is costly."""
 
-    def __init__(self, models: Iterable[Model]) -> None:
-        self._models = list(models)
+    def __init__(self, subsets: list[Iterable[Model]]) -> None:
+        self._subsets = subsets
 
-    def __getitem__(self, subset: int) -> Model:
-        return self._models[subset]
+    def __getitem__(self, subset: int) -> Iterable[Model]:
+        return self._subsets[subset]
 
     def __sizeof__(self) -> int:
-        return sum(model.counts.nbytes for model in self._models)
+        held = (each for each in self._subsets if isinstance(each, list))
+        return sum(model.counts.nbytes for each in held for model in each)
 
 
-def _load_models(recipe: Recipe, slab: Scan, subsets: int, block: int, blocks: int) -> _Models:
-    whole = recipe.model(slab, load_lanes(slab))
-    views = subset_views(len(whole.counts), subsets)
-    return _Models(whole.restrict(np.array_split(subset, blocks)[block]) for subset in views)
+def view_blocks(views: int, subsets: int, blocks: int) -> list[range]:
+    """Consecutive views, in whole rounds of the subsets but for the last."""
+    rounds = np.array_split(np.arange(views // subsets), blocks)
+    starts = [int(each[0]) * subsets for each in rounds]
+    return [range(*ends) for ends in pairwise([*starts, views])]
+
+
+class SlabParts(NamedTuple):
+    """What tasks are given of a slab."""
+
+    images: Any
+    blocks: list[Any]
+
+    @classmethod
+    def of(cls, runner: Runner, scan: Scan, span: range, views: list[range]) -> "SlabParts":
+        # The counts stay for their shape alone, and are not read.
+        counts = np.broadcast_to(np.float32(0), (1, scan.rows, 1))
+        images = {name: scan.layers[name] for name in filter(is_given, scan.layers)}
+        light = scan.changed(layers=images | {"counts": counts})
+        return cls(
+            runner.share("scan", slab_of(runner, light, span)),
+            [runner.share("scan", slab_of(runner, scan, span, each)) for each in views],
+        )
+
+
+def _load_models(recipe: Recipe, block: Scan) -> _Models:
+    return _Models(recipe.subsets(block, load_lanes(block)))
 
 
 def _load_images(slab: Scan, factor: int) -> dict[str, Array]:
     return given_images(load_lanes(slab, list(filter(is_given, slab.layers))), factor)
-
-
-def _checked(pulse: Pulse, function: Function, *args: Any) -> Any:
-    pulse.check()
-    return function(*args)
 
 
 class _Edges(NamedTuple):
@@ -99,26 +119,23 @@ class SpreadProblem(Problem):
         runner: Runner,
         recipe: Recipe,
         scan: Scan,
-        slabs: Sequence[Any],
-        blocks: int,
+        slabs: Sequence[SlabParts],
         pulse: Pulse,
     ) -> None:
         self.geometry, self.coupled = finer(scan.geometry, recipe.method.fineness), recipe.coupled
         self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
         self.steps_ahead = _STEPS_AHEAD * runner.remote
-        self._runner, self._blocks, self._pulse = runner, blocks, pulse
+        self._runner, self._blocks, self._pulse = runner, len(slabs[0].blocks), pulse
         self._name, self._slabs = recipe.method.name, len(slabs)
         self._given = {"lanes", *filter(is_given, scan.layers)}
-        self._images = self.each(_load_images, Sharded(list(slabs)), recipe.method.fineness)
+        images = Sharded([slab.images for slab in slabs])
+        self._images = self.each(_load_images, images, recipe.method.fineness)
         shared = runner.share("method", recipe)
         self._models = [
-            runner.call(
-                "load-views", _load_models, shared, slab, self.subsets, block, blocks,
-                place=self.home(index) + block,
-            )
+            runner.call("load-views", _load_models, shared, block, place=self.home(index) + at)
             for index, slab in enumerate(slabs)
-            for block in range(blocks)
-        ]  # fmt: skip
+            for at, block in enumerate(slab.blocks)
+        ]
 
     def home(self, slab: int) -> int:
         return slab * self._blocks
@@ -146,8 +163,8 @@ class SpreadProblem(Problem):
             parts = [
                 self._runner.call(
                     name,
-                    _checked,
-                    self._pulse,
+                    summed,
+                    self._pulse.check,
                     function,
                     self._models[at][subset],
                     *fields,

@@ -9,15 +9,16 @@ from daskrecon.cluster.remote import ClusterRunner
 from daskrecon.cluster.runner import Runner
 from daskrecon.data.scan import Scan
 from daskrecon.geometry.subpixels import spread
-from daskrecon.lazy.arrays import computed, holds_futures
+from daskrecon.lazy.arrays import computed, holds_futures, part_of
 from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS
 
 
-def slab_of(runner: Runner, scan: Scan, span: range) -> Any:
+def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None) -> Any:
     """A slab to pass to a task. It holds paths and slices, unless the scan is in memory."""
     layers = {name: windowed(values) for name, values in scan.layers.items()}
     slab = scan.changed(layers=layers, identity=None, notes=()).select(span.start, span.stop)
+    slab = slab if views is None else slab.select_views(views)
     persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
     if not persisted or not isinstance(runner, ClusterRunner):
         return slab
@@ -30,6 +31,9 @@ def _with_arrays(slab: Scan, names: list[str], *arrays: Array) -> Scan:
 
 
 def loaded(slab: Scan) -> Scan:
+    """In memory, unless its rows are not slices: such sinograms are read a few views at a time."""
+    if slab.geometry.extent:
+        return slab
     return slab.changed(layers={name: computed(values) for name, values in slab.layers.items()})
 
 
@@ -39,18 +43,35 @@ def clips(slab: Scan, name: str) -> bool:
 
 
 def load_lanes(slab: Scan, names: list[str] | None = None) -> dict[str, Array]:
-    """The layers in memory with its lanes last, and "lanes": their slices and replicates."""
+    """The layers in memory with their lanes last, and "lanes": their slices and replicates."""
     layers = {}
-    for name in slab.layers if names is None else names:
-        values, is_image = slab.layers[name], LAYERS[name].space == "image"
-        lanes = (volume_to_lanes if is_image else sinogram_to_lanes)(computed(values))
-        if clips(slab, name) and lanes.min() < 0:
-            lanes = np.maximum(lanes, 0)
-        layers[name] = (
-            np.repeat(lanes, slab.slices, -1) if is_image and lanes.shape[-1] == 1 else lanes
-        )
+    for name in held_layers(slab) if names is None else names:
+        lanes = _as_lanes(slab, name, slab.layers[name])
+        is_shared_image = LAYERS[name].space == "image" and lanes.shape[-1] == 1
+        layers[name] = np.repeat(lanes, slab.slices, -1) if is_shared_image else lanes
     slices = slab.facts.first_slice + np.arange(slab.slices)
     return layers | {"lanes": np.stack([slices, np.zeros_like(slices)])}
+
+
+def held_layers(slab: Scan) -> list[str]:
+    """Those that a task loads whole."""
+    by_views = slab.geometry.extent is not None
+    return [name for name in slab.layers if not by_views or LAYERS[name].space == "image"]
+
+
+def load_views(block: Scan, views: range) -> dict[str, Array]:
+    """Some of its views of each sinogram, with the rows last."""
+    return {
+        name: _as_lanes(block, name, part_of(values, 0, views) if len(values) > 1 else values)
+        for name, values in block.layers.items()
+        if LAYERS[name].space == "sinogram"
+    }
+
+
+def _as_lanes(slab: Scan, name: str, values: Any) -> Array:
+    to_lanes = volume_to_lanes if LAYERS[name].space == "image" else sinogram_to_lanes
+    lanes = to_lanes(computed(values))
+    return np.maximum(lanes, 0) if clips(slab, name) and lanes.min() < 0 else lanes
 
 
 def is_given(name: str) -> bool:

@@ -7,6 +7,7 @@ from daskrecon.arrays import round_up
 from daskrecon.data.scan import Scan
 from daskrecon.models.layers import LAYERS
 from daskrecon.operators.sparse import padded_lanes
+from daskrecon.plans.view_models import run_length
 from daskrecon.solvers.base import Method
 
 # Measured too: what the allocator keeps beside the arrays themselves.
@@ -55,3 +56,31 @@ class Needs:
             held += padded * (self.image + min(self.sinograms, self.data))
         # Loading makes two copies, one to put the lanes last and one to sort the views.
         return int(max(2 * lanes * self.data, held + self.shared_images * self.image))
+
+
+@dataclass(frozen=True)
+class VolumeNeeds:
+    """The bytes of a job whose rows are not slices."""
+
+    image: int
+    images: int  # all that the solver holds
+    sinograms: int  # if they are held
+    working: int  # of one projection
+
+    @classmethod
+    def of(cls, scan: Scan, method: Method) -> "VolumeNeeds":
+        geometry, counts = scan.geometry, scan.layers["counts"]
+        image, views = 4 * scan.slices * math.prod(geometry.grid.shape), len(counts)
+        footprint = method.footprint(subsets := method.subset_count(views))
+        sizes = {name: 4 * values.size for name, values in scan.layers.items()}
+        maps = [name for name in sizes if LAYERS[name].space == "image"]
+        given = sum(scan.layers[name].shape[3] if name == "rois" else 1 for name in maps)
+        sinograms = sum(size for name, size in sizes.items() if name not in maps)
+        if "mu_map" in sizes:  # the survival of each line joins the efficiency
+            sinograms += max(0, 4 * math.prod(counts.shape[:3]) - sizes.get("efficiency", 0))
+        run = min(run_length(geometry), math.ceil(views / subsets)) / views
+        # Reading makes two copies of a run, and its projection and its ratios are two more. The
+        # images are the projector's own layout, the run's back projection, and their sum.
+        working = run * (2 * sinograms + 2 * sizes["counts"]) + 3 * image
+        images = (footprint.images + footprint.sensitivities + given) * image
+        return cls(image, int(images), sinograms, int(working))

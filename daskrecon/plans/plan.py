@@ -32,6 +32,8 @@ class Plan(Described):
         The bytes that a worker process is expected to reach.
     disk : int
         The bytes of the result, the checkpoints and the cached matrix.
+    streams : bool
+        The sinograms do not fit the memory, and are read again for each projection.
     """
 
     name: Literal["slabs", "blockwise"]
@@ -44,6 +46,7 @@ class Plan(Described):
     disk: int
     _slices: int
     _resources: Resources
+    streams: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """Internal: what a continued job must keep."""
@@ -59,6 +62,7 @@ class Plan(Described):
             "slabs": f"{slabs} of up to {self.slab} slices{split}",
             "runs on": (f"{on.workers} workers x " if on.remote else "") + f"{on.threads} threads",
             "projector": self.projector,
+            **({"sinograms": "read again for each projection"} if self.streams else {}),
             "tasks": self.tasks,
             "peak memory": f"{as_size(self.peak_memory)} per worker, of {as_size(on.memory)}",
             "disk": as_size(self.disk),

@@ -14,9 +14,10 @@ from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.sparse import NARROW, WIDE
 from daskrecon.plans.held_blocks import SPARE_BYTES, HeldBlocks, make_room
-from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs
+from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs, VolumeNeeds
 from daskrecon.plans.options import Running
 from daskrecon.plans.plan import Plan, Projector
+from daskrecon.plans.recipe import Recipe
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.problem import subset_views
@@ -38,7 +39,8 @@ _WORTH = 0.9
 
 
 def is_coupled(scan: Scan, method: Method) -> bool:
-    return scan.slices > 1 and (scan.geometry.couples_slices or method.couples_slices)
+    couples = scan.geometry.couples_slices or method.couples_slices
+    return scan.geometry.extent is not None or (scan.slices > 1 and couples)
 
 
 class Planner:
@@ -59,20 +61,25 @@ class Planner:
         self._passes = (method.steps + 1) * self._subsets
         subsets = subset_views(self._views, self._subsets)
         self._halved = all(self._origin.opposites(views) is not None for views in subsets)
+        self._volume = VolumeNeeds.of(scan, method) if scan.geometry.extent else None
+        self._streaming = (False, True) if self._volume else (False,)
         self._usable = int(USABLE * resources.memory)
 
     def plan(self, options: Running, earlier: Any = None) -> Plan:
         """A job goes on with its `earlier` plan where it can, to end with the very same bits."""
-        candidates = [self._sized(*shape) for shape in self._shapes(options)]
+        shapes = self._shapes(options)
         if (
             earlier
             and options.plan in ("auto", earlier["name"])
             and options.slab in (None, earlier["slab"])
         ):
-            candidates.insert(
-                0, self._sized(earlier["name"], earlier["slab"], earlier["view_blocks"])
-            )
-        return self._first_that_fits(candidates, options)
+            shapes.insert(0, (earlier["name"], earlier["slab"], earlier["view_blocks"]))
+        plans = [self._sized(*shape, streams=each) for shape in shapes for each in self._streaming]
+        return self._first_that_fits(plans, options)
+
+    def recipe(self, plan: Plan) -> Recipe:
+        coupled = is_coupled(self._scan, self._method)
+        return Recipe(self._method, self.source(plan), coupled, plan.streams)
 
     def source(self, plan: Plan) -> BlockSource:
         if plan.projector == "on the fly":
@@ -103,12 +110,15 @@ class Planner:
         asked = earlier["slab"] if earlier else options.slab
         for lanes in self._thicknesses(replicates * slices):
             slab = slices if whole else min(slices, asked or max(1, lanes // replicates))
-            shapes.append(
-                (slab, 1 if whole and slices > 1 else max(1, min(replicates, lanes // slab)))
-            )
+            is_alone = self._volume or (whole and slices > 1)
+            shapes.append((slab, 1 if is_alone else max(1, min(replicates, lanes // slab))))
         if earlier and not earlier["batch"] < shapes[0][1] / 2:
             shapes.insert(0, (earlier["slab"], earlier["batch"]))
-        plans = [self._sized("slabs", slab, 1, batch, replicates) for slab, batch in shapes]
+        plans = [
+            self._sized("slabs", slab, 1, batch, replicates, streams=each)
+            for slab, batch in shapes
+            for each in self._streaming
+        ]
         return self._first_that_fits(plans, options)
 
     def _shapes(self, options: Running) -> list[tuple[Any, int, int]]:
@@ -175,7 +185,7 @@ class Planner:
 
     def _seconds(self, slab: int) -> float:
         """Of a subset's projections."""
-        lanes = max(slab, NARROW if self._uses_matrix else 8)
+        lanes = self._scan.rows if self._volume else max(slab, NARROW if self._uses_matrix else 8)
         work = math.prod(self._scan.geometry.grid.shape) * (self._views // self._subsets) * lanes
         return work * _SECONDS[self._uses_matrix]
 
@@ -185,7 +195,14 @@ class Planner:
         return max(1, min(self._on.cores // slabs, in_subset, in_subset if forced else worthwhile))
 
     def _sized(
-        self, name: Any, slab: int, blocks: int, batch: int = 1, replicates: int = 0
+        self,
+        name: Any,
+        slab: int,
+        blocks: int,
+        batch: int = 1,
+        replicates: int = 0,
+        *,
+        streams: bool = False,
     ) -> Plan:
         on, needs, slices = self._on, self._needs, self._scan.slices
         slabs, one = math.ceil(slices / slab), needs.of_slab(slab * batch)
@@ -201,6 +218,8 @@ class Planner:
             in_flight = min(blocks, 4) + on.threads if blocks > 1 else 0
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
             saved = slices
+        if self._volume:
+            arrays = self._volume_bytes(self._volume, blocks, replicates, streams)
         share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
         share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
         room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
@@ -214,7 +233,32 @@ class Planner:
             arrays += _COLUMNS * self._origin.nbytes
         peak = IDLE_BYTES + int(SLACK * (arrays + (share if projector == "stored" else 0)))
         return Plan(
-            name, slab, blocks, batch, projector, tasks + slabs, peak, int(disk), slices, on
+            name,
+            slab,
+            blocks,
+            batch,
+            projector,
+            tasks + slabs,
+            peak,
+            int(disk),
+            slices,
+            on,
+            streams,
+        )
+
+    def _volume_bytes(self, needs: VolumeNeeds, blocks: int, replicates: int, streams: bool) -> int:
+        """On the worker that has the solver's images, beside its own blocks of views."""
+        on, sinograms = self._on, 0 if streams else needs.sinograms
+        if replicates:
+            at_once = min(on.threads, math.ceil(replicates / on.workers))
+            return at_once * (needs.images + 18 * needs.image + sinograms + needs.working)
+        own = math.ceil(blocks / on.workers)
+        arriving = min(blocks, 4) * needs.image if blocks > 1 else 0
+        return (
+            needs.images
+            + sinograms * own // blocks
+            + min(own, on.threads) * needs.working
+            + arriving
         )
 
     def _first_that_fits(self, plans: list[Plan], options: Running) -> Plan:
@@ -225,14 +269,16 @@ class Planner:
         changes = [f"raise --memory-limit to {as_size(1.02 * least / USABLE)}"]
         if options.slab:
             changes.append("lower --slab")
-        if self._method.couples_slices and self._scan.slices > 1:
+        if self._volume and self._subsets > 1:
+            changes.append("use fewer --subsets, each of which keeps images of its own")
+        elif not self._volume and self._method.couples_slices and self._scan.slices > 1:
             changes.append("add workers, or pass --dimensions 2 so that slabs run one by one")
         if self._on.threads > 1:
             changes.append("use fewer threads a worker")
         raise InputError(
             f"this job needs at least {as_size(least)} on a worker, and only {USABLE:.0%} of the "
             f"limit of {as_size(self._on.memory)} can be used; {', or '.join(changes)}, or "
-            "reconstruct less at once with --slices or --size"
+            f"reconstruct less at once with {'--slices or ' * (not self._volume)}--size"
         )
 
 

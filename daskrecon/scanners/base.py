@@ -8,6 +8,7 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource, Partition
+from daskrecon.operators.entries import UserBlocks
 from daskrecon.operators.ramp_filter import Window
 from daskrecon.operators.sparse import SparseOperator
 from daskrecon.phantoms.ellipsoids import Phantom
@@ -27,6 +28,10 @@ class Scanner:
             "a custom geometry has no matrix of its own; pass "
             "matrix=system_matrix(geometry, weights=your_sparse_matrix)"
         )
+
+    def user_blocks(self, weights: Any) -> BlockSource:
+        """A SciPy matrix in place of its own."""
+        return UserBlocks(weights, self.partition())
 
     def partition(self) -> Partition:
         geometry = self.geometry

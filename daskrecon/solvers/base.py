@@ -141,7 +141,8 @@ class Method(Spec):
         return False
 
     def tuned(self, pilot: LocalProblem) -> Self:
-        """The method with those options chosen, from a problem with one typical slice."""
+        """The method with those options chosen, from a problem with one typical slice, or with
+        all where rows are not slices."""
         return self
 
     def review(self, history: Mapping[str, Array]) -> None:
@@ -172,6 +173,12 @@ class Method(Spec):
             held = " or ".join(possible) if geometry.sources == 1 else "transmission"
             raise InputError(
                 f"this {geometry.name} geometry takes {held} scans, not {kind}; correct --kind"
+            )
+        if geometry.extent and not self.splits_views:
+            raise InputError(
+                f"{self.name} updates one pixel of one slice at a time, but each row of this "
+                f"{geometry.name} scan sees several slices; use --method "
+                + ("svrg" if kind == "emission" else "ossps")
             )
         for name in {"start", "support"}.intersection(layers).difference(self.uses):
             raise InputError(f"{self.name} has no use for a {name} image; leave it out")

@@ -158,7 +158,8 @@ class PenalizedMethod(Method):
         prior = unit.make_prior(pilot.geometry)
         flat = np.full((3, 3, 3), typical, np.float32)
         curvature = float(prior.hessian_diagonal(flat, prior.bonds(flat))[1, 1, 1])
-        pixels = np.count_nonzero(image >= typical / 4)
+        inside = image >= typical / 4
+        pixels = np.count_nonzero(inside) / np.count_nonzero(inside.any(axis=(0, 1)))
         information, family = _information(pilot, image, typical), FAMILIES[self.prior]
         wanted = self.smoothing * family.strength * np.sqrt(information) / typical * pixels**0.25
         is_near_floor = wanted < _NEAR_THE_FLOOR * family.floor * information
@@ -201,12 +202,11 @@ def _resolutions(
     method: PenalizedMethod, pilot: LocalProblem, rough: Array
 ) -> Callable[[float], float]:
     """A function from β to the FWHM on noise-free data."""
-    geometry, flat = pilot.geometry, method.replace(dimensions=2, bowsher=None, tolerance=2e-4)
+    geometry, flat = pilot.geometry, method.replace(bowsher=None, tolerance=2e-4)
+    flat = flat if geometry.extent else flat.replace(dimensions=2)
     truth = pilot.given("truth")
     truth = stand_in(rough) if truth is None else truth
-    noise_free = pilot.with_models(
-        [dataclasses.replace(model, counts=model.mean(truth)) for model in pilot.models]
-    )
+    noise_free = pilot.with_models(lambda each: dataclasses.replace(each, counts=each.mean(truth)))
     # On an object that is the same in every slice, diagonal neighbors there act in the plane too.
     full, own = (
         prior.weights @ (prior.steps[:, :2] ** 2).sum(axis=1)
@@ -236,7 +236,7 @@ def _information(pilot: LocalProblem, image: Array, typical: float) -> float:
     impulses = np.zeros_like(image)
     impulses.flat[probes] = np.random.default_rng(0).choice([-1, 1], len(probes))
     stride = max(1, pilot.geometry.sinogram_shape[0] // _PROBED_VIEWS)
-    total = float(pilot.over_all_views(_probed_information, image, impulses, stride)[0])
+    total = float(pilot.over_all_views(_probed_information, image, impulses, stride).sum())
     # Axial blur spreads a voxel's counts over several rows, which one slice cannot show.
     geometry, spread = pilot.geometry, 1.0
     if isinstance(geometry, ParallelBeam) and geometry.psf and pilot.coupled and geometry.psf.axial:

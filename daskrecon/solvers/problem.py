@@ -7,8 +7,10 @@ a reference to one array for each slab. The functions must not change their argu
 
 import copy
 import functools
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +33,18 @@ def add(*values: Any) -> Any:
     if isinstance(values[0], tuple):
         return type(values[0])(*(add(*parts) for parts in zip(*values, strict=True)))
     return functools.reduce(np.add, values)
+
+
+def summed(
+    check: Callable[[], None], function: Function, models: Iterable[Model], *args: Any
+) -> Any:
+    """The sum of `function(model, *args)`, with one model in memory at a time."""
+
+    def part(model: Model) -> Any:
+        check()
+        return function(model, *args)
+
+    return functools.reduce(add, map(part, models))
 
 
 def pooled(values: Array, reduce: Function, everywhere: Array) -> Array:
@@ -90,27 +104,41 @@ class Problem(ABC):
         return fields[0] if len(fields) == 1 else self.each(add, *fields)
 
 
+@dataclass(frozen=True)
+class _Changed:
+    models: Iterable[Model]
+    change: Callable[[Model], Model]
+
+    def __iter__(self) -> Iterator[Model]:
+        return map(self.change, self.models)
+
+
 class LocalProblem(Problem):
     """One slab in this process. `check` is called often, and raises to stop the work."""
 
     def __init__(
         self,
-        model: Model,
-        subsets: int = 1,
-        images: Mapping[str, Array] | None = None,
+        geometry: Geometry,
+        subsets: Sequence[Iterable[Model]],
+        images: Mapping[str, Array],
         *,
         coupled: bool = False,
         check: Callable[[], None] = lambda: None,
     ) -> None:
-        self.geometry, self.subsets, self.coupled = model.operator.geometry, subsets, coupled
-        self.models = [model.restrict(views) for views in subset_views(len(model.counts), subsets)]
-        lanes = np.arange(model.counts.shape[-1])
-        self._images = {"lanes": np.stack([lanes, np.zeros_like(lanes)]), **(images or {})}
-        self._check = check
+        """A subset is one model or several, which it may make anew each time it is gone through."""
+        self.geometry, self.subsets, self.coupled = geometry, len(subsets), coupled
+        self._models, self._images, self._check = subsets, dict(images), check
 
-    def with_models(self, models: list[Model]) -> "LocalProblem":
+    @property
+    def models(self) -> Iterator[Model]:
+        return itertools.chain.from_iterable(self._models)
+
+    def with_models(self, change: Callable[[Model], Model]) -> "LocalProblem":
         other = copy.copy(self)
-        other.models = models
+        other._models = [
+            list(map(change, each)) if isinstance(each, list) else _Changed(each, change)
+            for each in self._models
+        ]
         return other
 
     def with_images(self, **images: Array) -> "LocalProblem":
@@ -125,8 +153,7 @@ class LocalProblem(Problem):
         return function(*args)
 
     def over_views(self, function: Function, subset: int, *args: Any) -> Field:
-        self._check()
-        return function(self.models[subset], *args)
+        return summed(self._check, function, self._models[subset], *args)
 
     def over_all_views(self, function: Function, *args: Any) -> Field:
         # One at a time, so that the subsets' results are not all in memory at once.

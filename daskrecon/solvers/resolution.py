@@ -42,11 +42,11 @@ def resolution(image: Array, truth: Array, grid: Grid, region: Array) -> float:
 def stand_in(rough: Array) -> Array:
     """An object with sharp edges where a smooth first image has soft ones: a few flat levels."""
     step = typical_value(rough)
-    cut = rough[..., 0]
-    low, high = scipy.ndimage.minimum_filter(cut, 5), scipy.ndimage.maximum_filter(cut, 5)
-    sharpened = np.where(cut - low < high - cut, low, high)
-    levels = scipy.ndimage.median_filter(np.round(_LEVELS * sharpened / step), 3)
-    return plain(levels[..., None] * step / _LEVELS)
+    low = scipy.ndimage.minimum_filter(rough, (5, 5, 1))
+    high = scipy.ndimage.maximum_filter(rough, (5, 5, 1))
+    sharpened = np.where(rough - low < high - rough, low, high)
+    levels = scipy.ndimage.median_filter(np.round(_LEVELS * sharpened / step), (3, 3, 1))
+    return plain(levels * step / _LEVELS)
 
 
 def beta_for(wanted: float, resolution_at: Callable[[float], float], guess: float) -> float:

@@ -15,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
-from daskrecon.lazy.arrays import slab_chunks
+from daskrecon.lazy.arrays import slab_chunks, view_chunks
 from daskrecon.lazy.retrying import OutageError, patiently
 from daskrecon.lazy.windows import lazy_array
 from daskrecon.stores.chunks import chunks_of
@@ -123,6 +123,12 @@ class StoredArray:
     def lazy(self, slice_axis: int | None) -> da.Array:
         array = self.as_zarr()
         chunks = array.shape if slice_axis is None else slab_chunks(array.shape, slice_axis)
+        if (
+            slice_axis
+            and array.chunks[0] < array.shape[0]
+            and array.chunks[1] == array.shape[1] > 1
+        ):
+            chunks = view_chunks(array.shape)
         return lazy_array(self, array.shape, array.dtype, chunks)
 
     def _damaged(self, how: str) -> InputError:

@@ -46,23 +46,25 @@ class Chunks:
         return values
 
     def box(self, where: Any) -> list[range] | None:
-        """None, unless `where` is made of plain slices."""
+        """None, unless `where` is made of slices that run forwards."""
         parts = list(where) if isinstance(where, tuple) else [where]
         at = next((at for at, part in enumerate(parts) if part is ...), len(parts))
         rest = parts[at + 1 :]
         parts = parts[:at] + [slice(None)] * (len(self.shape) - at - len(rest)) + rest
-        if not all(isinstance(part, slice) and part.step in (None, 1) for part in parts):
+        if not all(isinstance(part, slice) and (part.step or 1) > 0 for part in parts):
             return None
         return [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
 
 
 def _overlaps(span: range, length: int) -> list[tuple[int, slice, slice]]:
     """Each chunk along an axis that `span` meets: its number, that part of it, and of the span."""
-    found = []
-    for index in range(span.start // length, -(-span.stop // length)) if span else ():
-        start, stop = max(span.start, index * length), min(span.stop, (index + 1) * length)
-        within, into = (slice(start - at, stop - at) for at in (index * length, span.start))
-        found.append((index, within, into))
+    found, done = [], 0
+    while rest := span[done:]:
+        index, first = divmod(rest.start, length)
+        count = len(range(rest.start, min(rest.stop, (index + 1) * length), rest.step))
+        within = slice(first, first + (count - 1) * rest.step + 1, rest.step)
+        found.append((index, within, slice(done, done + count)))
+        done += count
     return found
 
 

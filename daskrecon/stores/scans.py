@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, JobError
 from daskrecon.geometry.base import Geometry
-from daskrecon.lazy.arrays import on_threads, slab_chunks
+from daskrecon.lazy.arrays import on_threads, slab_chunks, view_chunks
 from daskrecon.lazy.retrying import writing
 from daskrecon.models.facts import ScanFacts
 from daskrecon.models.layers import LAYERS
@@ -22,12 +22,14 @@ from daskrecon.stores.root import Seal, open_root
 from daskrecon.stores.writer import StoreWriter, check_target
 
 _AXES = {"sinogram": ("view", "slice", "bin", "part"), "image": ("slice", "y", "x", "roi")}
+_ROW_AXES = {"sinogram": ("view", "row", "bin", "part")}
 
 
 class ScanContent(NamedTuple):
     geometry: Geometry
     facts: ScanFacts
     layers: dict[str, Any]
+    by_views: bool = False  # how the sinograms are to be chunked
 
 
 def read_content(location: Location) -> ScanContent:
@@ -68,16 +70,22 @@ def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False
 def write_layer(scan: ScanContent, name: str, location: Location, scratch: Location) -> da.Array:
     """Gives the layer as it is stored."""
     values, layer = scan.layers[name], LAYERS[name]
-    sizes = dict(zip(_AXES["sinogram"], scan.layers["counts"].shape, strict=False))
-    chunks = slab_chunks(values.shape, layer.slice_axis)
+    names = _AXES | (_ROW_AXES if scan.geometry.extent else {})
+    sizes = dict(zip(names["sinogram"], scan.layers["counts"].shape, strict=False))
+    if extent := scan.geometry.extent:
+        sizes["slice"] = extent.slices
+    along, chunks = layer.slice_axis, slab_chunks(values.shape, layer.slice_axis)
+    files = chunks
+    if scan.by_views and layer.space == "sinogram" and len(values) > 1:
+        along, chunks, files = 0, view_chunks(values.shape), view_chunks(values.shape, stored=True)
     # xarray needs another name for an axis that has been shrunk to one.
     axes = [
         axis if sizes.get(axis, length) == length else f"{name}_{axis}"
-        for axis, length in zip(_AXES[layer.space], values.shape, strict=False)
+        for axis, length in zip(names[layer.space], values.shape, strict=False)
     ]
-    array: Any = StoredArray.create(location, values.shape, chunks, axes, compress=True)
+    array: Any = StoredArray.create(location, values.shape, files, axes, compress=True)
     lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
-    lazy = on_disk_if_large(lazy, layer.slice_axis, on_threads, scratch)
+    lazy = on_disk_if_large(lazy, along, on_threads, scratch)
     checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
     on_threads(da.store(checked, array, lock=False, compute=False))
     return array.lazy(layer.slice_axis)

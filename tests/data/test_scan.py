@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -74,3 +77,11 @@ def test_text_from_a_file_stays_text():
     study = dr.replicate(scan, replicates=2)
     assert "<b>\x1b" not in study._repr_html_()
     assert "\x1b" not in repr(study) + study._repr_html_()
+
+
+def test_making_a_scan_loads_no_numba():
+    make = "dr.Scan(np.ones((4, 8)), dr.ParallelBeam(angles=[0, 45, 90, 135], bins=8))"
+    for then, loaded in ("", False), ("dr.OSEM; ", True):
+        code = f"import sys, numpy as np, daskrecon as dr; {make}; {then}"
+        code += "print('numba' in sys.modules)"
+        assert subprocess.check_output([sys.executable, "-c", code], text=True) == f"{loaded}\n"

@@ -5,7 +5,7 @@ from typing import Any
 
 from daskrecon.checks.finding import Finding
 from daskrecon.cluster.runner import Piece, Runner
-from daskrecon.data.sampling import findings_of, sampled_spans
+from daskrecon.data.sampling import checked_form, findings_of, sampled_spans
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.plans.loading import slab_of
@@ -13,6 +13,7 @@ from daskrecon.stores.results import Record
 
 
 def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
+    scan = checked_form(scan)
     parts = [slab_of(runner, scan, span) for span in sampled_spans(scan)]
     return Piece("check-description", findings_unless_damaged, (by_geometry, *parts))
 

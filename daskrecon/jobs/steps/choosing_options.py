@@ -44,7 +44,7 @@ def tuned(
     method = recipe.method
     if not method.needs_tuning:
         return method
-    pilot = range(found.typical_slice, found.typical_slice + 1)
+    pilot = found.pilot
     if not isinstance(method, GibbsMethod) or method.may_refine(scan.geometry):
         chosen: Method = runner.run("choose-options", _tune, recipe, slab_of(runner, scan, pilot))
         if not isinstance(method, GibbsMethod) or chosen != method:
@@ -150,7 +150,7 @@ def _estimate(
     problem = recipe.problem(pilot, layers).with_images(support=support)
     if method.beta_estimator == "em":
         return by_em(problem, method, Curve(np.array(BETAS), drawn), start), drawn
-    model = problem.models[0]
+    model = next(problem.models)
     assert isinstance(model, EmissionModel)
     roughness = Roughness(model, support)
     expected = np.array(

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -15,7 +16,7 @@ from daskrecon.errors import InputError, warn
 from daskrecon.lazy.arrays import computed
 from daskrecon.models.assembly import open_beam
 from daskrecon.models.layers import LAYERS, check_values
-from daskrecon.plans.loading import clips, load_lanes, slab_of
+from daskrecon.plans.loading import clips, held_layers, load_lanes, slab_of
 from daskrecon.specs import digest
 
 # A task looks at as many slabs as make about this much, since one alone is too little work.
@@ -24,7 +25,7 @@ _LEAST_BYTES, _MOST_BYTES = 1 << 20, 1 << 24
 
 @dataclass
 class _Findings:
-    """By slice, so that nothing depends on how the slabs were cut."""
+    """By slice or by view, so that nothing depends on how the work was cut."""
 
     hashes: list[str]
     totals: list[float] = field(default_factory=list)
@@ -35,21 +36,19 @@ class _Findings:
 @dataclass(frozen=True)
 class Survey:
     fingerprint: str
-    typical_slice: int
+    pilot: range  # the slices to choose a method's options from
     fewest: float  # counts in a slice that has any
     beside: Any = None  # the value of the piece that ran beside it
 
 
 def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -> Survey:
     """Refuse what cannot be used, and warn of what will be changed."""
-    size = 4 * sum(values.size for values in scan.layers.values())
-    wanted = np.clip(size / runner.cores, _LEAST_BYTES, _MOST_BYTES)
-    spans = cut(0, scan.slices, slab * max(1, int(wanted * scan.slices / size / slab)))
-    looks = (Piece("check-input", _look, (slab_of(runner, scan, span),), span) for span in spans)
+    looks = _looks_at_views(runner, scan) if scan.geometry.extent else _looks(runner, scan, slab)
+    pieces = (Piece("check-input", *look, at) for at, look in enumerate(looks))
     values = {
-        piece.tag: value for piece, value in runner.each(chain([beside] if beside else [], looks))
+        piece.tag: value for piece, value in runner.each(chain([beside] if beside else [], pieces))
     }
-    found = [values[span] for span in spans]
+    found = [values[at] for at in range(len(values) - bool(beside))]
     for name, count in sum((part.negatives for part in found), Counter[str]()).items():
         what = "counts" if name == "counts" else f"values of {name}"
         warn(f"{count} negative {what} were clipped to zero")
@@ -59,12 +58,31 @@ def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -
         warn(f"{dead} bins have no more blank than dark counts, and were left out")
     totals = np.concatenate([part.totals for part in found])
     fingerprint = digest([line for part in found for line in part.hashes])
-    return Survey(
-        fingerprint,
-        _typical(scan, totals),
-        totals[totals > 0].min(initial=np.inf),
-        values.get(None),
-    )
+    if scan.geometry.extent:
+        pilot, totals = range(scan.slices), totals.sum(keepdims=True) / scan.slices
+    else:
+        pilot = range(typical := _typical(scan, totals), typical + 1)
+    return Survey(fingerprint, pilot, totals[totals > 0].min(initial=np.inf), values.get(None))
+
+
+def _task_share(runner: Runner, scan: Scan) -> float:
+    size = 4 * sum(values.size for values in scan.layers.values())
+    return float(np.clip(size / runner.cores, _LEAST_BYTES, _MOST_BYTES) / size)
+
+
+def _looks(runner: Runner, scan: Scan, slab: int) -> Iterator[tuple[Any, Any]]:
+    slabs = max(1, int(_task_share(runner, scan) * scan.slices / slab))
+    for span in cut(0, scan.slices, slab * slabs):
+        yield _look, (slab_of(runner, scan, span),)
+
+
+def _looks_at_views(runner: Runner, scan: Scan) -> Iterator[tuple[Any, Any]]:
+    everything, views = range(scan.slices), len(scan.layers["counts"])
+    if images := {name: scan.layers[name] for name in held_layers(scan)}:
+        yield _look, (slab_of(runner, scan.changed(layers=images), everything),)
+    sinograms = {name: scan.layers[name] for name in scan.layers.keys() - images}
+    for span in cut(0, views, max(1, int(_task_share(runner, scan) * views))):
+        yield _look_at_views, (slab_of(runner, scan.changed(layers=sinograms), everything, span),)
 
 
 def _typical(scan: Scan, totals: Array) -> int:
@@ -77,22 +95,38 @@ def _typical(scan: Scan, totals: Array) -> int:
 
 
 def _look(slab: Scan) -> _Findings:
-    hashes = [hashlib.sha256() for _ in range(slab.slices)]
+    by_slice = (
+        (name, np.moveaxis(computed(slab.layers[name]), LAYERS[name].slice_axis, 0))
+        for name in sorted(slab.layers)
+    )
+    first = slab.facts.first_slice
+    return _findings(slab, by_slice, range(first, first + slab.slices), "slice")
+
+
+def _look_at_views(block: Scan) -> _Findings:
+    by_view = ((name, computed(block.layers[name])) for name in sorted(block.layers))
+    views = range(block.first_view, block.first_view + len(block.layers["counts"]))
+    return _findings(block, by_view, views, "view")
+
+
+def _findings(
+    part: Scan, layers: Iterator[tuple[str, Array]], indices: range, along: str
+) -> _Findings:
+    hashes = [hashlib.sha256() for _ in indices]
     findings = _Findings([])
-    for name in sorted(slab.layers):
-        by_slice = np.moveaxis(computed(slab.layers[name]), LAYERS[name].slice_axis, 0)
-        for index, hashed in enumerate(hashes):
+    for name, layer in layers:
+        for at, hashed in enumerate(hashes):
             with np.errstate(over="ignore"):
-                values = plain(by_slice[min(index, len(by_slice) - 1)])
+                values = plain(layer[min(at, len(layer) - 1)])
             hashed.update(f"{name}{values.shape}".encode())
             hashed.update(values.data)
-            check_values(name, values, slab.facts.first_slice + index)
-            if clips(slab, name) and (count := int(np.count_nonzero(values < 0))):
+            check_values(name, values, indices[at], along)
+            if clips(part, name) and (count := int(np.count_nonzero(values < 0))):
                 findings.negatives[name] += count
             if name == "counts":
                 findings.totals.append(float(values.sum(dtype=np.float64)))
-    if slab.kind == "transmission":
-        findings.dead = _dead_bins(slab)
+    if "blank" in part.layers:
+        findings.dead = _dead_bins(part)
     findings.hashes = [hashed.hexdigest() for hashed in hashes]
     return findings
 

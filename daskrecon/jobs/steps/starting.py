@@ -23,7 +23,7 @@ from daskrecon.lazy.retrying import writing
 from daskrecon.models.layers import LAYERS
 from daskrecon.plans.loading import slab_of
 from daskrecon.plans.plan import Plan
-from daskrecon.plans.planner import Planner, is_coupled, spans_of
+from daskrecon.plans.planner import Planner, spans_of
 from daskrecon.plans.recipe import Recipe
 from daskrecon.solvers.base import Method
 from daskrecon.stores.regrouping import regrouped
@@ -80,12 +80,14 @@ class Started:
         return dataclasses.replace(self, plan=plan, record=noted(self.record, plan=plan.to_json()))
 
     def _tuned(self, method: Method) -> Method:
-        return tuned(self.runner, self.request.scan, self._recipe(method), self.survey, self.spans)
+        recipe = self._recipe(method)
+        if self.plan.view_blocks > 1:  # one task gets all the views that several would hold
+            recipe = dataclasses.replace(recipe, streams=True)
+        return tuned(self.runner, self.request.scan, recipe, self.survey, self.spans)
 
     def _recipe(self, method: Method) -> Recipe:
-        scan = self.request.scan
-        source = Planner(scan, method, self.request.matrix, self.resources).source(self.plan)
-        return Recipe(method, source, is_coupled(scan, method))
+        request = self.request
+        return Planner(request.scan, method, request.matrix, self.resources).recipe(self.plan)
 
     def verified(self) -> Any:
         """The finished store's result, read through so that damage shows now."""

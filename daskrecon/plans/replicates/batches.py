@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from daskrecon.arrays import Array
+from daskrecon.arrays import Array, plain
 from daskrecon.cluster.heartbeats import Pulse
 from daskrecon.data.scan import Scan
+from daskrecon.lazy.arrays import computed, part_of
 from daskrecon.models.layers import LAYERS
-from daskrecon.models.noise import poisson_slice
+from daskrecon.models.noise import poisson_part
 from daskrecon.operators.gaussian import blur_across_slices, taps_of_fwhm
 from daskrecon.plans.checkpoints import Trail, packed, unpacked
-from daskrecon.plans.loading import load_lanes
+from daskrecon.plans.loading import held_layers, load_lanes
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.replicates.moments import Moments
 from daskrecon.solvers.base import Method
@@ -42,6 +44,31 @@ def _stacked(parts: list[Part]) -> list[Array]:
 
 
 @dataclass(frozen=True)
+class _DrawnViews:
+    """A replicate's counts, drawn as its views are read."""
+
+    means: Any
+    seed: int
+    replicate: int
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, where: tuple[slice]) -> Array:
+        views = range(len(self.means))[where[0]]
+        means = np.maximum(plain(computed(part_of(self.means, 0, views))), 0)
+        return np.stack(
+            [
+                poisson_part(mean, self.seed, self.replicate, view)
+                for view, mean in zip(views, means, strict=True)
+            ]
+        )
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self[(slice(None),)]
+
+
+@dataclass(frozen=True)
 class Batches:
     """`recipes` has one for each value of a sweep."""
 
@@ -51,7 +78,13 @@ class Batches:
 
     def run(self, slab: Scan, replicates: range, trail: Trail | None) -> Moments:
         self.pulse.check()
-        layers = self._noisy(slab, replicates)
+        if slab.geometry.extent:
+            (replicate,) = replicates
+            counts = _DrawnViews(slab.layers["counts"], self.seed, replicate)
+            slab = slab.changed(layers=slab.layers | {"counts": counts})
+            layers = load_lanes(slab, [name for name in held_layers(slab) if name != "truth"])
+        else:
+            layers = self._noisy(slab, replicates)
         masks = layers.pop("rois", np.zeros((*slab.geometry.grid.shape, 0, slab.slices)))
         # Checkpoints are numbered through all the variants.
         stride = 1 + max(recipe.method.steps for recipe in self.recipes)
@@ -90,7 +123,7 @@ class Batches:
         }
         keys = [(int(index), replicate) for replicate in replicates for index in slices]
         draws = [
-            poisson_slice(means[..., index - slices[0]], self.seed, replicate, index)
+            poisson_part(means[..., index - slices[0]], self.seed, replicate, index)
             for index, replicate in keys
         ]
         counts = np.ascontiguousarray(np.moveaxis(np.array(draws), 0, -1))

@@ -101,7 +101,8 @@ class Dealer:
 
     def _for_many_tasks(self, slab: Any) -> Any:
         """A graph may be costly, and is run once. A part of a file is simply read by each."""
-        if isinstance(slab, Scan) and any(map(is_dask_collection, slab.layers.values())):
+        is_whole = isinstance(slab, Scan) and slab.geometry.extent is None
+        if is_whole and any(map(is_dask_collection, slab.layers.values())):
             return self._runner.derive("scan", loaded, slab)
         return self._runner.share("scan", slab)
 

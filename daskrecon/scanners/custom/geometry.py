@@ -1,10 +1,10 @@
 """A scanner known only through a matrix that the user supplies."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from daskrecon.geometry.base import Bins, Geometry, Length
+from daskrecon.geometry.base import Bins, Extent, Geometry, Length, Side
 
 
 class CustomGeometry(Geometry):
@@ -14,6 +14,9 @@ class CustomGeometry(Geometry):
     ----------
     views, bins : int
         The matrix has ``views * bins`` rows. Ordered subsets are sets of views.
+    rows, slices : int, optional
+        For a matrix of the whole volume, which takes the flattened (slice, y, x) to the flattened
+        (view, row, bin). Without them it is that of one slice, and row k sees slice k.
     matrices : int
         For a transmission scan with several sources: each has a matrix, and a blank along a last
         axis. A matrix times the image is a line integral.
@@ -26,6 +29,20 @@ class CustomGeometry(Geometry):
     bins: Bins
     matrices: Annotated[int, Field(ge=1, le=4096)] = 1
     circle: bool = False
+    rows: Length | None = None
+    slices: Side | None = None
+
+    @model_validator(mode="after")
+    def _check_volume(self) -> Self:
+        if (self.rows is None) != (self.slices is None):
+            raise ValueError("a matrix of the whole volume needs both rows and slices")
+        if self.rows and self.matrices > 1:
+            raise ValueError("several sources take a matrix of one slice each; leave out rows")
+        return self
+
+    @property
+    def extent(self) -> Extent | None:
+        return Extent(self.rows, self.slices) if self.rows and self.slices else None
 
     @property
     def sources(self) -> int:

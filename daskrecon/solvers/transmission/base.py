@@ -48,8 +48,8 @@ def has_fbp(problem: Problem) -> bool:
 
 def _flat(pilot: LocalProblem) -> Array:
     """The uniform image that explains the mean line integral."""
-    ones = plain(pilot.geometry.grid.support[..., None])
-    model = pilot.models[0]
+    model = next(pilot.models)
+    ones = plain(np.repeat(pilot.geometry.grid.support[..., None], model.operator.lanes_needed, -1))
     blank = model.mean(0 * ones)
     loss = np.log(blank.sum() / max(model.counts.sum(), 1e-6 * blank.sum()))
     return ones * np.float32(max(loss, 0) * blank.sum() / -model.mean_change(0 * ones, ones).sum())

@@ -1,0 +1,59 @@
+"""The models of a scan whose rows are not slices, made a few views at a time.
+
+No array is then larger than such a run of views, and a subset need not be in memory at all.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.data.scan import Scan
+from daskrecon.geometry.base import Geometry
+from daskrecon.models.assembly import Assembly
+from daskrecon.models.base import Model
+from daskrecon.plans.loading import load_views
+
+# Each run gives an image to be added up, so one should have at least as many values as that.
+LEAST_RUN_BYTES = 1 << 23
+
+
+def view_bytes(geometry: Geometry) -> int:
+    assert geometry.extent is not None
+    return 4 * geometry.extent.rows * math.prod(geometry.sinogram_shape[1:])
+
+
+def run_length(geometry: Geometry) -> int:
+    """In views. It follows from the geometry alone, so that the plan changes no sum's order."""
+    assert geometry.extent is not None
+    image = 4 * geometry.extent.slices * math.prod(geometry.grid.shape)
+    return max(1, max(LEAST_RUN_BYTES, image) // view_bytes(geometry))
+
+
+@dataclass(frozen=True)
+class StreamedModels:
+    """Reads its views again each time that it is gone through."""
+
+    assembly: Assembly
+    block: Scan
+    maps: dict[str, Array]
+    views: range  # counted within the block
+
+    def __iter__(self) -> Iterator[Model]:
+        length = run_length(self.block.geometry)
+        for start in range(0, len(self.views), length):
+            run = self.views[start : start + length]
+            layers = load_views(self.block, run) | self.maps
+            yield self.assembly.model(layers, self.block.first_view + np.array(run))
+
+
+def subsets_of(
+    assembly: Assembly, block: Scan, layers: dict[str, Array], subsets: int, streams: bool
+) -> list[Iterable[Model]]:
+    """`layers` has the scan's images."""
+    maps = {name: layers[name] for name in layers.keys() & {"mu_map"}}
+    views = range(len(block.layers["counts"]))
+    found = [StreamedModels(assembly, block, maps, views[at::subsets]) for at in range(subsets)]
+    return [each if streams else list(each) for each in found]

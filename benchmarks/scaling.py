@@ -7,6 +7,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import scipy
 from distributed import Client
 from memory import peak_memory
 from timing import Row, bare_solver, camera, race, report, seconds, show
@@ -170,7 +171,37 @@ def beyond_memory(folder):
         yield Row(label, *megabytes(size, 2 * limit), size / (2 * limit), 4)
 
 
-PARTS = {part.__name__: part for part in (speedups, growth, predictions, beyond_memory)}
+def streamed_views(folder):
+    """A matrix of the whole volume, in which every 512th bin sees two voxels."""
+    limit, shape, voxels = 500_000_000, (1024, 1024, 1024), 8 * 16 * 16
+    geometry = dr.CustomGeometry(views=shape[0], rows=shape[1], bins=shape[2], slices=8, size=16)
+    rng, lit = np.random.default_rng(0), np.arange(0, np.prod(shape), 512)
+    places = np.repeat(lit, 2), rng.integers(0, voxels, 2 * len(lit))
+    weights = scipy.sparse.coo_array((np.ones(2 * len(lit)), places), (np.prod(shape), voxels))
+    truth = rng.uniform(1, 3, voxels)
+    means = da.from_array(truth[places[1]].reshape(*shape[:2], 2, 2).sum(axis=-1), (4, -1, -1))
+
+    def spread_out(values):
+        views = np.zeros((len(values), *shape[1:]), np.float32)
+        views[..., ::512] = values
+        return views
+
+    counts = means.map_blocks(spread_out, chunks=(4, *shape[1:]), dtype=np.float32)
+    dr.Scan(counts, geometry).save(path := Path(folder, "views.zarr"))
+    matrix = dr.system_matrix(geometry, weights=weights.tocsc(), store=Path(folder, "own.zarr"))
+    options = {"matrix": matrix, "plan": "blockwise", "check": False} | QUIET
+    with workers(2, limit) as client:
+        method = dr.OSEM(iterations=1, subsets=16, likelihood=False)
+        result = dr.reconstruct(dr.open_scan(path), method, client=client, **options)
+        peak = worker_peak(client)
+    np.testing.assert_allclose(result.image.ravel(), truth, rtol=0.02)
+    label = f"a sinogram that reconstructs (peak {peak / 1e6:.0f} MB a worker), beside both limits"
+    yield Row(label, *megabytes(counts.nbytes, 2 * limit), counts.nbytes / (2 * limit), 4)
+
+
+PARTS = {
+    part.__name__: part for part in (speedups, growth, predictions, beyond_memory, streamed_views)
+}
 
 
 def rows(names=PARTS):

@@ -19,6 +19,7 @@ MODULES = (
     "convergence",
     "accuracy",
     "pet",
+    "cylinder",
     "sampler",
     "transmission",
 )

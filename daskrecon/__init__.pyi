@@ -27,6 +27,7 @@ from .phantoms.ellipsoids import Ellipsoid as Ellipsoid
 from .phantoms.ellipsoids import Phantom as Phantom
 from .plans.plan import Plan as Plan
 from .scanners.custom.geometry import CustomGeometry as CustomGeometry
+from .scanners.cylinder.geometry import DetectorCylinder as DetectorCylinder
 from .scanners.flight.geometry import TimeOfFlight as TimeOfFlight
 from .scanners.line_sources.geometry import LineSources as LineSources
 from .scanners.parallel.collimator import PSF as PSF

@@ -18,7 +18,7 @@ def simulate(
         str,
         typer.Argument(
             metavar="PRESET",
-            help="torso, spheres, spect, head, time-of-flight, transmission or thorax.",
+            help="torso, spheres, spect, head, time-of-flight, pet-3d, transmission or thorax.",
         ),
     ],
     out: Annotated[str, output("A .zarr store, which holds the true image too.")],

@@ -57,6 +57,7 @@ class Scan(Described):
         The photon energy in keV, for converting CT numbers.
     calibration : float, optional
         The Bq that give one count in one view without attenuation; the image is then in Bq/mL.
+        For a `DetectorCylinder`, the Bq/mL that give one count for each mm at an efficiency of one.
     half_life, duration : float, optional
         Of the isotope and of the scan, in seconds; the image is then as at the scan's start.
     origin : (x, y, z), optional

@@ -40,6 +40,8 @@ class Geometry(Spec):
     circle: bool = True
 
     emission_units: ClassVar[str] = "counts per view"
+    # False if an emission voxel holds a concentration, whose value does not follow its size.
+    voxels_hold_totals: ClassVar[bool] = True
 
     @property
     @abstractmethod

@@ -24,7 +24,7 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.jobs.steps.matrix_storing import open_matrix, store_matrix
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.operators.base import Operator
-from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.blocks import BlockSource, NoBlocks
 from daskrecon.operators.entries import to_csr
 from daskrecon.plans.held_blocks import HeldBlocks
 from daskrecon.plans.memory import MATRIX_SHARE
@@ -246,6 +246,8 @@ def system_matrix(
     given = None if weights is None else scanner.user_blocks(weights)
     if store is None:
         return SystemMatrix(geometry, given, given is not None)
+    if given is None and isinstance(scanner.blocks(), NoBlocks):
+        raise InputError(f"a {geometry.name} projects without a matrix; leave out store")
     store_matrix(
         Location.of(store), geometry, given or scanner.blocks(), given is not None, running
     )

@@ -13,6 +13,7 @@ from daskrecon.kernels.vectors import item, put
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _LARGEST_RATIO = np.float32(1e30)
 _BATCH = 256
+_TABLED = 256
 
 
 @helper
@@ -49,6 +50,23 @@ def ratio_in_place(counts: Array, means: Array, sums: Array) -> None:
             put(explained, index, item(explained, index) + item(new_counts, index))
     _fold(terms, sums[0])
     _fold(explained, sums[1])
+
+
+@kernel
+def add_saturated(counts: Array, sums: Array) -> None:
+    """Add y log y - y to each lane's sum, in float64. Small whole counts are looked up."""
+    table = np.zeros(_TABLED)
+    for count in range(1, _TABLED):
+        table[count] = count * (np.log(count) - 1)
+    lanes = len(sums)
+    for row in range(len(counts)):
+        for lane in range(lanes):
+            value = np.float64(item(counts, row * lanes + lane))
+            whole = int(min(max(value, 0.0), _TABLED - 1.0))
+            term = item(table, whole)
+            if whole != value:
+                term = value * (np.log(value if value > 0 else 1.0) - 1)
+            put(sums, lane, item(sums, lane) + term)
 
 
 @kernel

@@ -81,9 +81,10 @@ class Assembly:
         if self.sieve:
             operator = Sieve(operator, self.sieve)
         # Small pixels keep the units of the large one that they make up.
-        gain = np.full((1,) * counts.ndim, self.facts.gain(self.geometry) / factor**2, np.float32)
-        efficiency = _product(gain, layers.get("efficiency"), survival)
-        if "efficiency" in layers and not layers["efficiency"].all():
-            live = layers["efficiency"] > 0
+        gain = self.facts.gain(self.geometry) / factor ** (2 * self.geometry.voxels_hold_totals)
+        of_bins = scanner.efficiency(operator.views, layers.get("efficiency"))
+        efficiency = _product(np.full((1,) * counts.ndim, gain, np.float32), of_bins, survival)
+        if of_bins is not None and not of_bins.all():
+            live = of_bins > 0
             counts, background = counts * live, None if background is None else background * live
         return EmissionModel(operator, counts, background, efficiency)

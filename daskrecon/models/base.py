@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from daskrecon.arrays import Array, lane_sums
-from daskrecon.kernels.poisson import ratio_in_place
+from daskrecon.kernels.poisson import add_saturated, ratio_in_place
 from daskrecon.operators.base import Operator
 
 if TYPE_CHECKING:
@@ -87,8 +87,7 @@ class Model(ABC):
     def _saturated(self) -> Array:
         """The log likelihood if every mean equaled its count."""
         total = np.zeros(self.counts.shape[-1])
-        for view in self.counts:
-            total += lane_sums(view * (np.log(np.where(view > 0, view, 1), dtype=np.float64) - 1))
+        add_saturated(self.counts.reshape(-1, len(total)), total)
         return total
 
     def _new_sums(self) -> Array:

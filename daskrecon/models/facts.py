@@ -25,7 +25,8 @@ class ScanFacts(Spec):
         """The counts for each unit of an emission image, beside the projector's own share."""
         gain = 1.0
         if self.calibration:
-            gain = math.prod(geometry.voxel_size) / 1000 / self.calibration
+            milliliters = math.prod(geometry.voxel_size) / 1000
+            gain = (milliliters if geometry.voxels_hold_totals else 1) / self.calibration
         if self.half_life and self.duration:
             decays = math.log(2) * self.duration / self.half_life
             gain *= -math.expm1(-decays) / decays

@@ -221,7 +221,8 @@ def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> di
         return PlacedImage(np.broadcast_to(computed(values), shape), affine)
 
     fields |= {name: placed(fields[name]) for name in images}
-    if "truth" in fields and fields["kind"] == "emission" and not fields["calibration"]:
+    is_totals = fields["kind"] == "emission" and geometry.voxels_hold_totals
+    if "truth" in fields and is_totals and not fields["calibration"]:
         # Counts in a voxel grow with its area.
         factor = geometry.grid.pixel_area / before.grid.pixel_area
         fields["truth"] = PlacedImage(fields["truth"].values * factor, affine)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, cut, round_up
+from daskrecon.errors import InputError
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.runs import TILE, Block
 from daskrecon.specs import digest
@@ -134,6 +135,20 @@ class Wrapped(BlockSource):
 
     def opposites(self, views: Array) -> Array | None:
         return self._origin.opposites(views)
+
+
+class NoBlocks(BlockSource):
+    """Of a scanner that has no matrix in any case."""
+
+    def __init__(self, partition: Partition, key: str) -> None:
+        self.partition, self.key = partition, key
+
+    @property
+    def nbytes(self) -> int:
+        return 0
+
+    def block(self, view_range: int, band: int) -> Block:
+        raise InputError("this scanner projects without a matrix, so there is none to store")
 
 
 def matrix_key(kind: str, grid: Grid, *scanner: Any) -> str:

@@ -16,7 +16,7 @@ from daskrecon.models.assembly import Assembly
 from daskrecon.models.base import Model
 from daskrecon.plans.loading import load_views
 
-# Each run gives an image to be added up, so one should have at least as many values as that.
+# Each run gives an image to be added up, so one should have more values than that.
 LEAST_RUN_BYTES = 1 << 23
 
 
@@ -29,7 +29,7 @@ def run_length(geometry: Geometry) -> int:
     """In views. It follows from the geometry alone, so that the plan changes no sum's order."""
     assert geometry.extent is not None
     image = 4 * geometry.extent.slices * math.prod(geometry.grid.shape)
-    return max(1, max(LEAST_RUN_BYTES, image) // view_bytes(geometry))
+    return max(1, max(LEAST_RUN_BYTES, 2 * image) // view_bytes(geometry))
 
 
 @dataclass(frozen=True)

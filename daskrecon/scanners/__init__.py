@@ -5,6 +5,7 @@ from typing import Any
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.scanners.custom.geometry import CustomGeometry
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.flight.geometry import TimeOfFlight
 from daskrecon.scanners.line_sources.geometry import LineSources
 from daskrecon.scanners.parallel.geometry import ParallelBeam
@@ -15,6 +16,7 @@ GEOMETRIES: dict[str, type[Geometry]] = {
     "ring": DetectorRing,
     "time-of-flight": TimeOfFlight,
     "line-sources": LineSources,
+    "cylinder": DetectorCylinder,
     "custom": CustomGeometry,
 }
 
@@ -25,4 +27,7 @@ def geometry_from_json(fields: dict[str, Any]) -> Geometry:
             f"the geometry should be one of {', '.join(GEOMETRIES)}, but is "
             f"{fields.get('name')!r}; a newer daskrecon may know it"
         )
+    if fields["name"] == "cylinder" and "preset" in fields:
+        changes = {name: value for name, value in fields.items() if name != "preset"}
+        return DetectorCylinder.preset(fields["preset"], **changes)
     return GEOMETRIES[fields["name"]](**fields)

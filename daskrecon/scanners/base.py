@@ -65,6 +65,10 @@ class Scanner:
         projection = self.projector(source, views).forward(mu)
         return np.exp(-self.path_gain(views) * projection)
 
+    def efficiency(self, views: Array, given: Array | None) -> Array | None:
+        """Of the bins of these views, from that which came with the scan, if any did."""
+        return given
+
     def path_gain(self, views: Array) -> Array:
         """(view or 1, bin or 1, 1): turns the projection of attenuation into line integrals."""
         return np.ones((1, 1, 1), np.float32)
@@ -80,7 +84,8 @@ class Scanner:
         raise InputError(self.why_no_fbp(attenuated=False))
 
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
-        """(view, row, bin) by formula: the counts for unit activity in a square millimeter."""
+        """(view, row, bin) by formula: the counts for unit activity in a square millimeter,
+        or for a concentration of one where voxels hold no totals."""
         raise self._no_formula("emission")
 
     def transmitted(self, phantom: Phantom, slices: int) -> Array:

@@ -3,6 +3,7 @@
 from daskrecon.geometry.base import Geometry
 from daskrecon.scanners.base import Scanner
 from daskrecon.scanners.custom.scanner import CustomScanner
+from daskrecon.scanners.cylinder.scanner import CylinderScanner
 from daskrecon.scanners.flight.scanner import FlightScanner
 from daskrecon.scanners.line_sources.scanner import LineSourceScanner
 from daskrecon.scanners.parallel.scanner import ParallelScanner
@@ -13,6 +14,7 @@ _SCANNERS: dict[str, type[Scanner]] = {
     "ring": RingScanner,
     "time-of-flight": FlightScanner,
     "line-sources": LineSourceScanner,
+    "cylinder": CylinderScanner,
     "custom": CustomScanner,
 }
 

@@ -9,6 +9,7 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.models.facts import Kind
 from daskrecon.phantoms import anatomy
 from daskrecon.phantoms.ellipsoids import Phantom
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.flight.geometry import TimeOfFlight
 from daskrecon.scanners.line_sources.geometry import LineSources
 from daskrecon.scanners.parallel.geometry import ParallelBeam
@@ -58,6 +59,15 @@ def _sources(size: int, views: int = 60) -> Geometry:
     )
 
 
+def _cylinder(size: int, views: int | None = None) -> Geometry:
+    """Its bins span 384 mm of a ring of 600, unless the views ask for other detectors."""
+    detectors = 2 * (views or round(1.13 * size))
+    rings = {"rings": 16, "ring_spacing": 12, "span": 3, "max_ring_difference": 13}
+    bins = max(2, round(0.443 * detectors))
+    grid = {"size": size, "pixel_size": 384 / size}
+    return DetectorCylinder(detectors=detectors, radius=300, bins=bins, **rings | grid)
+
+
 class Preset(NamedTuple):
     phantom: Phantom
     geometry: Callable[..., Geometry] = _camera  # of a size, and perhaps a number of views
@@ -74,6 +84,7 @@ PRESETS = {
     "spect": Preset(anatomy.torso(), _blurring_camera, 2e5, attenuation=True),
     "head": Preset(anatomy.head(), _ring, 1e6, slices=1),
     "time-of-flight": Preset(anatomy.heart_and_liver(), _flight, 1e5, slices=1),
+    "pet-3d": Preset(anatomy.torso(), _cylinder, attenuation=True),
     "transmission": Preset(anatomy.torso(), _beam, 1e7, "transmission"),
     "thorax": Preset(anatomy.thorax(), _sources, 523e3, "transmission", background=0.5, slices=1),
 }

@@ -49,14 +49,15 @@ def simulate_scan(
 ) -> Scan:
     """A scan whose `truth` is the phantom, in the units of a reconstruction.
 
-    Projections come from formulas and not from the system matrix, except with collimator blur:
+    Projections come from formulas and not from the system matrix, except with blur:
     that uses the projector, on a grid twice as fine. A ring's noisy counts come event by event.
 
     Parameters
     ----------
     phantom : Phantom or str
         Or a preset: "torso" and "spheres" on an ideal camera; "spect", with attenuation and blur;
-        "head" in a PET ring; "time-of-flight"; "transmission"; or "thorax" with line sources.
+        "head" in a PET ring; "time-of-flight"; "transmission"; "thorax" with line sources; or
+        "pet-3d", with attenuation in a cylinder of 16 rings.
     geometry : Geometry, optional
         By default the preset's, with `size` (128) bins and pixels and `views` views.
     kind : {"emission", "transmission"}, optional
@@ -84,6 +85,9 @@ def simulate_scan(
         1 if isinstance(phantom, Phantom) else preset.slices or max(1, geometry.grid.shape[0] // 2)
     )
     slices, shape = asked.slices or usual, preset.phantom
+    if extent := geometry.extent:
+        if asked.slices not in (None, slices := extent.slices):
+            raise InputError(f"this geometry has {slices} slices of its own; leave out slices")
     kind = asked.kind or (
         "transmission" if asked.blank or isinstance(geometry, LineSources) else preset.kind
     )
@@ -106,10 +110,9 @@ def simulate_scan(
         / mean.size
     )
     mu = shape.volume(geometry, slices, "mu") if attenuated or kind == "transmission" else None
+    voxel = geometry.grid.pixel_area if geometry.voxels_hold_totals else 1
     truth = (
-        mu
-        if kind == "transmission"
-        else shape.volume(geometry, slices) * np.float32(scale * geometry.grid.pixel_area)
+        mu if kind == "transmission" else shape.volume(geometry, slices) * np.float32(scale * voxel)
     )
     if asked.noise and isinstance(geometry, DetectorRing):
         events = _events(shape, geometry, slices, scale, attenuated, asked.seed)
@@ -119,7 +122,7 @@ def simulate_scan(
         counts = plain(mean * np.float32(scale) + np.float32(level))
         counts = poisson_sinogram(counts, asked.seed) if asked.noise else counts
     return Scan(
-        counts[:, 0] if asked.slices is None and usual == 1 else counts,
+        counts[:, 0] if asked.slices is None and usual == 1 and not extent else counts,
         geometry,
         truth=truth,
         blank=scale if kind == "transmission" else None,

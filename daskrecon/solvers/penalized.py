@@ -175,6 +175,8 @@ class PenalizedMethod(Method):
         grid = geometry.grid
         is_coarse = min(grid.spacing) > _FINE_ALREADY * geometry.sampling
         is_open = self.with_fineness(2) != self and not self.bowsher
+        # In 3-D they cost too much memory, and thin lines would pass between them.
+        is_open &= geometry.extent is None
         return is_open and is_coarse and max(grid.shape) <= _MOST_REFINED
 
 

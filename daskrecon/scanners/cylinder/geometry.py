@@ -1,0 +1,279 @@
+"""A PET scanner of several rings, whose bins are pairs of detectors in any two of them."""
+
+import itertools
+import math
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from daskrecon.arrays import Array, plain
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Bins, Extent, Geometry, Side
+from daskrecon.scanners.cylinder.presets import PRESETS
+from daskrecon.scanners.cylinder.segments import GE_SPAN, Rows, Segments, rows_of, segments_of_span
+from daskrecon.specs import FromArray, NonNegative, Positive
+
+Indices = Annotated[tuple[int, ...], BeforeValidator(lambda given: sorted({*np.ravel(given)}))]
+
+
+class DetectorCylinder(Geometry):
+    """Rings of detectors along the axis. Counts are (view, row, bin), or (view, row, bin, time).
+
+    The numbering is STIR's. Detector k lies at (R sin ψ, -R cos ψ), with ψ = 360° k / N plus the
+    view offset. View v and bin t, counted from ``bins // 2``, join the detectors
+    ``v + floor(t / 2)`` and ``v - floor((t + 1) / 2) + N / 2``. The ring difference is the second
+    one's ring less the first's. Rows run through the segments from the most negative, and time
+    bins rise towards the first detector.
+
+    A bin expects ``efficiency * line integral in mm + background``. Without an efficiency, that is
+    its number of detector pairs. `preset` gives the scanners that are known by name.
+
+    Parameters
+    ----------
+    detectors, rings : int
+        In each ring and along the axis, virtual ones included.
+    radius : float
+        In mm, to the mean depth of interaction; with flat blocks, to their middles.
+    ring_spacing : float
+        In mm.
+    bins : int
+    span : int
+        The ring differences that a segment adds up: an odd number, or 2 for GE's layout.
+    max_ring_difference : int, optional
+        By default that of the two end rings.
+    segments : sequence of (least, greatest), optional
+        The ring differences of each segment, rising, in place of those two.
+    mashing : int
+        The neighboring views that are added up.
+    view_offset : float
+        In degrees.
+    arc_corrected : bool
+        The bins have been resampled to equal steps of `bin_size` mm.
+    interleaved : bool
+        Odd bins lie half a view before even ones, as their detectors do. False puts both at the
+        even angle, as STIR's projector does by default.
+    virtual_detectors, virtual_rings : array_like
+        The numbers of those that stand for gaps. A bin with no real pair is left out.
+    flat_blocks : int, optional
+        The ring is a polygon with so many sides, and detectors `crystal_pitch` mm apart on each.
+    ring_positions : array_like, optional
+        In mm, where they are uneven. `ring_spacing` is then that within a block.
+    time_bins : int, optional
+        With `time_bin_size`, and the error's `along_fwhm`, both in mm along the line; 1 ps is
+        0.15 mm. What falls beyond the outermost bins is lost.
+    psf_fwhm : float
+        In mm: the resolution, modeled as a Gaussian blur of the activity in all three directions.
+    feet_first, prone : bool
+        How the patient lay. The image is turned to their axes, and the counts stay as they are.
+    slices, slice_size, size, pixel_size, circle
+        The grid, centered on the scanner. By default it has ``2 * rings - 1`` slices from the first
+        ring to the last, and pixels as wide as the middle bin.
+    """
+
+    name: Literal["cylinder"] = "cylinder"
+    detectors: Annotated[int, Field(ge=8, le=1 << 14, multiple_of=2)]
+    rings: Annotated[int, Field(ge=1, le=1024)]
+    radius: Positive
+    ring_spacing: Positive
+    bins: Bins
+    span: Annotated[int, Field(ge=1)] = 1
+    max_ring_difference: Annotated[int, Field(ge=0)] | None = None
+    segments: Annotated[Segments, Field(min_length=1), FromArray] | None = None
+    mashing: Annotated[int, Field(ge=1)] = 1
+    view_offset: float = 0.0
+    arc_corrected: bool = False
+    bin_size: Positive | None = None
+    interleaved: bool = True
+    virtual_detectors: Indices = ()
+    virtual_rings: Indices = ()
+    flat_blocks: Annotated[int, Field(ge=4)] | None = None
+    crystal_pitch: Positive | None = None
+    ring_positions: Annotated[tuple[float, ...], FromArray] | None = None
+    time_bins: Annotated[int, Field(ge=1, le=4096)] | None = None
+    time_bin_size: Positive | None = None
+    along_fwhm: Positive | None = None
+    psf_fwhm: NonNegative = 0.0
+    feet_first: bool = False
+    prone: bool = False
+    slices: Side | None = None
+
+    emission_units: ClassVar[str] = "counts per mm"
+    voxels_hold_totals: ClassVar[bool] = False
+
+    @classmethod
+    def preset(cls, scanner: str, **changes: Any) -> Self:
+        """Siemens' "mmr" or "mct", or GE's four-ring "discovery-mi", in their usual sinograms."""
+        if scanner not in PRESETS:
+            raise InputError(f"the scanner should be one of {', '.join(PRESETS)}, not {scanner!r}")
+        fields = PRESETS[scanner] | changes
+        if fields.get("time_bins") is None:
+            fields |= {"time_bin_size": None, "along_fwhm": None}
+        return cls(**fields)
+
+    @model_validator(mode="after")
+    def _check_rings(self) -> Self:
+        if self.span % 2 == 0 and self.span != GE_SPAN:
+            raise ValueError(f"span should be odd, or 2 for GE's layout, but is {self.span}")
+        if self.segments and (self.span > 1 or self.max_ring_difference is not None):
+            raise ValueError("segments take the place of span and max_ring_difference; give one")
+        ends = [end for low, high in self.ring_differences for end in (low, high + 1)]
+        is_rising = ends == sorted(ends) and all(low <= high for low, high in self.ring_differences)
+        if not is_rising or ends[0] <= -self.rings or ends[-1] > self.rings:
+            raise ValueError(
+                f"the ring differences should rise from segment to segment, within ±"
+                f"{self.rings - 1} for {self.rings} rings, but are {self.ring_differences!s:.80}"
+            )
+        if self.ring_positions is not None:
+            steps = [b - a for a, b in itertools.pairwise(self.ring_positions)]
+            if len(steps) != self.rings - 1 or not all(
+                self.ring_spacing / 2 < step < 100 * self.ring_spacing for step in steps
+            ):
+                raise ValueError(
+                    f"ring_positions should be {self.rings} numbers in mm that rise by about "
+                    f"{self.ring_spacing:g} or more, but are {self.ring_positions!s:.60}"
+                )
+        for indices, count in (self.virtual_detectors, self.detectors), (self.virtual_rings, self.rings):  # fmt: skip
+            if indices and not (indices[0] >= 0 and indices[-1] < count > len(indices)):
+                raise ValueError(f"virtual ones should be some of 0:{count}, not {indices!s:.60}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_bins(self) -> Self:
+        if self.detectors % (2 * self.mashing):
+            raise ValueError(
+                f"mashing should divide the {self.detectors // 2} views, but is {self.mashing}"
+            )
+        if self.arc_corrected != (self.bin_size is not None):
+            raise ValueError(
+                "bin_size goes with arc-corrected bins, and only with them; the others follow "
+                "from the radius and the detectors"
+            )
+        widest = 2 * self.radius / self.bin_size if self.bin_size else self.detectors - 1
+        if self.bins > widest - self.arc_corrected:
+            raise ValueError(
+                f"{self.bins} bins reach beyond a ring of {self.detectors} detectors at a radius "
+                f"of {self.radius:g} mm"
+            )
+        if (self.flat_blocks is None) != (self.crystal_pitch is None):
+            raise ValueError("flat_blocks and crystal_pitch go together; give both")
+        if self.flat_blocks and self.crystal_pitch:
+            side = 2 * self.radius * math.tan(math.pi / self.flat_blocks)
+            if self.detectors % self.flat_blocks or not (
+                side / 2 < self.crystal_pitch * self.detectors / self.flat_blocks < 1.01 * side
+            ):
+                raise ValueError(
+                    f"{self.detectors} detectors {self.crystal_pitch:g} mm apart do not fill "
+                    f"{self.flat_blocks} equal sides of {side:.4g} mm"
+                )
+        timing = self.time_bins, self.time_bin_size, self.along_fwhm
+        if None in timing and any(timing):
+            raise ValueError("time of flight needs time_bins, time_bin_size and along_fwhm")
+        if self.along_fwhm and self.along_fwhm < max(self.grid.spacing):
+            raise ValueError(f"along_fwhm is in mm, and {self.along_fwhm:g} is less than a pixel")
+        if self.psf_fwhm > self.radius / 4:
+            raise ValueError(f"psf_fwhm is in mm, and should be near 5, but is {self.psf_fwhm:g}")
+        return self
+
+    @property
+    def ring_differences(self) -> Segments:
+        """The least and the greatest of each segment."""
+        greatest = self.rings - 1 if self.max_ring_difference is None else self.max_ring_difference
+        return self.segments or segments_of_span(self.span, min(greatest, self.rings))
+
+    @property
+    def row_table(self) -> Rows:
+        """Internal."""
+        return rows_of(self.rings, self.ring_differences)
+
+    @property
+    def ring_pairs(self) -> Array:
+        """(ring of the first detector, ring of the second): their row, or -1 if they have none."""
+        return self.row_table.of_pair.copy()
+
+    @property
+    def detector_pairs(self) -> Array:
+        """(view, mashed view, bin, 2): the first and the second detector."""
+        views = np.arange(self.detectors // 2).reshape(-1, self.mashing, 1)
+        offsets = np.arange(self.bins) - self.bins // 2
+        ends = views + offsets // 2, views - (offsets + 1) // 2 + self.detectors // 2
+        return np.stack(ends, axis=-1) % self.detectors
+
+    def pair_counts(self) -> Array:
+        """(view, row, bin): the pairs of real detectors that each bin adds up."""
+        across, along = self.real_pairs()
+        return across[:, None] * along[:, None]
+
+    def real_pairs(self) -> tuple[Array, Array]:
+        """Internal: the factors (view, bin) and (row,) of `pair_counts`."""
+        table, real = self.row_table, ~np.isin(np.arange(self.rings), self.virtual_rings)
+        rows = table.of_pair[np.outer(real, real) & (table.of_pair >= 0)]
+        # Resampled bins are no longer those of certain detectors.
+        gaps = () if self.arc_corrected else self.virtual_detectors
+        across = (~np.isin(self.detector_pairs, gaps)).all(axis=-1).sum(axis=1)
+        return plain(across), plain(np.bincount(rows, minlength=len(table.plane)))
+
+    @property
+    def ring_depths(self) -> Array:
+        """Internal: each ring's place along the axis, in mm from the scanner's middle."""
+        places = np.array(self.ring_positions or np.arange(self.rings) * self.ring_spacing)
+        return places - (places[0] + places[-1]) / 2
+
+    @property
+    def extent(self) -> Extent:
+        length = 2 * self.ring_depths[-1]
+        slices = self.slices or 2 * round(length / 2 / self.voxel_size[0]) + 1
+        if self.slices is None and self.slice_size is None:
+            slices = 2 * self.rings - 1
+        return Extent(len(self.row_table.plane), slices)
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        views = self.detectors // 2 // self.mashing
+        return (views, self.bins, *filter(None, [self.time_bins]))
+
+    @property
+    def sampling(self) -> float:
+        return self.bin_size or math.pi * self.radius / self.detectors
+
+    @property
+    def field_of_view(self) -> float:
+        if self.bin_size:
+            return self.bins * self.bin_size
+        return 2 * self.radius * math.sin(math.pi * self.bins / 2 / self.detectors)
+
+    @property
+    def voxel_size(self) -> tuple[float, float, float]:
+        usual = self.ring_spacing / 2
+        if self.ring_positions and self.rings > 1:
+            usual = float(self.ring_depths[-1]) / (self.rings - 1)
+        return (self.slice_size or usual, *self.grid.spacing)
+
+    @property
+    def time_edges(self) -> Array:
+        """Of the time bins, in mm from a line's middle towards its first detector; or none."""
+        count = self.time_bins or -1
+        return (np.arange(count + 1) - count / 2) * (self.time_bin_size or 0.0)
+
+    def without_time(self) -> Self:
+        """The same lines, whole."""
+        return self.replace(time_bins=None, time_bin_size=None, along_fwhm=None)
+
+    def describe(self) -> dict[str, Any]:
+        segments = self.ring_differences
+        facts = super().describe() | {
+            "rings": f"{self.rings} of {self.detectors} detectors, at a radius of {self.radius:g} mm",
+            "segments": f"{len(segments)}, with ring differences from {segments[0][0]} to "
+            f"{segments[-1][1]}",
+            "bins": f"{self.bins} of {self.sampling:.4g} mm"
+            + ("" if self.arc_corrected else " in the middle, not arc-corrected"),
+        }
+        if self.virtual_detectors or self.virtual_rings:
+            facts["gaps"] = (
+                f"{len(self.virtual_detectors)} virtual detectors, {len(self.virtual_rings)} rings"
+            )
+        if self.time_bins:
+            facts["time bins"] = (
+                f"{self.time_bins} of {self.time_bin_size:.4g} mm, FWHM {self.along_fwhm:.4g} mm"
+            )
+        return facts | ({"resolution": f"FWHM {self.psf_fwhm:g} mm"} if self.psf_fwhm else {})

@@ -1,0 +1,68 @@
+"""Where a cylinder's lines lie: across the axis for each view and bin, and along it for each row."""
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+
+
+def line_ends(geometry: DetectorCylinder) -> Array:
+    """(view, mashed view, bin, 2): x + iy of the first and the second end, in the patient."""
+    count, offsets = geometry.detectors, np.arange(geometry.bins) - geometry.bins // 2
+    if geometry.bin_size is None and geometry.interleaved:
+        ends = _detector_places(geometry)[geometry.detector_pairs]
+    else:
+        across = geometry.radius * np.sin(np.pi * offsets / count)
+        across = across if geometry.bin_size is None else offsets * geometry.bin_size
+        half = np.sqrt(geometry.radius**2 - across**2)
+        turns = np.exp(2j * np.pi * np.arange(count // 2) / count)
+        ends = turns.reshape(-1, geometry.mashing, 1, 1) * (
+            across[:, None] + 1j * np.outer(half, [-1, 1])
+        )
+    ends = ends * np.exp(1j * np.radians(geometry.view_offset))
+    ends = -ends if geometry.prone else ends
+    return -ends.conj() if geometry.feet_first else ends
+
+
+def _detector_places(geometry: DetectorCylinder) -> Array:
+    numbers = np.arange(geometry.detectors)
+    within: Array = np.zeros(len(numbers))
+    if geometry.flat_blocks:
+        length = geometry.detectors // geometry.flat_blocks
+        within = numbers % length - (length - 1) / 2
+    middles = np.exp(2j * np.pi * (numbers - within) / geometry.detectors)
+    return middles * (within * (geometry.crystal_pitch or 0) - 1j * geometry.radius)
+
+
+def mean_ends(geometry: DetectorCylinder) -> Array:
+    """(view, bin, 2): one line for the views that are mashed."""
+    ends = line_ends(geometry)
+    mean = ends.mean(axis=1)
+    # The mean of points on an arc lies inside it.
+    return mean * np.abs(ends).mean(axis=1) / np.abs(mean)
+
+
+def row_depths(geometry: DetectorCylinder) -> tuple[Array, Array]:
+    """For each row, in mm along the scanner's axis: its line's middle, and its rise from the first
+    end to the second.
+
+    One line stands for all of a row's pairs. It has the mean ring difference of those rows of its
+    segment that are even or odd like itself, so that such rows are shifts of one another.
+    """
+    table, depths = geometry.row_table, geometry.ring_depths
+    first, second = np.nonzero(table.of_pair >= 0)
+    rows = table.of_pair[first, second]
+
+    def mean(values: Array) -> Array:
+        return np.bincount(rows, values) / np.bincount(rows)
+
+    usual = np.array(
+        [
+            [np.mean([d for d in range(low, high + 1) if d % 2 == odd] or [0]) for odd in (0, 1)]
+            for low, high in geometry.ring_differences
+        ]
+    )
+    # The gaps between blocks of rings add to that.
+    gaps = depths - np.arange(geometry.rings) * geometry.ring_spacing
+    rises = usual[table.segment, table.plane % 2] * geometry.ring_spacing
+    return mean(depths[first] + depths[second]) / 2, rises + mean(gaps[second] - gaps[first])

@@ -1,0 +1,92 @@
+"""The projector of a cylinder: Joseph's, through the vertical plane of each view and bin."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from daskrecon.arrays import Array, aligned_zeros, cut, plain
+from daskrecon.kernels import cylinder, cylinder_time
+from daskrecon.operators.base import Operator, Transform
+from daskrecon.operators.gaussian import blur_in_plane
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.cylinder.layout import Layout, layout_of
+
+# The views that share one sweep through the image, which is larger than any cache, hold this much.
+_GROUP_BYTES = 1 << 23
+
+
+class CylinderOperator(Operator):
+    """It gives line integrals in mm, and stores nothing but a few numbers for each line."""
+
+    geometry: DetectorCylinder
+
+    def forward(self, image: Array) -> Array:
+        layout, columns = layout_of(self.geometry), self._columns(image)
+        sinogram = np.empty((*self.sinogram_shape, self.geometry.extent.rows), np.float32)
+        for views, lines in self._groups(layout):
+            _forward(layout, columns, lines, sinogram[views])
+        return sinogram
+
+    def back(self, sinogram: Array) -> Array:
+        if sinogram.shape != (*self.sinogram_shape, self.geometry.extent.rows):
+            raise ValueError(f"a sinogram of shape {sinogram.shape} does not fit the cylinder")
+        layout, sums = layout_of(self.geometry), self._no_columns()
+        for views, lines in self._groups(layout):
+            _back(layout, sums, lines, plain(sinogram[views]))
+        return self._image(sums)
+
+    def forward_back(self, image: Array, transform: Transform) -> Array:
+        layout, columns, sums = layout_of(self.geometry), self._columns(image), self._no_columns()
+        shape, room = (*self.sinogram_shape[1:], self.geometry.extent.rows), None
+        for views, lines in self._groups(layout):
+            count = len(self.views[views])
+            room = np.empty((count, *shape), np.float32) if room is None else room[:count]
+            _forward(layout, columns, lines, room)
+            _back(layout, sums, lines, plain(transform(views, room)))
+        del columns, room
+        return self._image(sums)
+
+    def _groups(self, layout: Layout) -> Iterator[tuple[slice, Array]]:
+        size = 4 * math.prod(self.sinogram_shape[1:]) * layout.bundles.packed
+        for group in cut(0, len(self.views), max(1, _GROUP_BYTES // size)):
+            views = slice(group.start, group.stop)
+            yield views, layout.lines[self.views[views]].reshape(-1, layout.lines.shape[-1])
+
+    def _no_columns(self) -> Array:
+        height, width = self.geometry.grid.shape
+        return aligned_zeros((height + 2, width + 2, 2 * layout_of(self.geometry).bundles.half))
+
+    def _columns(self, image: Array) -> Array:
+        geometry, columns = self.geometry, self._no_columns()
+        if image.shape != (*geometry.grid.shape, geometry.extent.slices):
+            raise ValueError(f"an image of shape {image.shape} does not fit the cylinder")
+        if geometry.psf_fwhm:
+            image = image * geometry.grid.support[..., None]
+            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
+        cylinder.to_columns(plain(image), geometry.grid.support, layout_of(geometry).taps, columns)
+        return columns
+
+    def _image(self, columns: Array) -> Array:
+        geometry = self.geometry
+        image = aligned_zeros((*geometry.grid.shape, geometry.extent.slices))
+        cylinder.from_columns(columns, geometry.grid.support, layout_of(geometry).taps, image)
+        if geometry.psf_fwhm:
+            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
+        return image
+
+
+def _forward(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:
+    if layout.knots:
+        cylinder_time.forward(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
+    else:
+        packed = aligned_zeros((len(lines), layout.bundles.packed))
+        cylinder.forward(columns, lines, layout.bundles, packed, sinogram.reshape(-1))
+
+
+def _back(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:
+    if layout.knots:
+        cylinder_time.back(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
+    else:
+        packed = aligned_zeros((len(lines), layout.bundles.packed))
+        cylinder.back(columns, lines, layout.bundles, packed, sinogram.reshape(-1))

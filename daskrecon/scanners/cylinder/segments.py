@@ -1,0 +1,45 @@
+"""Which pairs of rings each row of a 3-D sinogram adds up."""
+
+import functools
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from daskrecon.arrays import Array
+
+# The least and the greatest ring difference of each.
+Segments: TypeAlias = tuple[tuple[int, int], ...]
+GE_SPAN = 2
+
+
+def segments_of_span(span: int, greatest: int) -> Segments:
+    """From the most negative to the most positive. GE's has -1 to 1 in the middle, then pairs."""
+    middle = min(span // 2, greatest)
+    rising = [(low, min(low + span - 1, greatest)) for low in range(middle + 1, greatest + 1, span)]
+    return (*((-high, -low) for low, high in reversed(rising)), (-middle, middle), *rising)
+
+
+class Rows(NamedTuple):
+    """The arrays are shared: do not write to them."""
+
+    segment: Array  # (row,) its index
+    plane: Array  # (row,) the sum of its two ring numbers
+    of_pair: Array  # (ring, ring) the row, or -1
+
+    @property
+    def sizes(self) -> list[int]:
+        """The rows in each segment."""
+        return list(np.bincount(self.segment).tolist())
+
+
+@functools.lru_cache(maxsize=8)
+def rows_of(rings: int, segments: Segments) -> Rows:
+    first, second = np.indices((rings, rings))
+    of_pair, owners, planes = np.full((rings, rings), -1), list[int](), list[int]()
+    for index, (low, high) in enumerate(segments):
+        held = (low <= second - first) & (second - first <= high)
+        sums, places = np.unique((first + second)[held], return_inverse=True)
+        of_pair[held] = len(planes) + places
+        owners += [index] * len(sums)
+        planes += sums.tolist()
+    return Rows(np.array(owners), np.array(planes), of_pair)

@@ -149,7 +149,50 @@ def beyond_memory(folder):
     yield Row(label, *megabytes(size, 2 * limit), size / (2 * limit), 4)
 
 
-PARTS = {part.__name__: part for part in (iterations, memory, beyond_memory)}
+def _random_scan(seed):
+    """Of 10⁵ to 10⁸ counts, with attenuation, unequal detectors and a background left unstated."""
+    rng = np.random.default_rng(seed)
+    center, radii = rng.uniform(-25, 25, 3), rng.uniform((70, 55, 60), (130, 100, 300))
+    shapes = [
+        dr.Ellipsoid(center=center, radii=radii, angle=rng.uniform(0, 180), activity=1, mu=0.096)
+    ]
+    shapes += [
+        dr.Ellipsoid(
+            center=center + rng.uniform(-28, 28, 3),
+            radii=rng.uniform(8, 22, 3),
+            activity=rng.uniform(1, 6),
+        )
+        for _ in range(rng.integers(1, 5))
+    ]
+    geometry = dr.DetectorCylinder(
+        detectors=216, rings=12, radius=300, ring_spacing=10, bins=96, span=rng.choice([1, 2, 3, 5]),
+        mashing=rng.choice([1, 2]), virtual_detectors=range(0, 216 * (seed % 2), 9),
+        feet_first=bool(seed % 3 == 0), time_bins=9, time_bin_size=45, along_fwhm=75,
+    )  # fmt: skip
+    options = {"counts": 10 ** rng.uniform(5, 8) / 23, "attenuation": True, "noise": False}
+    scan = dr.simulate_scan(dr.Phantom(ellipsoids=shapes), geometry, **options)
+    gains = rng.normal(1, 0.05, 216)[geometry.detector_pairs].prod(axis=-1).mean(axis=1)
+    background = 0.3 * scan.counts.mean() * geometry.pair_counts() / geometry.pair_counts().mean()
+    means = (scan.counts + background[..., None]) * gains[:, None, :, None]
+    return rng.poisson(means).astype(np.float32), geometry, scan.mu_map
+
+
+def checks(_, scans=60):
+    named = {"right": 0, "segments": 0, "time": 0}
+    for seed in range(scans):
+        counts, geometry, mu_map = _random_scan(seed)
+        mirror = np.lexsort((geometry.row_table.plane, -geometry.row_table.segment))
+        for cause, values in zip(
+            named, (counts, counts[:, mirror], counts[..., ::-1]), strict=True
+        ):
+            found = [each.cause for each in dr.check(dr.Scan(values, geometry, mu_map=mu_map))]
+            named[cause] += found == ([] if cause == "right" else [cause])
+    for cause, count in named.items():
+        what = "right scans that pass" if cause == "right" else f"reversed {cause} named alone"
+        yield Row(f"the check: {what}", str(count), str(scans), count / scans)
+
+
+PARTS = {part.__name__: part for part in (iterations, memory, beyond_memory, checks)}
 
 
 def rows(names=PARTS):

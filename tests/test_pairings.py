@@ -15,6 +15,7 @@ from tests.twins import assert_close, rms, small_scan
 pytestmark = pytest.mark.filterwarnings("ignore:.*(chains|not mixed)")
 
 EMISSION = "camera", "attenuated", "blurred", "axially blurred", "pet", "ring", "flight", "own"
+EMISSION += "cylinder", "timed cylinder"
 TRANSMISSION = "beam", "line sources", "own transmission"
 SCANNERS = (*EMISSION, *TRANSMISSION, "line integrals")
 PENALIZED = {"iterations": 6, "tolerance": 0}
@@ -34,6 +35,11 @@ OPTIONS = {
 @functools.cache
 def scanner(name):
     """A scan with a truth, and the matrix to go with it."""
+    if name.endswith("cylinder"):
+        rings = {"rings": 4, "ring_spacing": 30, "span": 3, "size": 16, "pixel_size": 24}
+        timing = {"time_bins": 7, "time_bin_size": 60, "along_fwhm": 90} if "timed" in name else {}
+        cylinder = dr.DetectorCylinder(detectors=64, radius=300, bins=28, **rings | timing)
+        return dr.simulate_scan("torso", cylinder, counts=1e5), None
     presets = {"ring": "head", "flight": "time-of-flight", "line sources": "thorax"}
     presets |= dict.fromkeys(["beam", "own transmission", "line integrals"], "transmission")
     presets |= dict.fromkeys(["blurred", "axially blurred"], "spect")
@@ -68,6 +74,8 @@ def refusal(name, method, plan):
         return "cannot model SPECT attenuation"
     if method == "fbp" and name.startswith("own"):
         return "a custom geometry has none"
+    if name.endswith("cylinder") and method in ("fbp", "map", "mmse"):
+        return "oblique lines cross" if method == "fbp" else "sees several slices"
     if method == "cgls" and name == "line sources":
         return "logarithm of overlapping beams is not linear"
     if method in ("map", "mmse") and name == "axially blurred":
@@ -103,7 +111,12 @@ def test_a_pairing_works_or_says_why_not(name, method, prior):
                 run(METHODS[method](**options))
             continue
         images.append(run(METHODS[method](**options)).image)
-        flat = scan.geometry.grid.support * scan.truth.sum() / 2 / scan.geometry.grid.support.sum()
+        flat = (
+            scan.geometry.grid.support
+            * scan.truth.sum()
+            / scan.slices
+            / scan.geometry.grid.support.sum()
+        )
         assert rms(images[-1], scan.truth) < 0.8 * rms(flat, scan.truth)
         assert images[-1].sum() == pytest.approx(scan.truth.sum(), rel=0.15)
         assert_close(images[-1], images[0], 2e-2 if method == "cgls" else 1e-5)

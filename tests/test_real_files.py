@@ -105,9 +105,10 @@ def test_headers_without_their_data(scans, run, name, shape, first, radius):
     assert found["geometry"].get("radius", [0])[0] == pytest.approx(radius)
 
 
-def test_the_time_of_flight_header_is_refused_by_name(scans):
-    with pytest.raises(dr.InputError, match="time-of-flight"):
-        dr.open_scan(scans / "headers" / "PET_TOF_Interfile_header_Signa_PETMR.hs")
+def test_the_time_of_flight_header_is_understood(scans, run):
+    shown = run("info", scans / "headers" / "PET_TOF_Interfile_header_Signa_PETMR.hs")[1]
+    assert "224 x 1981 x 357 x 27" in shown
+    assert "27 of 13.34 mm, FWHM 58.46 mm" in shown
 
 
 def test_headers_with_data_made_for_them(scans, tmp_path):

@@ -19,6 +19,7 @@ SCAN = (
     Flag("modality", str, "spect or pet: how an attenuation map acts.", "NAME"),
     Flag("geometry", str, "A JSON file with the whole geometry.", "FILE"),
     Flag("events", bool, "The input is a list of detector pairs, for the ring in --geometry."),
+    Flag("fully_3d", bool, "Keep a PET sinogram's oblique segments, and do not rebin them."),
     Flag("origin", str, "Where the axis meets slice 0, in LPS mm.", "X,Y,Z"),
 )
 MODEL = (
@@ -47,6 +48,7 @@ MODEL = (
     ),
     Flag("collimator", str, "Hole diameter, hole length and intrinsic FWHM in mm.", "D,L,FWHM"),
     Flag("axial_blur", bool, "Let the collimator blur between slices too (the default)."),
+    Flag("psf_fwhm", float, "Fully 3-D PET: the resolution to model.", "MM"),
     Flag("scatter", str, "Estimate scatter from two or three energy windows.", "dew|tew"),
     Flag("lower_window", str, "Below the photopeak; by default the file's own.", "FILE|N"),
     Flag("upper_window", str, "Above the photopeak.", "FILE|N"),

@@ -4,6 +4,7 @@ from typing import Any
 
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.lazy.windows import scaled
 
 
 def fit_counts(counts: Any, geometry: Geometry) -> tuple[Any, bool]:
@@ -56,7 +57,11 @@ def fit_sinogram(values: Any, name: str, full: tuple[int, ...], flat: bool) -> A
             f"{name} should be a number, have the shape {expected} of the counts, or be one view "
             f"{(slices, bins)} of them, but has shape {given}"
         )
-    return values.reshape(shape)
+    return (
+        scaled(values, shape=shape)
+        if shape == (*given, 1) and len(given) == 3
+        else values.reshape(shape)
+    )
 
 
 def fit_image(values: Any, name: str, full: tuple[int, ...]) -> Any:

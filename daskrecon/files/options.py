@@ -24,6 +24,7 @@ class ScanOptions(Spec):
     dataset: str | None = None
     window: int | str | None = None
     events: bool | None = None
+    fully_3d: bool | None = None
     # The geometry, which checks these itself
     geometry: Any = None
     angles: Any = None
@@ -32,6 +33,7 @@ class ScanOptions(Spec):
     center: float | Literal["auto"] | None = None
     radius: Any = None
     psf: Any = None
+    psf_fwhm: float | None = None
     collimator: Numbers | None = None
     axial_blur: bool | None = None
     modality: Literal["spect", "pet"] | None = None

@@ -8,14 +8,16 @@ from daskrecon.checks.finding import Finding, described
 from daskrecon.data.sampling import checked_form, findings_of, sampled_parts
 from daskrecon.data.scan import Scan
 from daskrecon.display import Described
+from daskrecon.jobs.steps.cylinder_check import LOOKED_FOR, cylinder_findings, direct_planes
 from daskrecon.opening.scan import open_scan
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 
 
 class Findings(Described, Sequence[Finding]):
     """What `check` found: a sequence of `Finding`, which is empty if the description fits."""
 
-    def __init__(self, scan: Scan, found: Sequence[Finding]) -> None:
-        self._scan, self._found = scan, tuple(found)
+    def __init__(self, scan: Scan, found: Sequence[Finding], also: str = "") -> None:
+        self._scan, self._found, self._also = scan, tuple(found), also
 
     @overload
     def __getitem__(self, index: int) -> Finding: ...
@@ -30,7 +32,7 @@ class Findings(Described, Sequence[Finding]):
     def describe(self) -> dict[str, Any]:
         scan = self._scan
         read = sum(part.slices for part in sampled_parts(scan))
-        scope = {"looked at": looked_for(scan.geometry, "mu_map" in scan.layers)}
+        scope = {"looked at": self._also + looked_for(scan.geometry, "mu_map" in scan.layers)}
         if read < scan.slices:
             scope["read"] = f"{read} of the {scan.slices} slices"
         return {"findings": described(self._found)} | scope
@@ -57,5 +59,8 @@ def check(scan: Any, **options: Any) -> Findings:
     """
     if options or not isinstance(scan, Scan):
         scan = open_scan(scan, **options)
+    if isinstance(scan.geometry, DetectorCylinder):
+        direct = direct_planes(scan)
+        return Findings(direct, cylinder_findings(scan, direct), LOOKED_FOR)
     scan = checked_form(scan)
     return Findings(scan, findings_of(sampled_parts(scan)))

@@ -238,8 +238,8 @@ def walk_of(
 
 
 @helper
-def planes_at(bundles: Bundles, walk: Walk, column: int) -> tuple[int, int, Any]:
-    """Where the even and the odd plane on either side of the first lane lie, and the odd's share."""
+def planes_at(bundles: Bundles, walk: Walk, column: int) -> tuple[Any, Any, Any]:
+    """Where the even and the odd plane around the first lane lie, and the odd one's share."""
     depth = walk.depth + np.float32(column) * walk.climb
     below = np.int32(depth)
     odd = below >> 1

@@ -46,7 +46,7 @@ class Knots(NamedTuple):
 
 
 class _Timing(NamedTuple):
-    """A walk's columns lie at knot `knot + column * pace`, within the knots from `low` to `high`."""
+    """A walk's columns lie at `knot + column * pace`, within the knots from `low` to `high`."""
 
     knot: Any
     pace: Any
@@ -73,7 +73,7 @@ def _timing(walk: Walk, length: Any, knots: Knots) -> _Timing:
 
 
 @helper
-def _knot_at(timing: _Timing, column: int) -> tuple[int, Any]:
+def _knot_at(timing: _Timing, column: int) -> tuple[Any, Any]:
     place = timing.knot + np.float32(column) * timing.pace
     knot = np.int32(place)
     return knot * MOST_LANES, place - np.float32(knot)

@@ -78,3 +78,24 @@ def windowed(values: Any) -> Any:
         if isinstance(source, LazySource):
             return Window(source, tuple(map(range, values.shape)))
     return values
+
+
+@dataclass(frozen=True)
+class _Adapted:
+    source: LazySource
+    factor: float
+
+    def __getitem__(self, where: tuple[Any, ...]) -> Array:
+        own, extra = where[: self.source.ndim], where[self.source.ndim :]
+        values = self.source[own] * np.float32(self.factor)
+        return values[(..., *[None] * len(extra))][(..., *extra)]
+
+
+def scaled(values: Any, factor: float = 1.0, shape: tuple[int, ...] | None = None) -> Any:
+    """Times a factor, and with axes of length one added at the end. A file's array stays one that
+    is read in any part without a graph."""
+    shape, window = shape or values.shape, windowed(values)
+    if not isinstance(window, Window):
+        return (values if factor == 1 else values * np.float32(factor)).reshape(shape)
+    chunks = values.chunksize + shape[values.ndim :]
+    return lazy_array(_Adapted(window.source, factor), shape, np.float32, chunks)

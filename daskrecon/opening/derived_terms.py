@@ -20,7 +20,8 @@ from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import FWHM_PER_SIGMA
 from daskrecon.geometry.rotating import Rotating
 from daskrecon.lazy.arrays import as_array, computed
-from daskrecon.opening.inputs import read_geometry, read_layer
+from daskrecon.opening.inputs import read_geometry
+from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.scanners import geometry_from_json
 from daskrecon.scanners.ring.geometry import DetectorRing
 
@@ -69,7 +70,10 @@ def with_transmission(scan: Scan, blank: Any, reading: Reading, options: ScanOpt
     passed, sent = (
         computed(fit_sinogram(as_array(values, name), name, full, flat))
         for name, values in (
-            ("transmission", read_layer("counts", options.transmission, options, reading)),
+            (
+                "transmission",
+                read_layer("counts", options.transmission, options, reading, geometry),
+            ),
             ("blank", blank),
         )
     )

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.arrays import divide
 from daskrecon.data.scan import Scan
 from daskrecon.data.scan_saving import read_scan
 from daskrecon.data.stored import open_result
-from daskrecon.errors import InputError, warn
+from daskrecon.errors import InputError
 from daskrecon.files import find_format, table, unreadable
 from daskrecon.files.angles import from_range
 from daskrecon.files.base import Format, NotAScanError, Reading
@@ -20,8 +19,7 @@ from daskrecon.files.exposures import Exposures, LayerOptions
 from daskrecon.files.options import AXES, ScanOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import as_array, computed
-from daskrecon.models.layers import LAYERS
-from daskrecon.opening.energy_windows import choose_window, window_doubts
+from daskrecon.opening.energy_windows import choose_window
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
 
@@ -128,7 +126,9 @@ def read_counts(source: Any, options: ScanOptions) -> Reading:
 def _shared(options: ScanOptions) -> dict[str, Any]:
     """The options that order or move the scan's frames, as they must a second file's."""
     # Its own angles are of no interest, so they are left unread.
-    return {"angles": ()} | options.given("axes", "angles", "bin_size", "center", "geometry")
+    return {"angles": ()} | options.given(
+        "axes", "angles", "bin_size", "center", "geometry", "fully_3d"
+    )
 
 
 def _read_beside(source: Any, options: ScanOptions) -> Reading:
@@ -153,7 +153,7 @@ def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) 
     if own is not None:
         return Exposures(own, source, "user")
     return Exposures(
-        _like_the_rings(reading.counts, reading, scan), source, "user", seconds=reading.seconds
+        like_the_rings(reading.counts, reading, scan), source, "user", seconds=reading.seconds
     )
 
 
@@ -175,20 +175,7 @@ def read_image(source: Any) -> Any:
     return found.read_image(path)
 
 
-def read_layer(name: str, value: Any, options: ScanOptions, scan: Reading) -> Any:
-    if LAYERS[name].space == "image":
-        return read_image(value)
-    reading = read_counts(as_number(value), options)
-    for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
-        warn(f"of {value}, {doubt}")
-    values = reading.counts
-    if name == "efficiency" and reading.weights is not None:
-        # Counts add up in rebinning, but an efficiency is the mean of its parts.
-        values = values * divide(np.float32(1), reading.weights)
-    return _like_the_rings(values, reading, scan)
-
-
-def _like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:
+def like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:
     """A blank or a normalization says nothing of the patient, and must turn with the scan."""
     return values[:, ::-1] if {reading.ring_order, scan.ring_order} == {1, -1} else values
 

@@ -20,12 +20,14 @@ from daskrecon.opening.derived_terms import from_events, with_outline, with_tran
 from daskrecon.opening.flats import settle_flats
 from daskrecon.opening.plausibility import check_counts
 from daskrecon.opening.scatter import with_scatter
+from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.opening.stated_axis import with_axis
 from daskrecon.scanners import GEOMETRIES, geometry_from_json
 from daskrecon.scanners.parallel.collimator import PSF
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 
-_GEOMETRY = ("bin_size", "slice_size", "center", "psf", "modality", "size", "pixel_size", "circle")
+_GRID = "slice_size", "size", "pixel_size", "circle"
+_GEOMETRY = "bin_size", "center", "psf", "psf_fwhm", "modality", *_GRID
 _FACTS = ("kind", "mu_units", "energy", "calibration", "half_life", "duration", "origin")
 # DICOM's other rescale types: densities, an atomic number, a concentration and a percentage.
 _SPECTRAL_CT = ("od", "ed", "edw", "z_eff", "mgml", "pct")
@@ -64,6 +66,11 @@ def open_scan(source: Any, **options: Any) -> Scan:
         As for `Scan`; any array may be a path.
     mu_units, energy, calibration, half_life, duration, origin
         As for `Scan`.
+    fully_3d : bool
+        Keep a PET sinogram's oblique segments, as a `DetectorCylinder`. Siemens' files and those
+        with time of flight always are.
+    psf_fwhm : float
+        As for `DetectorCylinder`.
     events : bool
         The source is a list of events for `histogram_events`, and `geometry` is its ring.
     transmission : array_like or path
@@ -154,6 +161,11 @@ def _warn_of_kind(scan: Scan) -> None:
 
 def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[str, Any]:
     """The keywords for `Scan`: the file's, and the user's over them."""
+    if geometry.extent and options.transmission is not None:
+        raise InputError(
+            "--transmission is for scans whose rows are slices; give attenuation factors as "
+            "--efficiency, or a --mu-map"
+        )
     fields = _regridded(reading, geometry, options)
     if options.mu_map is not None:
         fields.pop("mu_units", None)
@@ -166,7 +178,7 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
         if name in NOUNS:
             fields[name] = inputs.read_exposures(name, value, options, reading)
         else:
-            fields[name] = inputs.read_layer(name, value, options, reading)
+            fields[name] = read_layer(name, value, options, reading, geometry)
     # With --transmission the counts are emission's; with several sources, a blank is by source.
     comparable = options.transmission is None and not has_sources(geometry)
     settle_flats(fields, reading, comparable=comparable)
@@ -206,12 +218,15 @@ def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> di
     """The file's keywords for `Scan`. If the user asks for another grid, its images follow."""
     fields = dict(reading.scan)
     images = [name for name in fields if name in LAYERS and LAYERS[name].space == "image"]
-    if not images or not options.given("size", "pixel_size"):
+    # Where rows are slices, another slice size says how thick they are, and moves nothing.
+    changes = options.given("size", "pixel_size", *["slice_size"] * bool(geometry.extent))
+    if not images or not changes:
         return fields
-    before = _geometry(reading, options.replace(size=None, pixel_size=None))
-    if before.grid == geometry.grid:
+    before = _geometry(reading, options.replace(**dict.fromkeys(changes)))
+    if (before.grid, before.voxel_size) == (geometry.grid, geometry.voxel_size):
         return fields
-    affine = grid_affine(before, options.origin or fields["origin"])
+    x, y, z = options.origin or fields["origin"]
+    affine = grid_affine(before, (x, y, z + _half_length(before) - _half_length(geometry)))
     rows = reading.counts.shape[1] if reading.counts.ndim > len(geometry.sinogram_shape) else 1
     shape = (before.extent.slices if before.extent else rows, *before.grid.shape)
 
@@ -229,10 +244,18 @@ def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> di
     return fields
 
 
+def _half_length(geometry: Geometry) -> float:
+    """Of a volume that is centered on its scanner."""
+    return (geometry.extent.slices - 1) / 2 * geometry.voxel_size[0] if geometry.extent else 0.0
+
+
 def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
     fields = {"name": "parallel"} | reading.geometry
     if options.geometry is not None:
         fields = inputs.read_geometry(options.geometry)
+        if fields["name"] == reading.geometry.get("name") == "cylinder":
+            lying = {name: reading.geometry[name] for name in ("feet_first", "prone")}
+            fields = fields | {name: True for name in lying if lying[name]}
     given = {name: value for name, value in options.given(*_GEOMETRY).items() if value != "auto"}
     for name in given.keys() & {"size", "pixel_size"}:
         given[name] = given[name] * 2 if len(given[name]) == 1 else given[name]
@@ -251,6 +274,13 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
             raise InputError("give either --psf or --collimator DIAMETER,LENGTH,INTRINSIC_FWHM")
         names = "hole_diameter", "hole_length", "intrinsic_fwhm"
         given["psf"] = PSF.from_collimator(**dict(zip(names, options.collimator, strict=True)))
+    if fields["name"] == "cylinder" and options.modality == "pet":
+        del given["modality"]
+    if options.fully_3d and fields["name"] != "cylinder":
+        raise InputError(
+            f"--fully-3d is for a PET sinogram in Interfile, or a cylinder in --geometry, but this "
+            f"{reading.format} input has a {fields['name']} geometry; leave it out"
+        )
     fields |= given
     known = GEOMETRIES[fields["name"]].model_fields if fields["name"] in GEOMETRIES else {}
     if "angles" in known and "angles" not in fields:
@@ -258,7 +288,9 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
             f"this {reading.format} input of shape {reading.counts.shape} does not say at which "
             "angles it was taken; pass --angles 0:180, 0:360 or a file, in degrees"
         )
-    if "bins" in known:
+    if fields["name"] == "cylinder":
+        fields.setdefault("bins", reading.counts.shape[min(2, reading.counts.ndim - 1)])
+    elif "bins" in known:
         fields.setdefault("bins", reading.counts.shape[-2 if "time_bins" in known else -1])
     geometry = geometry_from_json(fields)
     return geometry.uncoupled() if options.axial_blur is False else geometry

@@ -85,9 +85,8 @@ def simulate_scan(
         1 if isinstance(phantom, Phantom) else preset.slices or max(1, geometry.grid.shape[0] // 2)
     )
     slices, shape = asked.slices or usual, preset.phantom
-    if extent := geometry.extent:
-        if asked.slices not in (None, slices := extent.slices):
-            raise InputError(f"this geometry has {slices} slices of its own; leave out slices")
+    if (extent := geometry.extent) and asked.slices not in (None, slices := extent.slices):
+        raise InputError(f"this geometry has {slices} slices of its own; leave out slices")
     kind = asked.kind or (
         "transmission" if asked.blank or isinstance(geometry, LineSources) else preset.kind
     )

@@ -20,6 +20,13 @@ def _of(geometry, lanes=None):
     return scanner.emission(scanner.blocks(), mu)[0]
 
 
+def _cylinder(size, lanes, **more):
+    rings = {"rings": 1 + lanes // 2, "ring_spacing": 5, "slices": lanes, "size": (size, size + 1)}
+    return _of(
+        dr.DetectorCylinder(detectors=2 * size + 8, radius=2 * size, bins=size, **rings | more)
+    )
+
+
 BLUR = {"radius": np.linspace(60, 120, 7), "psf": (2, 0.05)}
 OPERATORS = {
     "strips": lambda size, lanes: _of(_beam(size)),
@@ -53,6 +60,10 @@ OPERATORS = {
             detector_distance=99,
         )
     ),
+    "cylinder": _cylinder,
+    "cylinder with everything": lambda size, lanes: _cylinder(
+        size, lanes, span=3, psf_fwhm=2, slice_size=2, time_bins=4, time_bin_size=9, along_fwhm=20
+    ),
     "sieve": lambda size, lanes: Sieve(_of(_beam(size, **BLUR), lanes), 9),
 }
 
@@ -67,7 +78,8 @@ def test_back_is_the_transpose(name):
     operator = OPERATORS[name](4, 3).restrict(np.array([5, 1]))
     forward = _dense(operator.forward, (*operator.geometry.grid.shape, 3))
     assert forward.any()
-    assert_close(_dense(operator.back, (*operator.sinogram_shape, 3)).T, forward, 1e-6)
+    rows = forward.shape[1] // np.prod(operator.sinogram_shape)
+    assert_close(_dense(operator.back, (*operator.sinogram_shape, rows)).T, forward, 1e-6)
 
 
 @pytest.mark.parametrize("lanes", [1, 9, 40])

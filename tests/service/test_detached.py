@@ -146,6 +146,12 @@ def test_warnings_wait_for_whoever_collects_the_result(on, tmp_path):
         job.result()
 
 
+def test_a_3d_pet_scan_is_staged_by_views_and_reconstructed(on, tmp_path):
+    scan = dr.simulate_scan("pet-3d", size=24)
+    job = dr.submit(scan, out=tmp_path / "pet.zarr", plan="blockwise", **on)
+    assert_close(job.result().image, dr.reconstruct(scan).image)
+
+
 def test_a_bad_submission_is_refused_before_anything_is_left_behind(on, tmp_path, monkeypatch):
     scan, out = small_scan(), tmp_path / "volume.zarr"
     for options, message in (

@@ -4,8 +4,10 @@ from pathlib import Path
 
 from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.interfile import image, writer
+from daskrecon.files.interfile.cylinder import read_cylinder
 from daskrecon.files.interfile.header import Header, is_interfile, normalized
-from daskrecon.files.interfile.pet import read_pet
+from daskrecon.files.interfile.pet import read_pet, time_bins_of
+from daskrecon.files.interfile.siemens import is_siemens, read_siemens
 from daskrecon.files.interfile.spect import read_spect
 from daskrecon.files.interfile.study import name_unused, read_nuclides, refuse_series
 from daskrecon.files.options import ScanOptions
@@ -13,18 +15,27 @@ from daskrecon.files.options import ScanOptions
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
     header = Header(path)
-    if any(key.startswith("%sms-mi") for key in header.values):
-        raise header.error("Siemens' %sms-mi dialect is not read; convert it with STIR")
-    if image.is_image(header):
+    if image.is_image(header) and "sinogram" not in header.says("data format"):
         raise NotAScanError(f"{path} should hold projections, but holds a reconstructed image")
-    refuse_series(header)
-    kind = header.text("type of data") or "tomographic"
+    refuse_series(header, *["scan data types"] * (not is_siemens(header)))
+    kind = "pet" if is_siemens(header) else header.text("type of data") or "tomographic"
     if normalized(kind) not in ("pet", "tomographic"):
         raise header.error(f"expected SPECT or PET projections, but found {kind:.40} data")
-    reading = read_pet(header) if normalized(kind) == "pet" else read_spect(header)
+    reading = _read_pet(header, options) if normalized(kind) == "pet" else read_spect(header)
     reading.nuclides = read_nuclides(header)
     name_unused(header, reading)
     return reading
+
+
+def _read_pet(header: Header, options: ScanOptions) -> Reading:
+    is_always_3d = is_siemens(header) or time_bins_of(header) > 1
+    if is_always_3d and options.fully_3d is False:
+        raise header.error(
+            "Siemens' and time-of-flight data are never rebinned; leave out --no-fully-3d"
+        )
+    if is_siemens(header):
+        return read_siemens(header, options)
+    return read_cylinder(header, options) if is_always_3d or options.fully_3d else read_pet(header)
 
 
 FORMAT: Format = Format(

@@ -48,7 +48,7 @@ class _Rebinned:
 
 def read_pet(header: Header) -> Reading:
     reading = Reading("Interfile PET")
-    axes = _axes(header)
+    axes = read_axes(header)
     views = header.whole(f"matrix size [{axes['view']}]")
     bins = header.whole("matrix size [1]", most=MOST_PET_BINS)
     planes, slices, spacing = _planes(header, axes["axialcoordinate"], reading)
@@ -78,11 +78,11 @@ def read_pet(header: Header) -> Reading:
     reading.geometry |= {"angles": angles, "slice_size": spacing, "modality": "pet"}
     if normalized(header.text("PET data type") or "") == "transmission":
         reading.scan["kind"] = "transmission"
-    _name_unused(header, shares is not None, reading)
+    name_unused_pet(header, shares is not None, reading)
     return reading
 
 
-def _name_unused(header: Header, on_arc: bool, reading: Reading) -> None:
+def name_factors(header: Header, reading: Reading) -> None:
     if header.says("PET data type") & {"normalisation", "normalization", "attenuationcorrection"}:
         reading.doubt_values(
             f"the file holds {header.text('PET data type'):.40} factors, and not counts; "
@@ -90,6 +90,10 @@ def _name_unused(header: Header, on_arc: bool, reading: Reading) -> None:
         )
     if "blank" in header.says("PET data type"):
         reading.conflict("'PET data type' is Blank, so this scan has no object; it is for --blank")
+
+
+def name_unused_pet(header: Header, on_arc: bool, reading: Reading) -> None:
+    name_factors(header, reading)
     if not header.says(_GEOMETRY) <= {"cylindrical"}:
         reading.conflict(
             f"the scanner's geometry is {header.each(_GEOMETRY)[0]:.40}, but its crystals are "
@@ -105,15 +109,15 @@ def _name_unused(header: Header, on_arc: bool, reading: Reading) -> None:
         )
 
 
-def _axes(header: Header) -> dict[str, int]:
+def time_bins_of(header: Header) -> int:
+    count = header.whole("number of dimensions", least=3, most=5)
+    return header.whole("matrix size [5]", most=MOST_PARTS) if count == 5 else 1
+
+
+def read_axes(header: Header) -> dict[str, int]:
     count = header.whole("number of dimensions", least=3, most=5)
     labels = [header.text(f"matrix axis label [{axis}]") or "" for axis in range(1, count + 1)]
     axes = {normalized(label): axis for axis, label in enumerate(labels, 1)}
-    if count == 5 and header.whole("matrix size [5]") > 1:
-        raise header.error(
-            f"time-of-flight sinograms are not read, and this has an axis of {labels[4]:.40}; sum "
-            "over it with STIR's SSRB, or give the counts to Scan with a TimeOfFlight geometry"
-        )
     middle = {axes.get("view"), axes.get("axialcoordinate")}
     if middle != {2, 3} or axes.get("tangentialcoordinate") != 1:
         raise header.error(
@@ -123,10 +127,8 @@ def _axes(header: Header) -> dict[str, int]:
     return axes
 
 
-def _planes(
-    header: Header, axis: int, reading: Reading
-) -> tuple[list[int], list[Array], float | None]:
-    """The planes in each segment, the slice that each falls in, and the slices' spacing."""
+def read_segments(header: Header, axis: int) -> tuple[list[int], list[float], list[float]]:
+    """The planes in each, and its least and its greatest ring difference."""
     count = header.whole("matrix size [4]", default=1, most=MOST_PARTS)
     sizes = header.numbers(f"matrix size [{axis}]")
     lows, highs = (
@@ -139,7 +141,17 @@ def _planes(
             f"each of the {count} segments should have a number of planes and two ring "
             f"differences, but there are {sizes!s:.60}, {len(lows)} and {len(highs)}"
         )
-    planes = [int(size) for size in sizes]
+    if not all(abs(end) <= MOST_PET_BINS and end.is_integer() for end in (*lows, *highs)):
+        raise header.error(f"ring differences should be whole numbers, but are {lows!s:.60}")
+    return [int(size) for size in sizes], lows, highs
+
+
+def _planes(
+    header: Header, axis: int, reading: Reading
+) -> tuple[list[int], list[Array], float | None]:
+    """The planes in each segment, the slice that each falls in, and the slices' spacing."""
+    planes, lows, highs = read_segments(header, axis)
+    count = len(planes)
     # In halves of the ring spacing. All segments are centered on the scanner's middle.
     steps = [2 if low == high else 1 for low, high in zip(lows, highs, strict=True)]
     reaches = [(size - 1) * step for size, step in zip(planes, steps, strict=True)]
@@ -154,7 +166,7 @@ def _planes(
         reading.assumed.append(
             f"{count} segments, with ring differences from {min(lows):g} to {max(highs):g}, are "
             "rebinned to the slices that their middles lie in; this blurs along the axis, and more "
-            "so away from it"
+            "so away from it; --fully-3d keeps them"
         )
     rings = header.number("distance between rings (cm)")
     if rings is None or rings <= 0:
@@ -163,21 +175,37 @@ def _planes(
     return planes, slices, 5 * rings * unit
 
 
-def _bins(header: Header, bins: int, reading: Reading) -> Any:
-    """Sets the bins' size and center. Gives each old bin's shares in the new, if they differ."""
-    corrections = header.text("applied corrections")
-    if corrections is None or re.search("(?<!no)(?<!non-)arccorrect", normalized(corrections)):
-        keys = "effective central bin size (cm)", "default bin size (cm)"
-        size = next((found for key in keys if (found := header.number(key)) and found > 0), None)
-        if size is None:
-            reading.conflict("the size of the bins is not stated", "bin_size")
-        reading.geometry |= {"bin_size": size and 10 * size, "center": bins // 2}
-        return None
-    detectors = header.whole("number of detectors per ring", least=bins + 1, most=1 << 20)
+def is_arc_corrected(header: Header) -> bool:
+    said = header.text("applied corrections")
+    return said is None or bool(re.search("(?<!no)(?<!non-)arccorrect", normalized(said)))
+
+
+def arc_corrected_bin_size(header: Header) -> float | None:
+    keys = "effective central bin size (cm)", "default bin size (cm)"
+    return next((10 * found for key in keys if (found := header.number(key)) and found > 0), None)
+
+
+def read_radius(header: Header) -> float:
     diameter = header.number("inner ring diameter (cm)")
     radius = 5 * (diameter or 0) + 10 * (header.number("average depth of interaction (cm)") or 0)
     if diameter is None or not radius > 1e-3:
-        raise header.error("data without arc correction need a positive 'inner ring diameter (cm)'")
+        raise header.error(
+            "oblique lines, and data without arc correction, need a positive 'inner ring diameter "
+            "(cm)'"
+        )
+    return radius
+
+
+def _bins(header: Header, bins: int, reading: Reading) -> Any:
+    """Sets the bins' size and center. Gives each old bin's shares in the new, if they differ."""
+    if is_arc_corrected(header):
+        size = arc_corrected_bin_size(header)
+        if size is None:
+            reading.conflict("the size of the bins is not stated", "bin_size")
+        reading.geometry |= {"bin_size": size, "center": bins // 2}
+        return None
+    detectors = header.whole("number of detectors per ring", least=bins + 1, most=1 << 20)
+    radius = read_radius(header)
     old = radius * np.sin((np.arange(bins + 1) - 0.5 - bins // 2) * math.pi / detectors)
     new, size = np.linspace(old[0], old[-1], bins + 1, retstep=True)
     reading.geometry |= {"bin_size": float(size), "center": float(-old[0] / size - 0.5)}

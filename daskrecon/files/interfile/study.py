@@ -8,7 +8,7 @@ from daskrecon.files.interfile.header import Header, normalized
 
 LEVELS = "energy window lower level", "energy window upper level"
 NUCLIDES = "isotope name", "isotope", "radionuclide name", "radionuclide"
-_SERIES = "time frames", "time windows", "frame groups", "bed positions", "scan data types"
+_SERIES = "time frames", "time windows", "frame groups", "bed positions"
 _SERIES_OF_GATES = "gates", "respiratory gates", "cardiac gates"
 _UNSTATED = {"unknown", "unknownorientation", "unknownrotation", "none", "other", "n", "no"}
 # With what would then be applied a second time.
@@ -21,8 +21,8 @@ _CORRECTIONS = {
 }
 
 
-def refuse_series(header: Header) -> None:
-    for name in *_SERIES, *_SERIES_OF_GATES:
+def refuse_series(header: Header, *more: str) -> None:
+    for name in *_SERIES, *_SERIES_OF_GATES, *more:
         if (count := header.whole(f"number of {name}", default=1, least=0)) > 1:
             raise header.error(
                 f"'number of {name}' should be 1, but is {count}; export one at a time"
@@ -51,7 +51,8 @@ def read_nuclides(header: Header) -> tuple[str, ...]:
 def read_lying(header: Header, reading: Reading) -> Lying:
     """By the standard's two keys, or else by DICOM's code. Head first and supine if unstated."""
     said = header.says("patient orientation", "patient rotation") - _UNSTATED
-    if not said and (code := re.fullmatch("([hf])f(.+)", "".join(header.says("patient position")))):
+    position = "".join(header.says("patient position", "%patient orientation"))
+    if not said and (code := re.fullmatch("([hf])f(.+)", position)):
         rotation = {"s": "supine", "p": "prone"}.get(code[2], code[2])
         said = {"headin" if code[1] == "h" else "feetin", rotation}
     said = {each.replace("first", "in") for each in said}

@@ -16,8 +16,7 @@ def pair_integrals(phantom: Phantom, geometry: DetectorCylinder, attenuated: boo
     real = ~np.isin(np.arange(geometry.rings), geometry.virtual_rings)
     rings = np.argwhere(np.outer(real, real) & (table.of_pair >= 0))
     depths = geometry.ring_depths[rings] * (-1 if geometry.feet_first else 1)
-    gaps = () if geometry.arc_corrected else geometry.virtual_detectors
-    counting = ~np.isin(geometry.detector_pairs, gaps).any(axis=-1)
+    counting = geometry.counting_lines
     timing = geometry.time_edges, (geometry.along_fwhm or 0.0) / FWHM_PER_SIGMA
     shapes, shape = _shapes(phantom, attenuated), (len(table.plane), geometry.bins)
     sinogram = np.zeros((len(ends), *shape, geometry.time_bins or 1), np.float32)

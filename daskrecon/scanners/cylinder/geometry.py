@@ -133,7 +133,8 @@ class DetectorCylinder(Geometry):
                     f"ring_positions should be {self.rings} numbers in mm that rise by about "
                     f"{self.ring_spacing:g} or more, but are {self.ring_positions!s:.60}"
                 )
-        for indices, count in (self.virtual_detectors, self.detectors), (self.virtual_rings, self.rings):  # fmt: skip
+        virtual = self.virtual_detectors, self.virtual_rings
+        for indices, count in zip(virtual, (self.detectors, self.rings), strict=True):
             if indices and not (indices[0] >= 0 and indices[-1] < count > len(indices)):
                 raise ValueError(f"virtual ones should be some of 0:{count}, not {indices!s:.60}")
         return self
@@ -208,10 +209,17 @@ class DetectorCylinder(Geometry):
         """Internal: the factors (view, bin) and (row,) of `pair_counts`."""
         table, real = self.row_table, ~np.isin(np.arange(self.rings), self.virtual_rings)
         rows = table.of_pair[np.outer(real, real) & (table.of_pair >= 0)]
-        # Resampled bins are no longer those of certain detectors.
-        gaps = () if self.arc_corrected else self.virtual_detectors
-        across = (~np.isin(self.detector_pairs, gaps)).all(axis=-1).sum(axis=1)
+        across = self.counting_lines.sum(axis=1)
         return plain(across), plain(np.bincount(rows, minlength=len(table.plane)))
+
+    @property
+    def counting_lines(self) -> Array:
+        """Internal: (view, mashed view, bin), where both detectors are real."""
+        # Resampled bins are no longer those of certain detectors.
+        is_real = ~np.isin(
+            range(self.detectors), () if self.arc_corrected else self.virtual_detectors
+        )
+        return np.asarray(is_real[self.detector_pairs].all(axis=-1))
 
     @property
     def ring_depths(self) -> Array:
@@ -221,10 +229,7 @@ class DetectorCylinder(Geometry):
 
     @property
     def extent(self) -> Extent:
-        length = 2 * self.ring_depths[-1]
-        slices = self.slices or 2 * round(length / 2 / self.voxel_size[0]) + 1
-        if self.slices is None and self.slice_size is None:
-            slices = 2 * self.rings - 1
+        slices = self.slices or round(2 * self.ring_depths[-1] / self.voxel_size[0]) + 1
         return Extent(len(self.row_table.plane), slices)
 
     @property
@@ -262,7 +267,7 @@ class DetectorCylinder(Geometry):
     def describe(self) -> dict[str, Any]:
         segments = self.ring_differences
         facts = super().describe() | {
-            "rings": f"{self.rings} of {self.detectors} detectors, at a radius of {self.radius:g} mm",
+            "rings": f"{self.rings} of {self.detectors} detectors, radius {self.radius:g} mm",
             "segments": f"{len(segments)}, with ring differences from {segments[0][0]} to "
             f"{segments[-1][1]}",
             "bins": f"{self.bins} of {self.sampling:.4g} mm"

@@ -1,4 +1,4 @@
-"""Where a cylinder's lines lie: across the axis for each view and bin, and along it for each row."""
+"""Where a cylinder's lines lie: across the axis by view and bin, and along it by row."""
 
 import numpy as np
 
@@ -12,8 +12,8 @@ def line_ends(geometry: DetectorCylinder) -> Array:
     if geometry.bin_size is None and geometry.interleaved:
         ends = _detector_places(geometry)[geometry.detector_pairs]
     else:
-        across = geometry.radius * np.sin(np.pi * offsets / count)
-        across = across if geometry.bin_size is None else offsets * geometry.bin_size
+        on_arc = geometry.radius * np.sin(np.pi * offsets / count)
+        across = on_arc if geometry.bin_size is None else offsets * geometry.bin_size
         half = np.sqrt(geometry.radius**2 - across**2)
         turns = np.exp(2j * np.pi * np.arange(count // 2) / count)
         ends = turns.reshape(-1, geometry.mashing, 1, 1) * (

@@ -41,14 +41,17 @@ class CylinderScanner(Scanner):
         return self._for_all_times(np.exp(losses, out=losses))
 
     def efficiency(self, views: Array, given: Array | None) -> Array | None:
-        across, along = self.geometry.real_pairs()
-        if given is not None and across.all() and along.all():
-            return given
+        if given is None:
+            return self.pairs(views, counted=True)
         # A bin in a gap counts nothing, whatever attenuation factor it has been given.
-        across, along = (across, along) if given is None else (np.sign(across), np.sign(along))
+        real = self.pairs(views, counted=False)
+        return given if real.all() else given * real
+
+    def pairs(self, views: Array, *, counted: bool) -> Array:
+        """(view or 1, bin or 1, [1,] row): each bin's real pairs, or one if it has any."""
+        across, along = (each if counted else np.sign(each) for each in self.geometry.real_pairs())
         across = across[:1, :1] if (across == across[0, 0]).all() else across[views]
-        pairs = self._for_all_times(across[..., None] * along)
-        return pairs if given is None else pairs * given
+        return self._for_all_times(across[..., None] * along)
 
     def why_no_fbp(self, attenuated: bool) -> str | None:
         return (

@@ -1,7 +1,7 @@
 """Which pairs of rings each row of a 3-D sinogram adds up."""
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -43,3 +43,12 @@ def rows_of(rings: int, segments: Segments) -> Rows:
         owners += [index] * len(sums)
         planes += sums.tolist()
     return Rows(np.array(owners), np.array(planes), of_pair)
+
+
+def as_span(segments: Segments) -> dict[str, Any]:
+    """A geometry's fields for these segments: a span, if they are one's."""
+    greatest, middle = segments[-1][1], segments[len(segments) // 2]
+    for span in middle[1] - middle[0] + 1, GE_SPAN:
+        if greatest >= 0 < span < 4 * greatest + 2 and segments == segments_of_span(span, greatest):
+            return {"span": span, "max_ring_difference": greatest}
+    return {"segments": segments}

@@ -182,9 +182,8 @@ def checks(_, scans=60):
     for seed in range(scans):
         counts, geometry, mu_map = _random_scan(seed)
         mirror = np.lexsort((geometry.row_table.plane, -geometry.row_table.segment))
-        for cause, values in zip(
-            named, (counts, counts[:, mirror], counts[..., ::-1]), strict=True
-        ):
+        given = counts, counts[:, mirror], counts[..., ::-1]
+        for cause, values in zip(named, given, strict=True):
             found = [each.cause for each in dr.check(dr.Scan(values, geometry, mu_map=mu_map))]
             named[cause] += found == ([] if cause == "right" else [cause])
     for cause, count in named.items():

@@ -14,6 +14,8 @@ from daskrecon.solvers.base import Method
 SLACK = 1.15
 # The share of the limit that the system matrix may take.
 MATRIX_SHARE = 0.4
+# In the projector's own layout, the image and its back projection; and the latter in ours.
+_IMAGES_A_PROJECTION = 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class VolumeNeeds:
     """The bytes of a job whose rows are not slices."""
 
     image: int
-    images: int  # all that the solver holds
+    images: int  # that the solver must hold
+    sensitivities: int  # of the subsets, which can be computed again
     sinograms: int  # if they are held
     working: int  # of one projection
 
@@ -79,8 +82,8 @@ class VolumeNeeds:
         if "mu_map" in sizes:  # the survival of each line joins the efficiency
             sinograms += max(0, 4 * math.prod(counts.shape[:3]) - sizes.get("efficiency", 0))
         run = min(run_length(geometry), math.ceil(views / subsets)) / views
-        # Reading makes two copies of a run, and its projection and its ratios are two more. The
-        # images are the projector's own layout, the run's back projection, and their sum.
-        working = run * (2 * sinograms + 2 * sizes["counts"]) + 3 * image
-        images = (footprint.images + footprint.sensitivities + given) * image
-        return cls(image, int(images), sinograms, int(working))
+        # Reading makes two copies of a run. The solver's count of images includes a projection's.
+        working = run * 2 * sinograms + _IMAGES_A_PROJECTION * image
+        spared = max(0, footprint.sensitivities - 2)
+        images = footprint.images - _IMAGES_A_PROJECTION + footprint.sensitivities - spared + given
+        return cls(image, int(images * image), spared * image, sinograms, int(working))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Literal
 
 from daskrecon.cluster.resources import Resources
@@ -9,6 +10,14 @@ from daskrecon.display import Described
 from daskrecon.text import as_size
 
 Projector = Literal["stored", "streamed", "on the fly"]
+
+
+class Saving(IntEnum):
+    """What a job whose rows are not slices does without, in turn. None of it changes a bit."""
+
+    NOTHING = 0
+    SINOGRAMS = 1
+    SENSITIVITIES = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,8 +41,6 @@ class Plan(Described):
         The bytes that a worker process is expected to reach.
     disk : int
         The bytes of the result, the checkpoints and the cached matrix.
-    streams : bool
-        The sinograms do not fit the memory, and are read again for each projection.
     """
 
     name: Literal["slabs", "blockwise"]
@@ -46,7 +53,17 @@ class Plan(Described):
     disk: int
     _slices: int
     _resources: Resources
-    streams: bool = False
+    _saving: Saving = Saving.NOTHING
+
+    @property
+    def streams(self) -> bool:
+        """The sinograms do not fit the memory, and are read again for each projection."""
+        return self._saving >= Saving.SINOGRAMS
+
+    @property
+    def is_lean(self) -> bool:
+        """Internal: nor do the subsets' sensitivities, which are computed again."""
+        return self._saving >= Saving.SENSITIVITIES
 
     def to_json(self) -> dict[str, Any]:
         """Internal: what a continued job must keep."""
@@ -63,6 +80,7 @@ class Plan(Described):
             "runs on": (f"{on.workers} workers x " if on.remote else "") + f"{on.threads} threads",
             "projector": self.projector,
             **({"sinograms": "read again for each projection"} if self.streams else {}),
+            **({"sensitivities": "computed again for each subset"} if self.is_lean else {}),
             "tasks": self.tasks,
             "peak memory": f"{as_size(self.peak_memory)} per worker, of {as_size(on.memory)}",
             "disk": as_size(self.disk),

@@ -16,7 +16,7 @@ from daskrecon.operators.sparse import NARROW, WIDE
 from daskrecon.plans.held_blocks import SPARE_BYTES, HeldBlocks, make_room
 from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs, VolumeNeeds
 from daskrecon.plans.options import Running
-from daskrecon.plans.plan import Plan, Projector
+from daskrecon.plans.plan import Plan, Projector, Saving
 from daskrecon.plans.recipe import Recipe
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Method
@@ -62,7 +62,9 @@ class Planner:
         subsets = subset_views(self._views, self._subsets)
         self._halved = all(self._origin.opposites(views) is not None for views in subsets)
         self._volume = VolumeNeeds.of(scan, method) if scan.geometry.extent else None
-        self._streaming = (False, True) if self._volume else (False,)
+        self._savings = list(Saving)[
+            : 1 if not self._volume else 2 + bool(self._volume.sensitivities)
+        ]
         self._usable = int(USABLE * resources.memory)
 
     def plan(self, options: Running, earlier: Any = None) -> Plan:
@@ -74,12 +76,12 @@ class Planner:
             and options.slab in (None, earlier["slab"])
         ):
             shapes.insert(0, (earlier["name"], earlier["slab"], earlier["view_blocks"]))
-        plans = [self._sized(*shape, streams=each) for shape in shapes for each in self._streaming]
+        plans = [self._sized(*shape, saving=each) for shape in shapes for each in self._savings]
         return self._first_that_fits(plans, options)
 
     def recipe(self, plan: Plan) -> Recipe:
         coupled = is_coupled(self._scan, self._method)
-        return Recipe(self._method, self.source(plan), coupled, plan.streams)
+        return Recipe(self._method, self.source(plan), coupled, plan.streams, plan.is_lean)
 
     def source(self, plan: Plan) -> BlockSource:
         if plan.projector == "on the fly":
@@ -115,9 +117,9 @@ class Planner:
         if earlier and not earlier["batch"] < shapes[0][1] / 2:
             shapes.insert(0, (earlier["slab"], earlier["batch"]))
         plans = [
-            self._sized("slabs", slab, 1, batch, replicates, streams=each)
+            self._sized("slabs", slab, 1, batch, replicates, saving=each)
             for slab, batch in shapes
-            for each in self._streaming
+            for each in self._savings
         ]
         return self._first_that_fits(plans, options)
 
@@ -202,7 +204,7 @@ class Planner:
         batch: int = 1,
         replicates: int = 0,
         *,
-        streams: bool = False,
+        saving: Saving = Saving.NOTHING,
     ) -> Plan:
         on, needs, slices = self._on, self._needs, self._scan.slices
         slabs, one = math.ceil(slices / slab), needs.of_slab(slab * batch)
@@ -219,7 +221,7 @@ class Planner:
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
             saved = slices
         if self._volume:
-            arrays = self._volume_bytes(self._volume, blocks, replicates, streams)
+            arrays = self._volume_bytes(self._volume, blocks, replicates, saving)
         share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
         share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
         room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
@@ -243,23 +245,21 @@ class Planner:
             int(disk),
             slices,
             on,
-            streams,
+            saving,
         )
 
-    def _volume_bytes(self, needs: VolumeNeeds, blocks: int, replicates: int, streams: bool) -> int:
+    def _volume_bytes(
+        self, needs: VolumeNeeds, blocks: int, replicates: int, saving: Saving
+    ) -> int:
         """On the worker that has the solver's images, beside its own blocks of views."""
-        on, sinograms = self._on, 0 if streams else needs.sinograms
+        on, sinograms = self._on, needs.sinograms * (saving < Saving.SINOGRAMS)
+        images = needs.images + needs.sensitivities * (saving < Saving.SENSITIVITIES)
         if replicates:
             at_once = min(on.threads, math.ceil(replicates / on.workers))
-            return at_once * (needs.images + 18 * needs.image + sinograms + needs.working)
+            return at_once * (images + 18 * needs.image + sinograms + needs.working)
         own = math.ceil(blocks / on.workers)
-        arriving = min(blocks, 4) * needs.image if blocks > 1 else 0
-        return (
-            needs.images
-            + sinograms * own // blocks
-            + min(own, on.threads) * needs.working
-            + arriving
-        )
+        arriving = min(blocks, 4) * needs.image if blocks > own else 0
+        return images + sinograms * own // blocks + min(own, on.threads) * needs.working + arriving
 
     def _first_that_fits(self, plans: list[Plan], options: Running) -> Plan:
         for plan in plans:

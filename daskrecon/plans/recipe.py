@@ -25,6 +25,7 @@ class Recipe:
     source: BlockSource
     coupled: bool
     streams: bool = False  # read the sinograms again for each projection
+    is_lean: bool = False
 
     def assembly(self, slab: Scan) -> Assembly:
         method, geometry = self.method, slab.geometry if self.coupled else slab.geometry.uncoupled()
@@ -50,5 +51,6 @@ class Recipe:
             self.subsets(slab, layers),
             given_images(layers, factor),
             coupled=self.coupled,
+            is_lean=self.is_lean,
             check=check,
         )

@@ -61,6 +61,8 @@ class Problem(ABC):
     coupled: bool
     # How many steps may be under way whose values have not been read.
     steps_ahead = 0
+    # Whether memory is so short that an image for each subset should rather be computed again.
+    is_lean = False
 
     @abstractmethod
     def given(self, name: str) -> Field | None:
@@ -98,7 +100,11 @@ class Problem(ABC):
         return self.each(function, *args)
 
     def over_all_views(self, function: Function, *args: Any) -> Field:
-        return self.total([self.over_views(function, at, *args) for at in range(self.subsets)])
+        parts = (self.over_views(function, at, *args) for at in range(self.subsets))
+        if self.geometry.extent is None:
+            return self.total(list(parts))
+        # Whole volumes are added as they come, in the same order.
+        return functools.reduce(lambda before, part: self.each(add, before, part), parts)
 
     def total(self, fields: Sequence[Field]) -> Field:
         return fields[0] if len(fields) == 1 else self.each(add, *fields)
@@ -123,11 +129,13 @@ class LocalProblem(Problem):
         images: Mapping[str, Array],
         *,
         coupled: bool = False,
+        is_lean: bool = False,
         check: Callable[[], None] = lambda: None,
     ) -> None:
         """A subset is one model or several, which it may make anew each time it is gone through."""
         self.geometry, self.subsets, self.coupled = geometry, len(subsets), coupled
         self._models, self._images, self._check = subsets, dict(images), check
+        self.is_lean = is_lean
 
     @property
     def models(self) -> Iterator[Model]:

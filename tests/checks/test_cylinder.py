@@ -39,7 +39,7 @@ def test_each_fault_is_named(kind):
     assert causes(flipped, geometry, **known) == ["segments"]
     if geometry.time_bins:
         assert causes(counts[..., ::-1], geometry, **known) == ["time"]
-    moved = np.roll(scan.mu_map, 8, axis=2)
+    moved = np.roll(scan.mu_map, -6, axis=2)
     assert causes(counts, geometry, mu_map=moved, **known) == ["map"]
     assert causes(counts, geometry.replace(size=20), **known) == ["grid"]
     lost = counts.copy()

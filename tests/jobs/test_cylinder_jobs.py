@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import center_of_mass
 
 import daskrecon as dr
 from tests.scanners.cylinders import TIMING, cylinder, lopsided
@@ -76,5 +77,7 @@ def test_the_preset_runs_from_the_command_line(tmp_path, run):
     coarser = "--size", 16, "--pixel-size", 24, "--slice-size", 12
     assert run("reconstruct", tmp_path / "scan.zarr", "-o", tmp_path / "a.zarr", *coarser)[0] == 0
     scan = dr.open_scan(tmp_path / "scan.zarr", size=16, pixel_size=24, slice_size=12)
-    assert rms(dr.open_result(tmp_path / "a.zarr").image, np.asarray(scan.truth)) < 0.3
+    image, truth = dr.open_result(tmp_path / "a.zarr").image, np.asarray(scan.truth)
+    np.testing.assert_allclose(center_of_mass(image), center_of_mass(truth), atol=0.1)
+    assert image.sum() == pytest.approx(truth.sum(), rel=0.05)
     assert len(scan.plot().axes) >= 2

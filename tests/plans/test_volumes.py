@@ -1,5 +1,7 @@
 """Scans whose rows are not slices, by way of a user's matrix of the whole volume."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy
@@ -162,14 +164,19 @@ def test_sinograms_that_do_not_fit_are_streamed_to_the_same_bits(matrix, monkeyp
     held = dr.reconstruct(scan, method, **options).image
     assert sum(map(len, counts.reads)) == 2 * 13  # the first look, and the loading
     assert not dr.plan(scan, method, **options).streams
-    of = memory.VolumeNeeds.of
-    huge = lambda *args: memory.VolumeNeeds(**vars(of(*args)) | {"sinograms": 1 << 50})  # noqa: E731
-    monkeypatch.setattr(memory.VolumeNeeds, "of", huge)
+    of, large = memory.VolumeNeeds.of, {"sinograms": 1 << 50}
+    monkeypatch.setattr(memory.VolumeNeeds, "of", lambda *args: replace(of(*args), **large))
     assert dr.plan(scan, method, **options).streams
     counts.reads.clear()
     np.testing.assert_array_equal(dr.reconstruct(scan, method, **options).image, held)
-    assert max(map(len, counts.reads[1:])) == 2
+    assert max(map(len, counts.reads[1:])) == view_models.run_length(GEOMETRY) == 3
     assert sum(map(len, counts.reads)) > 8 * 13
+    assert "sensitivities" not in dr.plan(scan, method, **options).describe()
+    large["sensitivities"] = 1 << 50
+    assert "sensitivities" in dr.plan(scan, method, **options).describe()
+    for plan in "blockwise", "slabs":
+        lean = dr.reconstruct(scan, method, **options | {"plan": plan}).image
+        assert_close(lean, held, 1e-5 * (plan == "slabs"))
 
 
 def test_a_view_block_of_any_scan_loads_its_own_views_alone():

@@ -148,7 +148,7 @@ def test_warnings_wait_for_whoever_collects_the_result(on, tmp_path):
 
 def test_a_3d_pet_scan_is_staged_by_views_and_reconstructed(on, tmp_path):
     scan = dr.simulate_scan("pet-3d", size=24)
-    job = dr.submit(scan, out=tmp_path / "pet.zarr", plan="blockwise", **on)
+    job = dr.submit(scan, out=tmp_path / "pet.zarr", plan="blockwise", client=on)
     assert_close(job.result().image, dr.reconstruct(scan).image)
 
 

@@ -30,7 +30,7 @@ _MOST_BINS, _MOST_PIXELS = 96, 48
 _MOST_BYTES, _LEAST_VIEWS = 1 << 29, 32
 _READ_AT_ONCE = 1 << 24
 # For the signs: as many views as hold these bytes, within these limits.
-_SIGN_BYTES, _SIGN_VIEWS = 1 << 25, (3, 12)
+_SIGN_BYTES, _SIGN_VIEWS = 1 << 26, (3, 48)
 # A ring's axis and angles are built in, so no flag mends these.
 _OF_THE_LAYOUT = {"axis", "angles", "order", "motion"}
 _MISFIT = Finding(

@@ -1,5 +1,7 @@
 """The physics of a cylinder: line integrals, the pairs in each bin, and attenuation."""
 
+import functools
+
 import numpy as np
 
 from daskrecon.arrays import Array, sinogram_from_lanes, volume_to_lanes
@@ -13,6 +15,8 @@ from daskrecon.scanners.cylinder.formulas import pair_integrals
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.projector import CylinderOperator
 from daskrecon.specs import digest
+
+_real_pairs = functools.lru_cache(maxsize=4)(DetectorCylinder.real_pairs)
 
 
 class CylinderScanner(Scanner):
@@ -49,7 +53,7 @@ class CylinderScanner(Scanner):
 
     def pairs(self, views: Array, *, counted: bool) -> Array:
         """(view or 1, bin or 1, [1,] row): each bin's real pairs, or one if it has any."""
-        across, along = (each if counted else np.sign(each) for each in self.geometry.real_pairs())
+        across, along = (each if counted else np.sign(each) for each in _real_pairs(self.geometry))
         across = across[:1, :1] if (across == across[0, 0]).all() else across[views]
         return self._for_all_times(across[..., None] * along)
 

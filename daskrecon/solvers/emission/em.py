@@ -134,12 +134,11 @@ class EMSolver(Solver):
         elif likelihood:
             self.recorded = ("log_likelihood",)
         subsets = range(problem.subsets)
-        self._sensitivities = [problem.over_views(EmissionModel.sensitivity, at) for at in subsets]
-        if (support := problem.given("support")) is not None:
-            self._sensitivities = [
-                problem.each(_within, each, support) for each in self._sensitivities
-            ]
-        self.sensitivity = problem.total(self._sensitivities)
+        self._kept = [] if problem.is_lean else [self._sensitivity_of(at) for at in subsets]
+        self.sensitivity = problem.total(self._kept or [self._sensitivity_of(0)])
+        for at in subsets[1:] if problem.is_lean else ():
+            more = self._sensitivity_of(at, after=self.sensitivity)
+            self.sensitivity = problem.total([self.sensitivity, more])
         counts = [problem.over_views(Model.total_counts, at) for at in subsets]
         totals = problem.pool(problem.each(_totals, self.sensitivity, *counts))
         levels = problem.each(_levels, totals)
@@ -147,6 +146,11 @@ class EMSolver(Solver):
         if merging := Merging.of(problem):
             self._moves = merging.moves(self._moves)
         self._merging = merging
+
+    def _sensitivity_of(self, subset: int, after: Field | None = None) -> Field:
+        problem = self._problem
+        found, support = problem.over_views(_sensitivity, subset, after), problem.given("support")
+        return found if support is None else problem.each(_within, found, support)
 
     def start(self) -> State:
         problem, given, least = self._problem, self._problem.given("start"), _LEAST_START
@@ -156,11 +160,12 @@ class EMSolver(Solver):
 
     def step(self, state: State, iteration: int) -> State:
         problem, image, sums = self._problem, state["image"], None
-        for subset, sensitivity in enumerate(self._sensitivities):
+        for subset in range(problem.subsets):
             # Working out the last bound gave the first subset's correction too.
             correction = state.get("correction") if subset == 0 else None
             if correction is None:
                 correction = problem.over_views(EmissionModel.back_ratio, subset, image).correction
+            sensitivity = self._kept[subset] if self._kept else self._sensitivity_of(subset, image)
             if self._merging:
                 sums = self._merging.added(subset, sums, correction, sensitivity)
                 correction, sensitivity = sums.correction, sums.sensitivity
@@ -198,6 +203,11 @@ class EMSolver(Solver):
 
 def _flat(image: Array) -> Array:
     return plain(image).reshape(-1, image.shape[-1])
+
+
+def _sensitivity(model: EmissionModel, after: Array | None) -> Array:
+    """Its task waits for `after`, so that those of all subsets are not made at once."""
+    return model.sensitivity()
 
 
 def _within(sensitivity: Array, support: Array) -> Array:

@@ -165,7 +165,8 @@ def _random_scan(seed):
         for _ in range(rng.integers(1, 5))
     ]
     geometry = dr.DetectorCylinder(
-        detectors=216, rings=12, radius=300, ring_spacing=10, bins=96, span=rng.choice([1, 2, 3, 5]),
+        detectors=216, rings=12, radius=300, ring_spacing=10, bins=96,
+        span=rng.choice([1, 2, 3, 5]),
         mashing=rng.choice([1, 2]), virtual_detectors=range(0, 216 * (seed % 2), 9),
         feet_first=bool(seed % 3 == 0), time_bins=9, time_bin_size=45, along_fwhm=75,
     )  # fmt: skip

@@ -28,7 +28,7 @@ def test_every_flag_and_public_name_in_the_docs_exists():
     text = "\n".join(page.read_text() for page in PAGES)
     commands = typer.main.get_command(app).commands.values()
     flags = {f for command in commands for p in command.params for f in p.opts + p.secondary_opts}
-    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) - flags == {"--help"}
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z0-9-]+", text)) - flags == {"--help"}
     assert set(re.findall(r"\bdr\.(\w+)", text)) <= set(dr.__all__)
     assert set(dr.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs/interface.md").read_text()))
 

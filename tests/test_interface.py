@@ -22,6 +22,7 @@ from daskrecon.specs import Spec
 OPTIONS = {"open_scan": ScanOptions, "reconstruct": Running, "simulate_scan": Simulation}
 OPTIONS |= {"estimate_intensity": Intensity, "check": ScanOptions}
 OF_GEOMETRIES = "grid", "sinogram_shape", "voxel_size"
+OF_CYLINDERS = "preset", "detector_pairs", "ring_pairs", "pair_counts", "without_time"
 
 
 def parameters(name, function):
@@ -42,6 +43,7 @@ def members(name, kind):
     if issubclass(kind, Spec):
         yield from fields(name, kind)
         public = {"replace", "from_collimator", *OF_GEOMETRIES} & set(dir(kind))
+        public |= set(OF_CYLINDERS) if kind is dr.DetectorCylinder else set()
     else:
         public = {each for each in dir(kind) if each[0] != "_"}
         public -= {"count", "index"} if issubclass(kind, Sequence) else set()

@@ -20,7 +20,7 @@ import daskrecon as dr
 from daskrecon.arrays import volume_to_lanes
 from daskrecon.geometry.base import FWHM_PER_SIGMA
 from daskrecon.models.emission import EmissionModel
-from daskrecon.plans.view_models import run_length
+from daskrecon.plans.loading import run_length
 from daskrecon.scanners.cylinder.lines import mean_ends, row_depths
 from daskrecon.scanners.cylinder.projector import CylinderOperator
 from daskrecon.solvers.problem import LocalProblem

@@ -26,6 +26,7 @@ from .opening.scan import open_scan as open_scan
 from .phantoms.ellipsoids import Ellipsoid as Ellipsoid
 from .phantoms.ellipsoids import Phantom as Phantom
 from .plans.plan import Plan as Plan
+from .scanners.crystals.geometry import CrystalTable as CrystalTable
 from .scanners.custom.geometry import CustomGeometry as CustomGeometry
 from .scanners.cylinder.geometry import DetectorCylinder as DetectorCylinder
 from .scanners.flight.geometry import TimeOfFlight as TimeOfFlight

@@ -22,7 +22,8 @@ _MESSAGES = {
     "segments": "the oblique segments fit the direct planes with the sign of the ring difference "
     "reversed; negate the header's ring differences, or reverse the order of the segments",
     "time": "the time bins fit the direct planes in the reverse order, and should rise towards the "
-    "first detector; reverse them, as the header's 'TOF bin order' can",
+    "first detector; reverse them, as the header's 'TOF bin order' can, or negate a list's times "
+    "of flight",
 }
 
 

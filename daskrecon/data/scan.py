@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,7 +25,10 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
 from daskrecon.models.facts import Kind, ScanFacts
-from daskrecon.models.layers import LAYERS
+from daskrecon.models.layers import CORRECTIONS, LAYERS
+
+if TYPE_CHECKING:
+    from daskrecon.stores.events import EventCounts
 
 _MOST_LABELS = 256
 
@@ -102,6 +105,7 @@ class Scan(Described):
         )
         # Every layer has a slice axis here, of length one where all slices share it.
         self.layers: dict[str, Any] = {"counts": counts}
+        self.corrections: dict[str, Any] = {}  # parts of those layers, by name
         self.first_view = 0  # of a block of views, whose geometry stays whole
         # How the file was read, for people; and the patient's identity, for DICOM output alone.
         self.notes: tuple[str, ...] = ()
@@ -151,6 +155,39 @@ class Scan(Described):
     def affine(self) -> Array:
         """From an index (slice, y, x, 1) of the image to the patient's LPS millimeters."""
         return grid_affine(self.geometry, self.facts.origin)
+
+    @property
+    def events(self) -> "EventCounts | None":
+        """Internal: the list, if the counts are its histogram."""
+        from daskrecon.stores.events import events_of
+
+        return events_of(self.layers["counts"]) if self.geometry.extent else None
+
+    @property
+    def wants_scatter(self) -> bool:
+        """Internal: whether scatter is yet to be simulated."""
+        return self.facts.scatter is not None
+
+    def correction(self, name: str) -> Self:
+        """3-D PET's "normalization", "randoms" or "scatter", as a scan to `plot` or `save`.
+
+        Its counts are the efficiency of each bin, or the counts that are expected there.
+        """
+        if name not in self.corrections:
+            advice = {
+                "normalization": "pass --norm",
+                "randoms": "they come from a list's delayed events, or --singles",
+                "scatter": "simulate_scatter gives a scan that has",
+            }.get(name, f"it should be one of {', '.join(CORRECTIONS)}")
+            raise InputError(f"this scan has no correction named {name!r}; {advice}")
+        import dask.array as da
+
+        values, full = self.corrections[name], self.layers["counts"].shape
+        geometry = self.geometry
+        if name == "normalization" and len(full) > 3 and values.shape[3] == 1:
+            values, full = values[..., 0], full[:3]
+            geometry = geometry.replace(time_bins=None, time_bin_size=None, along_fwhm=None)
+        return type(self)(da.broadcast_to(values, full), geometry, origin=self.facts.origin)
 
     def layer(self, name: str) -> Any:
         """One of the arrays by the name of its parameter, or None."""
@@ -220,6 +257,10 @@ class Scan(Described):
             facts["slices"] = self.slices
         if extras := [name for name in self.layers if name != "counts"]:
             facts["also holds"] = ", ".join(extras)
+        if events := self.events:
+            facts["list"] = f"{events.seconds:g} s of events, sorted into {events.location}"
+        if names := [*self.corrections, *["scatter, to be simulated"] * self.wants_scatter]:
+            facts["corrections"] = ", ".join(names)
         facts["image units"] = self.facts.units(self.geometry)
         return facts | ({"assumed": list(self.notes)} if self.notes else {})
 
@@ -235,6 +276,17 @@ class Scan(Described):
         other._add(layers)
         other._add_rois(rois)
         return other
+
+    def with_correction(self, name: str, values: Any) -> Self:
+        """Internal: a copy that has them in its efficiency or its background as well."""
+        from daskrecon.lazy.by_view import combined
+
+        if name in self.corrections:
+            raise InputError(f"this scan has its {name} already; open its file again for another")
+        layer = CORRECTIONS[name]
+        operation = np.multiply if layer == "efficiency" else np.add
+        layers = self.layers | {layer: combined(operation, self.layers.get(layer), values)}
+        return self.changed(layers=layers, corrections=self.corrections | {name: values})
 
     @property
     def _length(self) -> float:

@@ -3,12 +3,25 @@
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.files import dicom, hdf5, interfile, matlab, nifti, npy, npz, table, tiff
+from daskrecon.files import (
+    dicom,
+    gate,
+    hdf5,
+    interfile,
+    matlab,
+    nifti,
+    npy,
+    npz,
+    petsird,
+    table,
+    tiff,
+)
 from daskrecon.files.base import Format, first_bytes
 
 # DICOM's preamble may look like TIFF, MATLAB 7.3 is HDF5 too, and text has no mark at all.
 FORMATS = tuple(
-    module.FORMAT for module in (npy, npz, nifti, dicom, tiff, matlab, hdf5, interfile, table)
+    module.FORMAT
+    for module in (npy, npz, gate, petsird, nifti, dicom, tiff, matlab, hdf5, interfile, table)
 )
 
 

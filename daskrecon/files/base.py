@@ -1,6 +1,8 @@
 """What a module for an outside format gives and gets."""
 
 import contextlib
+import hashlib
+import importlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +13,7 @@ from daskrecon.corrections.placement import PlacedImage
 from daskrecon.errors import InputError
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
+from daskrecon.scanners.pairs.events import EventSource
 
 _WIDEST_GAP = 0.15  # of the energy: a window further off says little of the scatter in a peak
 _MOST_OVERLAP = 0.02  # of the energy: the limits of windows that touch are rounded
@@ -87,6 +90,11 @@ class Reading:
     views_known: bool = False
     seconds: Array | None = None  # the exposure of each view
     identity: Any = None
+    events: EventSource | None = None  # a list, which is sorted into `counts`
+    components: Any = None  # of the efficiencies of a list's own crystals
+    energy: dict[str, Any] = field(default_factory=dict)  # fields of `EnergyWindow`
+    wants_scatter: bool = False  # as a scan that is opened again may
+    corrections: dict[str, Any] = field(default_factory=dict)  # that such a scan has had
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None
 
@@ -171,3 +179,19 @@ def files_in(folder: Path) -> list[Path]:
 def first_bytes(path: Path, count: int = 8192) -> bytes:
     with path.open("rb") as file:
         return file.read(count)
+
+
+def file_identity(path: Path) -> list[Any]:
+    """Changes if the file does, without a pass through all of it."""
+    status = path.stat()
+    head = hashlib.sha256(first_bytes(path, 1 << 16)).hexdigest()
+    return [str(path.resolve()), status.st_size, status.st_mtime_ns, head]
+
+
+def needed(module: str, extra: str, path: Path) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{path} is read with the package {module}; pip install 'daskrecon[{extra}]'"
+        ) from None

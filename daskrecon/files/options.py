@@ -24,6 +24,10 @@ class ScanOptions(Spec):
     dataset: str | None = None
     window: int | str | None = None
     events: bool | None = None
+    time_range: Any = None
+    sort_into: Any = None
+    span: int | None = None
+    mashing: int | None = None
     fully_3d: bool | None = None
     # The geometry, which checks these itself
     geometry: Any = None
@@ -63,12 +67,18 @@ class ScanOptions(Spec):
     transmission_fwhm: NonNegative | None = None
     mu_outline: Positive | None = None
     outline_threshold: Positive = 0.5
-    scatter: Literal["dew", "tew"] | None = None
+    scatter: Literal["dew", "tew", "sss"] | None = None
     lower_window: Any = None
     upper_window: Any = None
     window_widths: Numbers | None = None
     scatter_factor: Positive | None = None
     scatter_fwhm: NonNegative | None = None
+    energy_window: Numbers | None = None
+    energy_resolution: float | None = None
+    norm: Any = None
+    randoms: Literal["auto", "none"] | None = None
+    singles: Any = None
+    coincidence_window: Positive | None = None
 
     @field_validator("axes")
     @classmethod

@@ -8,8 +8,11 @@ from daskrecon.checks.finding import Finding, described
 from daskrecon.data.sampling import checked_form, findings_of, sampled_parts
 from daskrecon.data.scan import Scan
 from daskrecon.display import Described
+from daskrecon.errors import InputError
+from daskrecon.jobs.steps.crystals_check import OF_CRYSTALS, crystal_findings
 from daskrecon.jobs.steps.cylinder_check import LOOKED_FOR, cylinder_findings, direct_planes
 from daskrecon.opening.scan import open_scan
+from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 
 
@@ -31,6 +34,8 @@ class Findings(Described, Sequence[Finding]):
 
     def describe(self) -> dict[str, Any]:
         scan = self._scan
+        if isinstance(scan.geometry, CrystalTable):
+            return {"findings": described(self._found), "looked at": OF_CRYSTALS}
         read = sum(part.slices for part in sampled_parts(scan))
         scope = {"looked at": self._also + looked_for(scan.geometry, "mu_map" in scan.layers)}
         if read < scan.slices:
@@ -42,6 +47,8 @@ class Findings(Described, Sequence[Finding]):
         from daskrecon.jobs.check_figure import coarse_fit
         from daskrecon.plots.fit import plot_fit
 
+        if isinstance(self._scan.geometry, CrystalTable):
+            raise InputError("a table of crystals has no views to fit; print the findings instead")
         return plot_fit(*coarse_fit(self._scan), [each.message for each in self._found])
 
 
@@ -62,5 +69,7 @@ def check(scan: Any, **options: Any) -> Findings:
     if isinstance(scan.geometry, DetectorCylinder):
         direct = direct_planes(scan)
         return Findings(direct, cylinder_findings(scan, direct), LOOKED_FOR)
+    if isinstance(scan.geometry, CrystalTable):
+        return Findings(scan, crystal_findings(scan))
     scan = checked_form(scan)
     return Findings(scan, findings_of(sampled_parts(scan)))

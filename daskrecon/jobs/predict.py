@@ -77,6 +77,11 @@ def predict_roi_std(
     request = Request.of(scan, method, matrix, options)
     request = dataclasses.replace(request, scan=request.scan.with_layers(rois=read_image(rois)))
     scan = request.described.with_layers(rois=read_image(rois))
+    if scan.events:
+        raise InputError(
+            "the prediction needs noise-free counts, which no list has; use replicate, which "
+            "resamples its events"
+        )
     if not request.method.maximizes:
         raise _no_maximum(request.method)
     methods = Replicating(replicates=2, sweep=sweep).variants(request)

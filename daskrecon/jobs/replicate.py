@@ -55,6 +55,8 @@ class Replicating(Spec):
         methods = [request.method.replace(**{name: value}) for value in values]
         for method in methods:
             method.check(scan.geometry, scan.kind, scan.layers)
+            if scan.events:
+                method.check_list()
         return methods
 
     def plan(self, request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
@@ -102,6 +104,7 @@ def replicate(
     ----------
     scan : Scan
         Its counts are the means of the draws: noise-free ones, or measured ones for a bootstrap.
+        A list's events are resampled: each is taken a Poisson number of times, once on average.
     method : Method or str, optional
         What it leaves to the data is chosen once, from `scan`.
     replicates : int

@@ -55,13 +55,13 @@ class _Timing(NamedTuple):
 
 
 @helper
-def _level(rise: Any, line: Line, knots: Knots) -> int:
+def timed_level(rise: Any, line: Line, knots: Knots) -> int:
     spread = np.float32(abs(line.pace) * line.length / (_MOST_SPREAD * knots.step))
     return level_of(max(climb_of(rise, line), spread))
 
 
 @helper
-def _timing(walk: Walk, length: Any, knots: Knots) -> _Timing:
+def timing_of(walk: Walk, length: Any, knots: Knots) -> _Timing:
     """`length` is the whole line's. Time rises towards its first end."""
     per_place = np.float32(-length / knots.step)
     knot, pace = (
@@ -160,13 +160,15 @@ def forward(image: Array, lines: Array, bundles: Bundles, knots: Knots, sinogram
             sinogram[index * size : (index + 1) * size] = 0
             continue
         first, last = line.start & -GROUP, line.stop + 7 & -GROUP
-        singles = _level(bundles.steepest, line, knots) == 0
+        singles = timed_level(bundles.steepest, line, knots) == 0
         fill_plane(image, line, first, last, bundles, plane, steps, singles)
         for bundle in range(len(bundles.rows)):
             rise = item(bundles.depths, 2 * bundle + 1)
-            walk = walk_of(bundles, bundle, line, first, last, steps, _level(rise, line, knots))
+            walk = walk_of(
+                bundles, bundle, line, first, last, steps, timed_level(rise, line, knots)
+            )
             length = step_length(bundles, rise, line)
-            timing = _timing(walk, length / abs(line.pace), knots)
+            timing = timing_of(walk, length / abs(line.pace), knots)
             row, stride, count, _ = rows_of(bundles, bundle)
             if count > 48:
                 _to_bins(plane, bundles, walk, timing, knots, sums, bins, 64)
@@ -195,9 +197,11 @@ def back(image: Array, lines: Array, bundles: Bundles, knots: Knots, sinogram: A
         first, last = line.start & -GROUP, line.stop + 7 & -GROUP
         for bundle in range(len(bundles.rows)):
             rise = item(bundles.depths, 2 * bundle + 1)
-            walk = walk_of(bundles, bundle, line, first, last, steps, _level(rise, line, knots))
+            walk = walk_of(
+                bundles, bundle, line, first, last, steps, timed_level(rise, line, knots)
+            )
             length = step_length(bundles, rise, line)
-            timing = _timing(walk, length / abs(line.pace), knots)
+            timing = timing_of(walk, length / abs(line.pace), knots)
             row, stride, count, _ = rows_of(bundles, bundle)
             for time in range(times):
                 at = index * size + time * rows + row
@@ -212,5 +216,5 @@ def back(image: Array, lines: Array, bundles: Bundles, knots: Knots, sinogram: A
                 _from_bins(plane, bundles, walk, timing, knots, sums, bins, 32)
             else:
                 _from_bins(plane, bundles, walk, timing, knots, sums, bins, 16)
-        singles = _level(bundles.steepest, line, knots) == 0
+        singles = timed_level(bundles.steepest, line, knots) == 0
         drain_plane(image, line, first, last, bundles, plane, steps, singles)

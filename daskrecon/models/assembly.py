@@ -1,7 +1,8 @@
 """The model that a scan's layers make: dark counts, dead bins, attenuation and gains."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.subpixels import finer, spread
 from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
+from daskrecon.models.events import EventModel
 from daskrecon.models.facts import ScanFacts
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.events import Bins
 from daskrecon.operators.sieve import Sieve
-from daskrecon.scanners.registry import scanner_of
+from daskrecon.scanners.pairs.geometry import PairGeometry
+from daskrecon.scanners.registry import pair_scanner_of, scanner_of
 
 
 def _product(*factors: Any) -> Array | None:
@@ -78,13 +82,45 @@ class Assembly:
             return EmissionModel(operator, counts, background, efficiency)
         mu = spread(layers["mu_map"], factor) if "mu_map" in layers else None
         operator, survival = scanner.emission(self.source, mu, views)
+        of_bins = scanner.efficiency(operator.views, layers.get("efficiency"))
+        return EmissionModel(*self._emission(operator, layers, of_bins, survival))
+
+    def event_model(
+        self, bins: Bins, layers: dict[str, Array], exposure: Callable[[], Array] | None
+    ) -> Model:
+        """`layers` have the sinograms' values at the `bins`, with the whole efficiency."""
+        scanner, mu = pair_scanner_of(finer(self.geometry, self.fineness)), layers.get("mu_map")
+        survival = None if mu is None else scanner.event_survival(bins, spread(mu, self.fineness))
+        terms = self._emission(scanner.event_operator(bins), layers, layers["efficiency"], survival)
+        return EventModel(*terms, exposure)
+
+    def exposure(self, layers: dict[str, Array], views: Array) -> Array:
+        """The sensitivity of all the bins of these views, whatever their counts."""
+        geometry, efficiency = self.geometry, layers.get("efficiency")
+        assert isinstance(geometry, PairGeometry)
+        is_timeless = efficiency is None or efficiency.shape[2] == 1
+        if geometry.time_bins and geometry.keeps_all_times and is_timeless:
+            layers = layers | ({} if efficiency is None else {"efficiency": efficiency[:, :, 0]})
+            return replace(self, geometry=geometry.without_time()).exposure(layers, views)
+        nothing = np.zeros((1,) * (len(geometry.sinogram_shape) + 1), np.float32)
+        model = self.model(layers | {"counts": nothing}, views)
+        assert isinstance(model, EmissionModel)
+        return model.sensitivity()
+
+    def _emission(
+        self,
+        operator: Operator,
+        layers: dict[str, Array],
+        of_bins: Array | None,
+        survival: Array | None,
+    ) -> tuple[Operator, Array, Array | None, Array | None]:
+        counts, background, factor = layers["counts"], layers.get("background"), self.fineness
         if self.sieve:
             operator = Sieve(operator, self.sieve)
         # Small pixels keep the units of the large one that they make up.
         gain = self.facts.gain(self.geometry) / factor ** (2 * self.geometry.voxels_hold_totals)
-        of_bins = scanner.efficiency(operator.views, layers.get("efficiency"))
         efficiency = _product(np.full((1,) * counts.ndim, gain, np.float32), of_bins, survival)
         if of_bins is not None and not of_bins.all():
             live = of_bins > 0
             counts, background = counts * live, None if background is None else background * live
-        return EmissionModel(operator, counts, background, efficiency)
+        return operator, counts, background, efficiency

@@ -64,6 +64,10 @@ class Model(ABC):
     def total_counts(self) -> Array:
         return self.by_slice(lane_sums(self.counts))
 
+    def counts_by_view(self) -> Array:
+        """With a first axis to go through."""
+        return self.counts
+
     def by_slice(self, sums: Array) -> Array:
         """Sums (..., row) for the image's lanes. Where rows are not slices, they share alike."""
         if (extent := self.operator.geometry.extent) is None:

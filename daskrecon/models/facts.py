@@ -1,12 +1,27 @@
 """What a scan says beside its geometry and its arrays."""
 
 import math
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, Self, TypeAlias
+
+from pydantic import Field, model_validator
 
 from daskrecon.geometry.base import Geometry
 from daskrecon.specs import FromArray, Positive, Spec
 
 Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
+
+
+class EnergyWindow(Spec):
+    """Of a PET scanner: its levels in keV, and its FWHM at 511 keV as a share of that."""
+
+    levels: Annotated[tuple[Positive, Positive], FromArray] = (425.0, 650.0)
+    resolution: Annotated[float, Field(gt=0.01, lt=0.5)] = 0.145
+
+    @model_validator(mode="after")
+    def _holds_the_peak(self) -> Self:
+        if not 170 < self.levels[0] < 511 < self.levels[1]:
+            raise ValueError(f"the energy window should hold 511 keV, but is {self.levels}")
+        return self
 
 
 class ScanFacts(Spec):
@@ -20,6 +35,7 @@ class ScanFacts(Spec):
     half_life: Positive | None = None
     duration: Positive | None = None
     roi_names: tuple[str, ...] = ()
+    scatter: EnergyWindow | None = None  # that scatter is to be simulated for
 
     def gain(self, geometry: Geometry) -> float:
         """The counts for each unit of an emission image, beside the projector's own share."""

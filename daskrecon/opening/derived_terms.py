@@ -22,7 +22,7 @@ from daskrecon.geometry.rotating import Rotating
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.opening.inputs import read_geometry
 from daskrecon.opening.second_sinograms import read_layer
-from daskrecon.scanners import geometry_from_json
+from daskrecon.scanners import PAIRS, geometry_from_json
 from daskrecon.scanners.ring.geometry import DetectorRing
 
 _CENTER_SLICES = 5
@@ -45,10 +45,20 @@ def with_outline(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
     return scan.with_layers(mu_map=outline * np.float32(options.mu_outline))
 
 
+def are_of_a_ring(reading: Reading, options: ScanOptions) -> bool:
+    """Whether the input is a list for a single ring, which is simply histogrammed."""
+    if not options.events or reading.events is not None:
+        return False
+    return options.geometry is None or read_geometry(options.geometry)["name"] not in PAIRS
+
+
 def from_events(reading: Reading, options: ScanOptions) -> Reading:
     ring = options.geometry is not None and geometry_from_json(read_geometry(options.geometry))
     if not isinstance(ring, DetectorRing):
-        raise InputError("events name detectors, so they need a ring; pass --geometry ring.json")
+        raise InputError(
+            "events name detectors, so they need a ring, a cylinder or a table of crystals; pass "
+            "--geometry FILE"
+        )
     return Reading(
         f"{reading.format} events", histogram_events(reading.counts, ring), assumed=reading.assumed
     )

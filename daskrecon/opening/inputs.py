@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from daskrecon.files import find_format, table, unreadable
 from daskrecon.files.angles import from_range
 from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.containers import pick, read_named
+from daskrecon.files.event_arrays import EventArrays
 from daskrecon.files.exposures import Exposures, LayerOptions
 from daskrecon.files.options import AXES, ScanOptions
 from daskrecon.geometry.base import Geometry
@@ -67,6 +69,8 @@ def read(source: Any, options: ScanOptions) -> Reading:
         reading = _from_file(path, found, options)
     elif isinstance(source, Scan):
         reading = _from_scan(source, "scan")
+    elif options.events and _has_names(source):
+        return Reading("array", events=EventArrays(source))
     else:
         reading = Reading("array", as_array(source, "counts"), axes_known=False)
     if options.dataset is not None and not (found and found.variables):
@@ -77,6 +81,12 @@ def read(source: Any, options: ScanOptions) -> Reading:
             reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
         reading.scan = {name: _in_order(each, options.axes) for name, each in reading.scan.items()}
     return reading
+
+
+def _has_names(source: Any) -> bool:
+    return isinstance(source, Mapping) or bool(
+        isinstance(source, np.ndarray) and source.dtype.names
+    )
 
 
 def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
@@ -98,10 +108,13 @@ def _from_scan(scan: Scan, format_name: str) -> Reading:
         fields["rois"] = {name: fields["rois"][..., at] for at, name in enumerate(facts.roi_names)}
     if "mu_map" in fields:
         fields["mu_units"] = "per-cm" if scan.geometry.in_mm else "per-bin"
-    fields |= facts.model_dump(exclude={"flat", "first_slice", "roi_names"})
+    fields |= facts.model_dump(exclude={"flat", "first_slice", "roi_names", "scatter"})
     geometry = scan.geometry.to_json()
     reading = Reading(format_name, scan.counts, geometry=geometry, scan=fields)
     reading.assumed, reading.identity = list(scan.notes), scan.identity
+    reading.corrections = dict(scan.corrections)
+    if scan.wants_scatter:
+        reading.wants_scatter, reading.energy = True, facts.to_json()["scatter"]
     return reading
 
 

@@ -13,6 +13,7 @@ from daskrecon.lazy.arrays import computed
 from daskrecon.opening import inputs
 from daskrecon.opening.energy_windows import describe_window
 from daskrecon.opening.scan import MissingAnglesError, make_scan, obstacle_to
+from daskrecon.stores.events import events_of
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
 
@@ -49,7 +50,7 @@ def _inspect_scan(path: Any, options: ScanOptions) -> Report:
     except NotAScanError:
         return _inspect_image(inputs.read_image(path))
     facts: dict[str, Any] = {"format": reading.format}
-    data = facts | {"shape": list(reading.counts.shape)}
+    data = facts | {"shape": list(np.shape(reading.counts))}
     missing: str | None
     try:
         scan = make_scan(reading, options, doubt=False)
@@ -72,7 +73,10 @@ def _inspect_scan(path: Any, options: ScanOptions) -> Report:
             {"name": each.name, "ranges": each.ranges, "used": each is reading.window}
             for each in reading.windows
         ]
-    if not reading.missing and counts.size <= _LARGEST_SUMMED:
+    if events := events_of(counts):
+        data["total"] = events.total()
+        facts["total"] = f"{data['total']:,}"
+    elif not reading.missing and counts.size <= _LARGEST_SUMMED:
         total = float(computed(counts.sum(dtype=np.float64)))
         finite = math.isfinite(total)
         facts["total"] = f"{total:,.2f}".removesuffix(".00") if finite else "not finite"

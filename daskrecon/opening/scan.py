@@ -13,16 +13,22 @@ from daskrecon.files.exposures import NOUNS
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import computed
-from daskrecon.models.layers import LAYERS
+from daskrecon.models.layers import CORRECTIONS, LAYERS
 from daskrecon.opening import inputs
 from daskrecon.opening.covering_grid import with_covering_grid
-from daskrecon.opening.derived_terms import from_events, with_outline, with_transmission
+from daskrecon.opening.derived_terms import (
+    are_of_a_ring,
+    from_events,
+    with_outline,
+    with_transmission,
+)
+from daskrecon.opening.event_lists import sort_list, with_corrections
 from daskrecon.opening.flats import settle_flats
 from daskrecon.opening.plausibility import check_counts
 from daskrecon.opening.scatter import with_scatter
 from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.opening.stated_axis import with_axis
-from daskrecon.scanners import GEOMETRIES, geometry_from_json
+from daskrecon.scanners import GEOMETRIES, PAIRS, geometry_from_json
 from daskrecon.scanners.parallel.collimator import PSF
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 
@@ -72,17 +78,32 @@ def open_scan(source: Any, **options: Any) -> Scan:
     psf_fwhm : float
         As for `DetectorCylinder`.
     events : bool
-        The source is a list of events for `histogram_events`, and `geometry` is its ring.
+        The source is a list, and `geometry` its scanner. A `DetectorRing`'s goes to
+        `histogram_events`. Any other has the columns, or arrays named, "first" and "second" (the
+        crystals), and perhaps "tof" (ps), "time" (s) and "delayed". Siemens', PETSIRD and GATE
+        files need no such option.
+    time_range : "A:B" or (A, B)
+        Of a list: only the events from A up to B seconds.
+    span, mashing : int
+        Of a list on a cylinder: as for `DetectorCylinder`.
+    sort_into : path
+        The folder that a list is sorted into; by default the cache. Workers must see it.
+    norm : path or array_like
+        For 3-D PET: the mMR's components, or a sinogram of corrections (one over the efficiency).
+    randoms : {"auto", "none"}
+        Add them to the background, from a list's delayed events or singles; by default if it has
+        any. `singles`, each crystal's counts a second, goes with a `coincidence_window` in ns.
     transmission : array_like or path
         With `blank`, a PET scan's attenuation factors are the one over the other, after
         smoothing both by `transmission_fwhm` mm (2 bins by default).
     mu_outline : float
         Fill the body's outline with this attenuation per cm. The outline is where a first image
         exceeds `outline_threshold` (0.5) of its typical value.
-    scatter : {"dew", "tew"}
+    scatter : {"dew", "tew", "sss"}
         Add a scatter estimate to the background, from the file's other energy windows, or from
         `lower_window` and `upper_window`, each a file or a window's number.
-        `window_widths`, `scatter_factor` and `scatter_fwhm` go to `estimate_scatter`.
+        `window_widths`, `scatter_factor` and `scatter_fwhm` go to `estimate_scatter`. "sss" has
+        each job run `simulate_scatter` first, for an `energy_window` and `energy_resolution`.
     """
     asked = ScanOptions(**options)
     reading = inputs.read(source, asked)
@@ -114,23 +135,31 @@ def obstacle_to(reading: Reading, options: ScanOptions) -> str | None:
 
 def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     """With `doubt`, refuse counts that do not look like what they are assumed to be."""
-    if options.events:
+    if are_of_a_ring(reading, options):
         reading = from_events(reading, options)
-    if reading.counts.ndim < 2:
+        options = options.replace(events=None)
+    is_list = bool(options.events or reading.events)
+    if not is_list and reading.counts.ndim < 2:
         raise InputError(
             f"counts should be (view, slice, bin) or (view, bin), but are {reading.counts.shape}"
         )
-    shown = reading.axes_known or reading.views_known
+    shown = is_list or reading.axes_known or reading.views_known
     axes_assumed = not shown and options.axes is None
     if axes_assumed:
         axes = "view, bin" if reading.counts.ndim == 2 else "view, slice, bin"
         reading.assumed.append(f"the axes are taken to be {axes}; --axes overrides it")
     geometry = _geometry(reading, options)
+    remarks = sort_list(reading, geometry, options)
     fields = _layers(reading, geometry, options)
     blank = fields.pop("blank", None) if options.transmission is not None else None
     scan = Scan(reading.counts, geometry, **fields)
     if reading.weights is not None:
         scan = scan.with_layers(efficiency=reading.weights * scan.layers.get("efficiency", 1))
+    scan.corrections = {
+        name: values
+        for name, values in reading.corrections.items()
+        if not options.given(CORRECTIONS[name])
+    }
     if doubt and isinstance(geometry, ParallelBeam) and not obstacle_to(reading, options):
         unnamed = not reading.axes_known or (scan.kind == "transmission" and reading.axis_wanders)
         # A list of angles names the views' axis, unless another is as long.
@@ -144,6 +173,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
         scan = with_axis(with_transmission(scan, blank, reading, options), reading, options)
         scan = with_covering_grid(scan, fields, reading, options)
         scan = with_outline(with_scatter(scan, reading, options), reading, options)
+        scan = with_corrections(scan, reading, options, remarks)
     scan.notes, scan.identity = tuple(reading.assumed), reading.identity
     if options.slices is not None:
         scan = scan.select(*inputs.read_slices(options.slices, scan.slices))
@@ -193,7 +223,10 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
             f"the attenuation map should hold CT numbers, but holds {units.upper()}; give the "
             "series that is in HU"
         )
-    return fields | options.given(*_FACTS)
+    fields |= options.given(*_FACTS)
+    if options.singles is not None and not fields.get("half_life"):
+        fields.pop("duration", None)  # it is the singles' alone
+    return fields
 
 
 def _check_frame(name: str, image: PlacedImage, reading: Reading) -> None:
@@ -259,6 +292,12 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
     given = {name: value for name, value in options.given(*_GEOMETRY).items() if value != "auto"}
     for name in given.keys() & {"size", "pixel_size"}:
         given[name] = given[name] * 2 if len(given[name]) == 1 else given[name]
+    is_list = bool(options.events or reading.events)
+    if is_list and options.angles is not None:
+        raise InputError("a list's crystals give its angles; leave out --angles")
+    if is_list:
+        given |= options.given("span", "mashing")
+        fields = {name: fields[name] for name in fields if name != "segments" or not options.span}
     if inputs.is_range(options.angles) and len(reading.counts) == 1:
         raise InputError(
             f"the angles {options.angles} should be those of several views, but the counts have "
@@ -274,14 +313,21 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
             raise InputError("give either --psf or --collimator DIAMETER,LENGTH,INTRINSIC_FWHM")
         names = "hole_diameter", "hole_length", "intrinsic_fwhm"
         given["psf"] = PSF.from_collimator(**dict(zip(names, options.collimator, strict=True)))
-    if fields["name"] == "cylinder" and options.modality == "pet":
+    if fields["name"] in PAIRS and options.modality == "pet":
         del given["modality"]
-    if options.fully_3d and fields["name"] != "cylinder":
+    if options.fully_3d and fields["name"] not in PAIRS:
         raise InputError(
             f"--fully-3d is for a PET sinogram in Interfile, or a cylinder in --geometry, but this "
             f"{reading.format} input has a {fields['name']} geometry; leave it out"
         )
+    if is_list and fields["name"] not in PAIRS:
+        raise InputError(
+            f"this {reading.format} input is a list, whose scanner should be a cylinder or a table "
+            "of crystals; pass it as --geometry FILE"
+        )
     fields |= given
+    if is_list:
+        return geometry_from_json(fields)
     known = GEOMETRIES[fields["name"]].model_fields if fields["name"] in GEOMETRIES else {}
     if "angles" in known and "angles" not in fields:
         raise MissingAnglesError(

@@ -22,7 +22,7 @@ _SAME_ANGLE = 0.5  # degrees: headers round them
 
 
 def with_scatter(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
-    if options.scatter is None:
+    if options.scatter in (None, "sss"):
         if unused := options.given(*_SCATTER):
             raise InputError(f"{', '.join(unused)} has no effect without --scatter dew or tew")
         return scan

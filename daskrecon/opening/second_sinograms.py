@@ -7,6 +7,7 @@ import numpy as np
 from daskrecon.arrays import divide
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading
+from daskrecon.files.interfile.pet import FACTORS
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.windows import scaled
@@ -23,12 +24,15 @@ _SAME_DEGREES = 0.05
 def read_layer(
     name: str, value: Any, options: ScanOptions, scan: Reading, geometry: Geometry
 ) -> Any:
-    if LAYERS[name].space == "image":
+    if name != "norm" and LAYERS[name].space == "image":
         return read_image(value)
     is_3d = isinstance(geometry, DetectorCylinder)
     reading = read_counts(as_number(value), options.replace(fully_3d=is_3d or None))
     for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
-        warn(f"of {value}, {doubt}")
+        if name != "norm" or FACTORS not in doubt:
+            warn(f"of {value}, {doubt}")
+    if reading.counts is None:
+        raise InputError(f"the --{name} should be a sinogram, but is a list; convert it first")
     values = reading.counts
     if reading.geometry.get("name") == "cylinder":
         source = f"the --{name}"

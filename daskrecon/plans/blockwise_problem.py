@@ -124,7 +124,7 @@ class SpreadProblem(Problem):
     ) -> None:
         self.geometry, self.coupled = finer(scan.geometry, recipe.method.fineness), recipe.coupled
         self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
-        self.is_lean = recipe.is_lean
+        self.is_lean, self.is_list = recipe.is_lean, scan.events is not None
         self.steps_ahead = _STEPS_AHEAD * runner.remote
         self._runner, self._blocks, self._pulse = runner, len(slabs[0].blocks), pulse
         self._name, self._slabs = recipe.method.name, len(slabs)

@@ -1,5 +1,6 @@
 """The part of a scan that a task gets, and its loading."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from daskrecon.arrays import Array, sinogram_to_lanes, volume_to_lanes
 from daskrecon.cluster.remote import ClusterRunner
 from daskrecon.cluster.runner import Runner
 from daskrecon.data.scan import Scan
+from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.subpixels import spread
 from daskrecon.lazy.arrays import computed, holds_futures, part_of
 from daskrecon.lazy.windows import windowed
@@ -17,7 +19,8 @@ from daskrecon.models.layers import LAYERS
 def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None) -> Any:
     """A slab to pass to a task. It holds paths and slices, unless the scan is in memory."""
     layers = {name: windowed(values) for name, values in scan.layers.items()}
-    slab = scan.changed(layers=layers, identity=None, notes=()).select(span.start, span.stop)
+    slab = scan.changed(layers=layers, identity=None, notes=(), corrections={})
+    slab = slab.select(span.start, span.stop)
     slab = slab if views is None else slab.select_views(views)
     persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
     if not persisted or not isinstance(runner, ClusterRunner):
@@ -84,3 +87,19 @@ def given_images(layers: dict[str, Array], factor: int) -> dict[str, Array]:
         name: layers[name] if name == "lanes" else spread(layers[name], factor)
         for name in filter(is_given, layers)
     }
+
+
+# Each run gives an image to be added up, so one should have more values than that.
+LEAST_RUN_BYTES = 1 << 23
+
+
+def view_bytes(geometry: Geometry) -> int:
+    assert geometry.extent is not None
+    return 4 * geometry.extent.rows * math.prod(geometry.sinogram_shape[1:])
+
+
+def run_length(geometry: Geometry) -> int:
+    """In views. It follows from the geometry alone, so that the plan changes no sum's order."""
+    assert geometry.extent is not None
+    image = 4 * geometry.extent.slices * math.prod(geometry.grid.shape)
+    return max(1, max(LEAST_RUN_BYTES, 2 * image) // view_bytes(geometry))

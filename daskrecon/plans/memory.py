@@ -7,7 +7,8 @@ from daskrecon.arrays import round_up
 from daskrecon.data.scan import Scan
 from daskrecon.models.layers import LAYERS
 from daskrecon.operators.sparse import padded_lanes
-from daskrecon.plans.view_models import run_length
+from daskrecon.plans.event_models import MOST_EVENTS
+from daskrecon.plans.loading import run_length
 from daskrecon.solvers.base import Method
 
 # Measured too: what the allocator keeps beside the arrays themselves.
@@ -16,6 +17,8 @@ SLACK = 1.15
 MATRIX_SHARE = 0.4
 # In the projector's own layout, the image and its back projection; and the latter in ours.
 _IMAGES_A_PROJECTION = 3
+# Its four indices, its count, its efficiency and its background.
+_BYTES_AN_EVENT = 28
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,13 @@ class VolumeNeeds:
         run = min(run_length(geometry), math.ceil(views / subsets)) / views
         # Reading makes two copies of a run. The solver's count of images includes a projection's.
         working = run * 2 * sinograms + _IMAGES_A_PROJECTION * image
+        if events := scan.events:
+            sinograms = _BYTES_AN_EVENT * sum(events.sizes)
+            at_once = min(sum(events.sizes) / subsets * 2, max(MOST_EVENTS, *events.sizes))
+            # The sensitivity goes through runs of views, with their efficiency and its product.
+            for_sensitivity = 3 * run * sizes["counts"]
+            working = max(for_sensitivity, 4 * _BYTES_AN_EVENT * at_once)
+            working += (_IMAGES_A_PROJECTION + 1) * image
         spared = max(0, footprint.sensitivities - 2)
         images = footprint.images - _IMAGES_A_PROJECTION + footprint.sensitivities - spared + given
         return cls(image, int(images * image), spared * image, sinograms, int(working))

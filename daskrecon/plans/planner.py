@@ -21,7 +21,8 @@ from daskrecon.plans.recipe import Recipe
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.problem import subset_views
-from daskrecon.stores.matrix_cache import CachedBlocks, cache_limit, disk_bytes
+from daskrecon.stores.caches import cache_limit
+from daskrecon.stores.matrix_cache import CachedBlocks, disk_bytes
 from daskrecon.text import as_size
 
 # Sorting a matrix by columns takes this many times its size.
@@ -36,6 +37,8 @@ _THINNING, _THINNING_UNSTORED = 0.45, 0.28
 _SPLIT_EFFICIENCY = 0.8
 # Thinner slabs are more work in all, so they must end within this share of the time.
 _WORTH = 0.9
+# A list that takes more bytes of a worker is streamed, so that memory does not grow with it.
+_HELD_LIST = 1 << 27
 
 
 def is_coupled(scan: Scan, method: Method) -> bool:
@@ -65,6 +68,8 @@ class Planner:
         self._savings = list(Saving)[
             : 1 if not self._volume else 2 + bool(self._volume.sensitivities)
         ]
+        if self._volume and scan.events and self._volume.sinograms > _HELD_LIST * resources.workers:
+            del self._savings[0]
         self._usable = int(USABLE * resources.memory)
 
     def plan(self, options: Running, earlier: Any = None) -> Plan:

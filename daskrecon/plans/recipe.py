@@ -52,5 +52,6 @@ class Recipe:
             given_images(layers, factor),
             coupled=self.coupled,
             is_lean=self.is_lean,
+            is_list=slab.events is not None,
             check=check,
         )

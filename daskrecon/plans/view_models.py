@@ -3,7 +3,6 @@
 No array is then larger than such a run of views, and a subset need not be in memory at all.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -11,25 +10,10 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.data.scan import Scan
-from daskrecon.geometry.base import Geometry
 from daskrecon.models.assembly import Assembly
 from daskrecon.models.base import Model
-from daskrecon.plans.loading import load_views
-
-# Each run gives an image to be added up, so one should have more values than that.
-LEAST_RUN_BYTES = 1 << 23
-
-
-def view_bytes(geometry: Geometry) -> int:
-    assert geometry.extent is not None
-    return 4 * geometry.extent.rows * math.prod(geometry.sinogram_shape[1:])
-
-
-def run_length(geometry: Geometry) -> int:
-    """In views. It follows from the geometry alone, so that the plan changes no sum's order."""
-    assert geometry.extent is not None
-    image = 4 * geometry.extent.slices * math.prod(geometry.grid.shape)
-    return max(1, max(LEAST_RUN_BYTES, 2 * image) // view_bytes(geometry))
+from daskrecon.plans.event_models import EventModels
+from daskrecon.plans.loading import load_views, run_length
 
 
 @dataclass(frozen=True)
@@ -55,5 +39,6 @@ def subsets_of(
     """`layers` has the scan's images."""
     maps = {name: layers[name] for name in layers.keys() & {"mu_map"}}
     views = range(len(block.layers["counts"]))
-    found = [StreamedModels(assembly, block, maps, views[at::subsets]) for at in range(subsets)]
+    models = StreamedModels if block.events is None else EventModels
+    found = [models(assembly, block, maps, views[at::subsets]) for at in range(subsets)]
     return [each if streams else list(each) for each in found]

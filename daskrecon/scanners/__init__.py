@@ -4,6 +4,7 @@ from typing import Any
 
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.custom.geometry import CustomGeometry
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.flight.geometry import TimeOfFlight
@@ -17,8 +18,10 @@ GEOMETRIES: dict[str, type[Geometry]] = {
     "time-of-flight": TimeOfFlight,
     "line-sources": LineSources,
     "cylinder": DetectorCylinder,
+    "crystals": CrystalTable,
     "custom": CustomGeometry,
 }
+PAIRS = "cylinder", "crystals"
 
 
 def geometry_from_json(fields: dict[str, Any]) -> Geometry:

@@ -2,10 +2,12 @@
 
 from daskrecon.geometry.base import Geometry
 from daskrecon.scanners.base import Scanner
+from daskrecon.scanners.crystals.scanner import CrystalScanner
 from daskrecon.scanners.custom.scanner import CustomScanner
 from daskrecon.scanners.cylinder.scanner import CylinderScanner
 from daskrecon.scanners.flight.scanner import FlightScanner
 from daskrecon.scanners.line_sources.scanner import LineSourceScanner
+from daskrecon.scanners.pairs.scanner import PairScanner
 from daskrecon.scanners.parallel.scanner import ParallelScanner
 from daskrecon.scanners.ring.scanner import RingScanner
 
@@ -15,9 +17,16 @@ _SCANNERS: dict[str, type[Scanner]] = {
     "time-of-flight": FlightScanner,
     "line-sources": LineSourceScanner,
     "cylinder": CylinderScanner,
+    "crystals": CrystalScanner,
     "custom": CustomScanner,
 }
 
 
 def scanner_of(geometry: Geometry) -> Scanner:
     return _SCANNERS[geometry.name](geometry)
+
+
+def pair_scanner_of(geometry: Geometry) -> PairScanner:
+    scanner = scanner_of(geometry)
+    assert isinstance(scanner, PairScanner)
+    return scanner

@@ -16,9 +16,11 @@ from daskrecon.data.scan import Scan
 from daskrecon.data.scan_saving import content_of
 from daskrecon.errors import InputError
 from daskrecon.lazy.arrays import holds_futures
+from daskrecon.lazy.by_view import source_of
 from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import LazySource
 from daskrecon.stores.arrays import StoredArray
+from daskrecon.stores.events import events_of
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import WORK, write_root
 from daskrecon.stores.scans import write_layer
@@ -105,10 +107,15 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
                 f"{place.url.rsplit('/', 1)[0]}; the output must be on storage that you and all "
                 "workers share, at the same path or URL"
             )
-        layers = {
-            name: values
-            if _is_shared(runner, values)
-            else write_layer(content_of(scan), name, place / name, place / WORK)
-            for name, values in scan.layers.items()
-        }
-    return scan.changed(layers=layers, notes=())
+        layers = {name: _staged(runner, scan, name, place) for name in scan.layers}
+    return scan.changed(layers=layers, notes=(), corrections={})
+
+
+def _staged(runner: ClusterRunner, scan: Scan, name: str, place: Location) -> Any:
+    values = scan.layers[name]
+    if events := events_of(values):
+        return events.copied_to(place / name).lazy()
+    # Factors of the crystals are far smaller than the sinogram that they give.
+    if ((source := source_of(values)) and source.digest) or _is_shared(runner, values):
+        return values
+    return write_layer(content_of(scan), name, place / name, place / WORK)

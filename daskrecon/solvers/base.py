@@ -160,6 +160,13 @@ class Method(Spec):
             )
         return asked or max(1, min(self.usual_subsets(views), views))
 
+    def check_list(self) -> None:
+        """Refuse a list of events, unless the bins that have counts are all that it needs."""
+        raise InputError(
+            f"{self.name} needs every bin, and a list has only those with counts; use --method "
+            "osem, mlem or svrg, or histogram it with `daskrecon convert`"
+        )
+
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         """Refuse a scan that the method cannot reconstruct, and say why."""
         if kind not in self.kinds:

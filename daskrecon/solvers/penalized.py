@@ -16,6 +16,7 @@ from daskrecon.models.base import Model
 from daskrecon.models.facts import Kind
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
 from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
+from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.solvers.balance import review_balance
 from daskrecon.solvers.base import Method
@@ -248,6 +249,10 @@ def _information(pilot: LocalProblem, image: Array, typical: float) -> float:
 
 
 def _probed_information(model: Model, image: Array, impulses: Array, stride: int) -> Array:
+    if isinstance(model.operator.geometry, PairGeometry):
+        # The observed one, which a list has too, so that it gets the β of its histogram.
+        change = divide(model.mean_change(image, impulses), model.mean(image))
+        return model.by_slice(lane_sums(model.counts * np.square(change, dtype=np.float64)))
     views = len(model.counts)
     some = model.restrict(np.arange(0, views, stride))
     change = some.mean_change(image, impulses).astype(np.float64)

@@ -63,6 +63,8 @@ class Problem(ABC):
     steps_ahead = 0
     # Whether memory is so short that an image for each subset should rather be computed again.
     is_lean = False
+    # Whether its models have only the bins with counts, and their likelihoods only those terms.
+    is_list = False
 
     @abstractmethod
     def given(self, name: str) -> Field | None:
@@ -130,12 +132,13 @@ class LocalProblem(Problem):
         *,
         coupled: bool = False,
         is_lean: bool = False,
+        is_list: bool = False,
         check: Callable[[], None] = lambda: None,
     ) -> None:
         """A subset is one model or several, which it may make anew each time it is gone through."""
         self.geometry, self.subsets, self.coupled = geometry, len(subsets), coupled
         self._models, self._images, self._check = subsets, dict(images), check
-        self.is_lean = is_lean
+        self.is_lean, self.is_list = is_lean, is_list
 
     @property
     def models(self) -> Iterator[Model]:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.lazy.windows import lazy_array
-from daskrecon.plans import memory, view_models
+from daskrecon.plans import loading, memory
 from daskrecon.plans.blockwise_problem import view_blocks
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.location import Location
@@ -37,7 +37,7 @@ def matrix():
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
-    monkeypatch.setattr(view_models, "LEAST_RUN_BYTES", 2 * 4 * 7 * 9)
+    monkeypatch.setattr(loading, "LEAST_RUN_BYTES", 2 * 4 * 7 * 9)
 
 
 def test_the_matrix_is_the_users(matrix):
@@ -169,7 +169,7 @@ def test_sinograms_that_do_not_fit_are_streamed_to_the_same_bits(matrix, monkeyp
     assert dr.plan(scan, method, **options).streams
     counts.reads.clear()
     np.testing.assert_array_equal(dr.reconstruct(scan, method, **options).image, held)
-    assert max(map(len, counts.reads[1:])) == view_models.run_length(GEOMETRY) == 3
+    assert max(map(len, counts.reads[1:])) == loading.run_length(GEOMETRY) == 3
     assert sum(map(len, counts.reads)) > 8 * 13
     assert "sensitivities" not in dr.plan(scan, method, **options).describe()
     large["sensitivities"] = 1 << 50

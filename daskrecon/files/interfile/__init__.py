@@ -7,6 +7,7 @@ from daskrecon.files.interfile import image, writer
 from daskrecon.files.interfile.cylinder import read_cylinder
 from daskrecon.files.interfile.header import Header, is_interfile, normalized
 from daskrecon.files.interfile.pet import read_pet, time_bins_of
+from daskrecon.files.interfile.petlink import read_petlink
 from daskrecon.files.interfile.siemens import is_siemens, read_siemens
 from daskrecon.files.interfile.spect import read_spect
 from daskrecon.files.interfile.study import name_unused, read_nuclides, refuse_series
@@ -33,6 +34,8 @@ def _read_pet(header: Header, options: ScanOptions) -> Reading:
         raise header.error(
             "Siemens' and time-of-flight data are never rebinned; leave out --no-fully-3d"
         )
+    if is_siemens(header) and "coincidencelist" in header.says("data format"):
+        return read_petlink(header, options)
     if is_siemens(header):
         return read_siemens(header, options)
     return read_cylinder(header, options) if is_always_3d or options.fully_3d else read_pet(header)

@@ -19,12 +19,13 @@ from daskrecon.files.interfile.pet import (
     time_bins_of,
 )
 from daskrecon.files.interfile.segmented import Segmented
-from daskrecon.files.interfile.study import read_lying, read_window
+from daskrecon.files.interfile.study import LEVELS, read_lying, read_window
 from daskrecon.files.limits import MOST_PET_BINS
 from daskrecon.files.options import ScanOptions
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
-from daskrecon.scanners.cylinder.presets import MM_PER_PS, PRESETS
+from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import Segments, as_span
+from daskrecon.scanners.pairs.geometry import MM_PER_PS
 
 # By the names and the model numbers that headers have for them.
 KNOWN = dict.fromkeys(["siemensmmr", "mmr", "2008"], "mmr")
@@ -69,6 +70,12 @@ def describe_cylinder(
     reading.scan["origin"] = ScannerOrigin(lying)
     if any(lying):
         reading.assumed.append("the patient did not lie head first and supine, and is turned so")
+    for keys in LEVELS, [f"%{key} (keV)" for key in LEVELS]:
+        levels = [found[0] for key in keys if (found := header.numbers_in(key))]
+        if len(levels) == 2 and 0 < levels[0] < levels[1]:
+            reading.energy["levels"] = levels
+    if 0 < (resolution := header.number("energy resolution") or 0) < 1:
+        reading.energy["resolution"] = resolution
     reading.geometry = {"name": "cylinder"} | lying._asdict()
     if not fields:
         return

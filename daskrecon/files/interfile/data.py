@@ -50,7 +50,7 @@ def open_data(
                 f"'{key}' should be none, but is {header.all(key)[0]!r:.40}; export the data "
                 "without it"
             )
-    array = RawArray(_data_file(header, reading), _dtype(header, reading), shape, _offset(header))
+    array = RawArray(data_file(header, reading), _dtype(header, reading), shape, _offset(header))
     if reading.missing:
         return array
     size = array.path.stat().st_size
@@ -109,7 +109,7 @@ def _dtype(header: Header, reading: Reading) -> Any:
     return np.dtype(f"{'>' if big else '<'}{_KINDS[number_format]}{width}")
 
 
-def _data_file(header: Header, reading: Reading) -> Path:
+def data_file(header: Header, reading: Reading) -> Path:
     name = header.text(*_NAME)
     found = header.path if name is None else header.beside(name)
     if found is None:

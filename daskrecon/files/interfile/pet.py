@@ -22,6 +22,7 @@ from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS, check_shape
 from daskrecon.files.raw import RawArray, in_slabs
 
 _GEOMETRY = "scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
+FACTORS = "factors, and not counts"
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,8 @@ def read_pet(header: Header) -> Reading:
 def name_factors(header: Header, reading: Reading) -> None:
     if header.says("PET data type") & {"normalisation", "normalization", "attenuationcorrection"}:
         reading.doubt_values(
-            f"the file holds {header.text('PET data type'):.40} factors, and not counts; "
-            "STIR's are one over an efficiency, so invert them for --efficiency"
+            f"the file holds {header.text('PET data type'):.40} {FACTORS}; STIR's are one "
+            "over an efficiency, so give them as --norm, or invert them for --efficiency"
         )
     if "blank" in header.says("PET data type"):
         reading.conflict("'PET data type' is Blank, so this scan has no object; it is for --blank")

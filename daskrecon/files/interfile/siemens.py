@@ -27,31 +27,39 @@ def read_siemens(header: Header, options: ScanOptions) -> Reading:
     reading = Reading("Siemens sinogram")
     bins, views = (header.whole(f"matrix size [{axis}]", most=MOST_PET_BINS) for axis in (1, 2))
     times = header.whole("%number of TOF time bins", default=1, most=MOST_PARTS)
-    rings = header.whole("number of rings", most=MOST_PARTS)
-    layout = {
-        "span": header.whole("%axial compression"),
-        "max_ring_difference": header.whole("%maximum ring difference", least=0, most=rings - 1),
-    }
+    rings, layout = read_layout(header)
     sizes = rows_of(rings, segments_of_span(*layout.values())).sizes
-    # The file has segments 0, -1, +1, and so on; and time bins 0, +1, -1.
-    by_file = np.argsort(_alternating(len(sizes), -1))
-    before = np.cumsum([0, *np.take(sizes, by_file)])[np.argsort(by_file)]
-    _check_table(header, np.take(sizes, by_file).tolist(), times)
+    before = np.argsort(rows_in_file(sizes))[np.cumsum([0, *sizes[:-1]])]
+    _check_table(header, np.take(sizes, np.argsort(alternating(len(sizes), -1))).tolist(), times)
     parts = _count_parts(header, times, reading)
     data = open_data(header, (parts * sum(sizes), views, bins), reading)
     _check_offsets(header, data.offset, (data.end - data.offset) // parts, parts)
-    firsts = _alternating(times, 1)[:, None] * sum(sizes) + before
+    firsts = alternating(times, 1)[:, None] * sum(sizes) + before
     counts = Segmented(
         data, tuple(sizes), tuple(map(tuple, firsts.tolist())), False, read_scale(header)
     )
     reading.windows = [Window(counts.lazy())]
-    fields = _scanner(header, rings, views, times, options)
+    fields = read_scanner(header, rings, views, times, options)
     describe_cylinder(header, fields and fields | layout | {"bins": bins}, tuple(sizes), reading)
     name_factors(header, reading)
     return reading
 
 
-def _alternating(count: int, first_sign: int) -> Any:
+def read_layout(header: Header) -> tuple[int, dict[str, int]]:
+    """The rings, and the geometry's fields for the segments."""
+    rings = header.whole("number of rings", most=MOST_PARTS)
+    return rings, {
+        "span": header.whole("%axial compression"),
+        "max_ring_difference": header.whole("%maximum ring difference", least=0, most=rings - 1),
+    }
+
+
+def rows_in_file(sizes: list[int]) -> Any:
+    """Our row for each of its planes. Its segments run 0, -1, +1, and its time bins 0, +1, -1."""
+    return np.argsort(np.repeat(alternating(len(sizes), -1), sizes), kind="stable")
+
+
+def alternating(count: int, first_sign: int) -> Any:
     """The place in the file of each of an odd number of parts, from the most negative."""
     numbers = np.arange(count) - count // 2
     return 2 * np.abs(numbers) - (np.sign(numbers) == first_sign)
@@ -60,8 +68,8 @@ def _alternating(count: int, first_sign: int) -> Any:
 def _refuse_other_data(header: Header) -> None:
     if (kind := header.text("data format") or "not stated") and normalized(kind) != "sinogram":
         raise header.error(
-            f"of Siemens' files sinograms alone are read, but 'data format' is {kind:.40}; "
-            "histogram a list with the vendor's tools, or with STIR"
+            f"'data format' should be sinogram or CoincidenceList, but is {kind:.40}; a "
+            "normalization goes in --norm"
         )
     if not header.says("%compression") <= {"off"}:
         raise header.error("'%compression' should be off; unpack it with Siemens' intfcompr")
@@ -106,7 +114,7 @@ def _check_offsets(header: Header, first: int, size: int, parts: int) -> None:
         )
 
 
-def _scanner(
+def read_scanner(
     header: Header, rings: int, views: int, times: int, options: ScanOptions
 ) -> dict[str, Any]:
     system = header.text("originating system") or "not stated"

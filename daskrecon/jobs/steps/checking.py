@@ -8,14 +8,16 @@ from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.data.sampling import checked_form, findings_of, sampled_spans
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
+from daskrecon.jobs.steps.crystals_check import crystal_findings
 from daskrecon.jobs.steps.cylinder_check import cylinder_findings, direct_planes
 from daskrecon.plans.loading import slab_of
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.stores.results import Record
 
 
 def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
-    if isinstance(scan.geometry, DetectorCylinder):
+    if isinstance(scan.geometry, PairGeometry):
         whole = slab_of(runner, scan, range(scan.slices))
         return Piece("check-description", findings_unless_damaged, (by_geometry, whole))
     scan = checked_form(scan)
@@ -27,6 +29,8 @@ def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
     try:
         if isinstance(parts[0].geometry, DetectorCylinder):
             return cylinder_findings(parts[0], direct_planes(parts[0]))
+        if isinstance(parts[0].geometry, PairGeometry):
+            return crystal_findings(parts[0])
         return findings_of(parts, by_geometry=by_geometry)
     except InputError:
         # The survey meets the same damage, and knows where it first occurs.

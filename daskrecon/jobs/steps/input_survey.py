@@ -14,6 +14,7 @@ from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.lazy.arrays import computed
+from daskrecon.lazy.by_view import one_view, source_of
 from daskrecon.models.assembly import open_beam
 from daskrecon.models.layers import LAYERS, check_values
 from daskrecon.plans.loading import clips, held_layers, load_lanes, slab_of
@@ -66,7 +67,9 @@ def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -
 
 
 def _task_share(runner: Runner, scan: Scan) -> float:
-    size = 4 * sum(values.size for values in scan.layers.values())
+    sources = ((values, source_of(values)) for values in scan.layers.values())
+    size = 4 * sum(values.size for values, source in sources if not (source and source.digest))
+    size += 8 * sum(scan.events.sizes) + 1 if scan.events else 1
     return float(np.clip(size / runner.cores, _LEAST_BYTES, _MOST_BYTES) / size)
 
 
@@ -104,9 +107,21 @@ def _look(slab: Scan) -> _Findings:
 
 
 def _look_at_views(block: Scan) -> _Findings:
-    by_view = ((name, computed(block.layers[name])) for name in sorted(block.layers))
+    """What is made from checked parts is known by their digest, and is not worked out for this."""
     views = range(block.first_view, block.first_view + len(block.layers["counts"]))
-    return _findings(block, by_view, views, "view")
+    sources = {name: source_of(block.layers[name]) for name in sorted(block.layers)}
+    known = {name: source.digest for name, source in sources.items() if source and source.digest}
+    by_view = ((name, computed(block.layers[name])) for name in sources if name not in known)
+    findings = _findings(block, by_view, views, "view")
+    if known:
+        findings.hashes = [digest([line, known]) for line in findings.hashes]
+    if events := block.events:
+        findings.totals = [float(events.counted(view)[1].sum()) for view in views]
+    elif "counts" in known:
+        findings.totals = [
+            float(one_view(block.layers["counts"], at).sum()) for at in range(len(views))
+        ]
+    return findings
 
 
 def _findings(

@@ -45,6 +45,8 @@ class Request:
         if not isinstance(method, Method):
             raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
         method.check(scan.geometry, scan.kind, scan.layers)
+        if scan.events:
+            method.check_list()
         described = scan
         if not method.models_overlap:
             scan = without_overlap(scan)

@@ -1,7 +1,7 @@
 """A batch of replicates, which fills the lanes of one run of the solver."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from daskrecon.arrays import Array, plain
 from daskrecon.cluster.heartbeats import Pulse
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.arrays import computed, part_of
+from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS
 from daskrecon.models.noise import poisson_part
 from daskrecon.operators.gaussian import blur_across_slices, taps_of_fwhm
@@ -80,7 +81,9 @@ class Batches:
         self.pulse.check()
         if slab.geometry.extent:
             (replicate,) = replicates
-            counts = _DrawnViews(slab.layers["counts"], self.seed, replicate)
+            counts: Any = _DrawnViews(slab.layers["counts"], self.seed, replicate)
+            if events := slab.events:
+                counts = windowed(replace(events, draw=(self.seed, replicate)).lazy())
             slab = slab.changed(layers=slab.layers | {"counts": counts})
             layers = load_lanes(slab, [name for name in held_layers(slab) if name != "truth"])
         else:

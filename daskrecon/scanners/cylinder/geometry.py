@@ -2,22 +2,23 @@
 
 import itertools
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
-from daskrecon.geometry.base import Bins, Extent, Geometry, Side
+from daskrecon.geometry.base import Bins, Extent
 from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import GE_SPAN, Rows, Segments, rows_of, segments_of_span
-from daskrecon.specs import FromArray, NonNegative, Positive
+from daskrecon.scanners.pairs.geometry import PairGeometry, Places
+from daskrecon.specs import FromArray, Positive
 
 Indices = Annotated[tuple[int, ...], BeforeValidator(lambda given: sorted({*np.ravel(given)}))]
 
 
-class DetectorCylinder(Geometry):
+class DetectorCylinder(PairGeometry):
     """Rings of detectors along the axis. Counts are (view, row, bin), or (view, row, bin, time).
 
     The numbering is STIR's. Detector k lies at (R sin ψ, -R cos ψ), with ψ = 360° k / N plus the
@@ -90,16 +91,8 @@ class DetectorCylinder(Geometry):
     flat_blocks: Annotated[int, Field(ge=4)] | None = None
     crystal_pitch: Positive | None = None
     ring_positions: Annotated[tuple[float, ...], FromArray] | None = None
-    time_bins: Annotated[int, Field(ge=1, le=4096)] | None = None
-    time_bin_size: Positive | None = None
-    along_fwhm: Positive | None = None
-    psf_fwhm: NonNegative = 0.0
     feet_first: bool = False
     prone: bool = False
-    slices: Side | None = None
-
-    emission_units: ClassVar[str] = "counts per mm"
-    voxels_hold_totals: ClassVar[bool] = False
 
     @classmethod
     def preset(cls, scanner: str, **changes: Any) -> Self:
@@ -167,13 +160,6 @@ class DetectorCylinder(Geometry):
                     f"{self.detectors} detectors {self.crystal_pitch:g} mm apart do not fill "
                     f"{self.flat_blocks} equal sides of {side:.4g} mm"
                 )
-        timing = self.time_bins, self.time_bin_size, self.along_fwhm
-        if None in timing and any(timing):
-            raise ValueError("time of flight needs time_bins, time_bin_size and along_fwhm")
-        if self.along_fwhm and self.along_fwhm < max(self.grid.spacing):
-            raise ValueError(f"along_fwhm is in mm, and {self.along_fwhm:g} is less than a pixel")
-        if self.psf_fwhm > self.radius / 4:
-            raise ValueError(f"psf_fwhm is in mm, and should be near 5, but is {self.psf_fwhm:g}")
         return self
 
     @property
@@ -254,15 +240,38 @@ class DetectorCylinder(Geometry):
             usual = float(self.ring_depths[-1]) / (self.rings - 1)
         return (self.slice_size or usual, *self.grid.spacing)
 
-    @property
-    def time_edges(self) -> Array:
-        """Of the time bins, in mm from a line's middle towards its first detector; or none."""
-        count = self.time_bins or -1
-        return (np.arange(count + 1) - count / 2) * (self.time_bin_size or 0.0)
+    def crystal_positions(self) -> Array:
+        """Crystal ``ring * detectors + detector``, in the scanner's own axes."""
+        across = self.detector_places() * np.exp(1j * np.radians(self.view_offset))
+        places = np.stack(
+            np.broadcast_arrays(across.real, across.imag, self.ring_depths[:, None]), -1
+        )
+        places[:, list(self.virtual_detectors)] = places[list(self.virtual_rings)] = np.nan
+        return places.reshape(-1, 3)
 
-    def without_time(self) -> Self:
-        """The same lines, whole."""
-        return self.replace(time_bins=None, time_bin_size=None, along_fwhm=None)
+    def detector_places(self) -> Array:
+        """Internal: x + iy, before the view offset."""
+        numbers = np.arange(self.detectors)
+        within: Array = np.zeros(len(numbers))
+        if self.flat_blocks:
+            length = self.detectors // self.flat_blocks
+            within = numbers % length - (length - 1) / 2
+        middles = np.exp(2j * np.pi * (numbers - within) / self.detectors)
+        return middles * (within * (self.crystal_pitch or 0) - 1j * self.radius)
+
+    def locate(self, first: Array, second: Array) -> Places:
+        (ring, one), (other_ring, other) = (
+            np.divmod(each, self.detectors) for each in (first, second)
+        )
+        half, of_pair = self.detectors // 2, self.row_table.of_pair
+        offset = (one - other + half + half) % self.detectors - half
+        view = (one - offset // 2) % self.detectors
+        # Half a turn on, the same line has its ends exchanged.
+        is_swapped = view >= half
+        index = np.where(is_swapped, -offset, offset) + self.bins // 2
+        row = np.where(is_swapped, of_pair[other_ring, ring], of_pair[ring, other_ring])
+        is_held = (row >= 0) & (index >= 0) & (index < self.bins) & (one != other)
+        return Places(view % half // self.mashing, row, index, is_swapped, is_held)
 
     def describe(self) -> dict[str, Any]:
         segments = self.ring_differences
@@ -277,8 +286,4 @@ class DetectorCylinder(Geometry):
             facts["gaps"] = (
                 f"{len(self.virtual_detectors)} virtual detectors, {len(self.virtual_rings)} rings"
             )
-        if self.time_bins:
-            facts["time bins"] = (
-                f"{self.time_bins} of {self.time_bin_size:.4g} mm, FWHM {self.along_fwhm:.4g} mm"
-            )
-        return facts | ({"resolution": f"FWHM {self.psf_fwhm:g} mm"} if self.psf_fwhm else {})
+        return facts | self.describe_blurs()

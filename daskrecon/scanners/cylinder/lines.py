@@ -10,7 +10,7 @@ def line_ends(geometry: DetectorCylinder) -> Array:
     """(view, mashed view, bin, 2): x + iy of the first and the second end, in the patient."""
     count, offsets = geometry.detectors, np.arange(geometry.bins) - geometry.bins // 2
     if geometry.bin_size is None and geometry.interleaved:
-        ends = _detector_places(geometry)[geometry.detector_pairs]
+        ends = geometry.detector_places()[geometry.detector_pairs]
     else:
         on_arc = geometry.radius * np.sin(np.pi * offsets / count)
         across = on_arc if geometry.bin_size is None else offsets * geometry.bin_size
@@ -22,16 +22,6 @@ def line_ends(geometry: DetectorCylinder) -> Array:
     ends = ends * np.exp(1j * np.radians(geometry.view_offset))
     ends = -ends if geometry.prone else ends
     return -ends.conj() if geometry.feet_first else ends
-
-
-def _detector_places(geometry: DetectorCylinder) -> Array:
-    numbers = np.arange(geometry.detectors)
-    within: Array = np.zeros(len(numbers))
-    if geometry.flat_blocks:
-        length = geometry.detectors // geometry.flat_blocks
-        within = numbers % length - (length - 1) / 2
-    middles = np.exp(2j * np.pi * (numbers - within) / geometry.detectors)
-    return middles * (within * (geometry.crystal_pitch or 0) - 1j * geometry.radius)
 
 
 def mean_ends(geometry: DetectorCylinder) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-MM_PER_PS = 0.149896229  # along a line: half the way that light goes
+from daskrecon.scanners.pairs.geometry import MM_PER_PS
 
 # Radii include the mean depth of interaction. Siemens' are as STIR has them, and GE's as
 # parallelproj does. The timing resolutions are published measurements.

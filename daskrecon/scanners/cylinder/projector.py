@@ -6,17 +6,48 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, cut, plain
-from daskrecon.kernels import cylinder, cylinder_time
+from daskrecon.kernels import cylinder, cylinder_events, cylinder_time
+from daskrecon.kernels.cylinder_events import Events
 from daskrecon.operators.base import Operator, Transform
+from daskrecon.operators.events import EventOperator
 from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.layout import Layout, layout_of
 
 # The views that share one sweep through the image, which is larger than any cache, hold this much.
 _GROUP_BYTES = 1 << 23
+_NO_KNOTS = cylinder_time.Knots(np.zeros((0, 0), np.float32), np.zeros((0, 2), np.int64), 1.0)
 
 
-class CylinderOperator(Operator):
+class _OnColumns:
+    """Between an image and the layout that the kernels walk through."""
+
+    geometry: DetectorCylinder
+
+    def _no_columns(self) -> Array:
+        height, width = self.geometry.grid.shape
+        return aligned_zeros((height + 2, width + 2, 2 * layout_of(self.geometry).bundles.half))
+
+    def _columns(self, image: Array) -> Array:
+        geometry, columns = self.geometry, self._no_columns()
+        if image.shape != (*geometry.grid.shape, geometry.extent.slices):
+            raise ValueError(f"an image of shape {image.shape} does not fit the cylinder")
+        if geometry.psf_fwhm:
+            image = image * geometry.grid.support[..., None]
+            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
+        cylinder.to_columns(plain(image), geometry.grid.support, layout_of(geometry).taps, columns)
+        return columns
+
+    def _image(self, columns: Array) -> Array:
+        geometry = self.geometry
+        image = aligned_zeros((*geometry.grid.shape, geometry.extent.slices))
+        cylinder.from_columns(columns, geometry.grid.support, layout_of(geometry).taps, image)
+        if geometry.psf_fwhm:
+            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
+        return image
+
+
+class CylinderOperator(_OnColumns, Operator):
     """It gives line integrals in mm, and stores nothing but a few numbers for each line."""
 
     geometry: DetectorCylinder
@@ -53,27 +84,30 @@ class CylinderOperator(Operator):
             views = slice(group.start, group.stop)
             yield views, layout.lines[self.views[views]].reshape(-1, layout.lines.shape[-1])
 
-    def _no_columns(self) -> Array:
-        height, width = self.geometry.grid.shape
-        return aligned_zeros((height + 2, width + 2, 2 * layout_of(self.geometry).bundles.half))
 
-    def _columns(self, image: Array) -> Array:
-        geometry, columns = self.geometry, self._no_columns()
-        if image.shape != (*geometry.grid.shape, geometry.extent.slices):
-            raise ValueError(f"an image of shape {image.shape} does not fit the cylinder")
-        if geometry.psf_fwhm:
-            image = image * geometry.grid.support[..., None]
-            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
-        cylinder.to_columns(plain(image), geometry.grid.support, layout_of(geometry).taps, columns)
-        return columns
+class CylinderEvents(_OnColumns, EventOperator):
+    geometry: DetectorCylinder
 
-    def _image(self, columns: Array) -> Array:
-        geometry = self.geometry
-        image = aligned_zeros((*geometry.grid.shape, geometry.extent.slices))
-        cylinder.from_columns(columns, geometry.grid.support, layout_of(geometry).taps, image)
-        if geometry.psf_fwhm:
-            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
-        return image
+    def forward(self, image: Array) -> Array:
+        values = np.zeros((*self.sinogram_shape, 1), np.float32)
+        self._trace(self._columns(image), values, back=False)
+        return values
+
+    def back(self, sinogram: Array) -> Array:
+        if sinogram.shape != (*self.sinogram_shape, 1):
+            raise ValueError(f"values of shape {sinogram.shape} do not fit the events")
+        self._trace(sums := self._no_columns(), plain(sinogram), back=True)
+        return self._image(sums)
+
+    def _trace(self, columns: Array, values: Array, *, back: bool) -> None:
+        (lines, bundles, _, knots), bins = layout_of(self.geometry), self.bins
+        lanes = np.empty((self.geometry.extent.rows, 2), np.int64)
+        for bundle, (row, stride, count, _) in enumerate(bundles.rows):
+            own = np.arange(count)
+            lanes[row + stride * own] = np.stack([0 * own + bundle, own], axis=1)
+        events = Events(bins.view * np.int32(self.geometry.bins) + bins.bin, bins.time, bins.row)
+        tables = lines.reshape(-1, lines.shape[-1]), bundles, knots or _NO_KNOTS, lanes
+        cylinder_events.trace(columns, *tables, events, values.reshape(-1), back)
 
 
 def _forward(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:

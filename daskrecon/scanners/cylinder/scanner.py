@@ -1,67 +1,63 @@
-"""The physics of a cylinder: line integrals, the pairs in each bin, and attenuation."""
+"""The physics of a cylinder: its projectors, and the pairs in each bin."""
 
 import functools
 
 import numpy as np
 
-from daskrecon.arrays import Array, sinogram_from_lanes, volume_to_lanes
-from daskrecon.errors import InputError
+from daskrecon.arrays import Array, plain, sinogram_from_lanes, volume_to_lanes
 from daskrecon.geometry.subpixels import finer
+from daskrecon.kernels.ring_pairs import add_ring_products
 from daskrecon.operators.base import Operator
-from daskrecon.operators.blocks import BlockSource, NoBlocks
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.events import Bins
 from daskrecon.phantoms.ellipsoids import Phantom
-from daskrecon.scanners.base import Scanner
 from daskrecon.scanners.cylinder.formulas import pair_integrals
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
-from daskrecon.scanners.cylinder.projector import CylinderOperator
-from daskrecon.specs import digest
+from daskrecon.scanners.cylinder.projector import CylinderEvents, CylinderOperator
+from daskrecon.scanners.pairs.scanner import PairScanner
 
 _real_pairs = functools.lru_cache(maxsize=4)(DetectorCylinder.real_pairs)
 
 
-class CylinderScanner(Scanner):
+@functools.lru_cache(maxsize=4)
+def _detector_pairs(geometry: DetectorCylinder) -> Array:
+    return geometry.detector_pairs
+
+
+class CylinderScanner(PairScanner):
     geometry: DetectorCylinder
-    kinds = ("emission",)
-
-    def blocks(self) -> BlockSource:
-        return NoBlocks(self.partition(), digest(self.geometry.to_json()))
-
-    def user_blocks(self, weights: object) -> BlockSource:
-        raise InputError(
-            "a cylinder projects without a matrix; give yours with a CustomGeometry that has "
-            "rows and slices"
-        )
-
-    def uses_blocks(self, attenuated: bool) -> bool:
-        return False
 
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
         return CylinderOperator(self.geometry)
 
-    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array:
-        whole = CylinderOperator(self.geometry.without_time().replace(psf_fwhm=0))
-        losses = whole.restrict(views).forward(mu)
-        losses *= np.float32(-1 / self.geometry.attenuation_length)
-        return self._for_all_times(np.exp(losses, out=losses))
-
-    def efficiency(self, views: Array, given: Array | None) -> Array | None:
-        if given is None:
-            return self.pairs(views, counted=True)
-        # A bin in a gap counts nothing, whatever attenuation factor it has been given.
-        real = self.pairs(views, counted=False)
-        return given if real.all() else given * real
+    def event_operator(self, bins: Bins) -> Operator:
+        return CylinderEvents(self.geometry, bins)
 
     def pairs(self, views: Array, *, counted: bool) -> Array:
-        """(view or 1, bin or 1, [1,] row): each bin's real pairs, or one if it has any."""
         across, along = (each if counted else np.sign(each) for each in _real_pairs(self.geometry))
         across = across[:1, :1] if (across == across[0, 0]).all() else across[views]
         return self._for_all_times(across[..., None] * along)
 
-    def why_no_fbp(self, attenuated: bool) -> str | None:
-        return (
-            "fbp inverts one slice at a time, and oblique lines cross several; use --method osem, "
-            "or leave out --fully-3d to have them rebinned"
-        )
+    def pair_products(
+        self, factors: Array, view: int, across: Array | None = None, along: Array | None = None
+    ) -> Array:
+        """With further factors (mashed view, bin) and (ring, ring)."""
+        geometry = self.geometry
+        rows, by_ring = geometry.row_table.of_pair, plain(factors).reshape(geometry.rings, -1)
+        sums = np.zeros(geometry.line_shape[1:], np.float32)
+        along = plain(np.ones(rows.shape) if along is None else along)
+        for at, ends in enumerate(_detector_pairs(geometry)[view]):
+            firsts = by_ring[:, ends[:, 0]] * (1 if across is None else across[at])
+            add_ring_products(plain(firsts), plain(by_ring[:, ends[:, 1]]), rows, along, sums)
+        return sums
+
+    def partner_sums(self, factors: Array) -> Array:
+        geometry = self.geometry
+        across = np.zeros((geometry.detectors,) * 2)
+        across[*_detector_pairs(geometry).reshape(-1, 2).T] = 1
+        along = (geometry.row_table.of_pair >= 0).astype(float)
+        by_ring = factors.reshape(geometry.rings, -1)
+        return (along @ by_ring @ across.T + along.T @ by_ring @ across).ravel()
 
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
         """With a resolution model, which has no formula, by the projector on a finer grid."""
@@ -76,6 +72,3 @@ class CylinderScanner(Scanner):
         operator, survival = fine.emission(fine.blocks(), mu if attenuated else None)
         counts = operator.forward(activity) * self.efficiency(views, None)
         return sinogram_from_lanes(counts if survival is None else counts * survival)
-
-    def _for_all_times(self, values: Array) -> Array:
-        return values[:, :, None] if self.geometry.time_bins else values

@@ -64,6 +64,9 @@ class EMMethod(Method):
                 "use fewer subsets"
             )
 
+    def check_list(self) -> None:
+        pass
+
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
         if self.initial == "fbp" and (
@@ -175,8 +178,14 @@ class EMSolver(Solver):
             return self._with_bound(image)
         if self.recorded:
             value = problem.over_all_views(Model.log_likelihood, image)
-            return {"image": image, "log_likelihood": value}
+            return {"image": image, "log_likelihood": self.likelihood(value, image)}
         return {"image": image}
+
+    def likelihood(self, of_models: Field, image: Field) -> Field:
+        """With the term that a list's models leave out."""
+        if not self._problem.is_list:
+            return of_models
+        return self._problem.each(_less_expected, of_models, image, self.sensitivity)
 
     def outputs(self, state: State) -> dict[str, Field]:
         image, problem = state["image"], self._problem
@@ -193,7 +202,8 @@ class EMSolver(Solver):
         whole = problem.total(parts)
         summary = problem.each(_summarize, image, whole.correction, self.sensitivity)
         largest = problem.pool(summary, np.max)
-        bound = problem.each(_value_and_gap, whole.likelihood, whole.counts, summary, largest)
+        value = self.likelihood(whole.likelihood, image)
+        bound = problem.each(_value_and_gap, value, whole.counts, summary, largest)
         state = {"image": image, "correction": parts[0].correction}
         state |= {"log_likelihood": bound.value, "gap": bound.gap}
         if self._tolerance is not None:
@@ -208,6 +218,10 @@ def _flat(image: Array) -> Array:
 def _sensitivity(model: EmissionModel, after: Array | None) -> Array:
     """Its task waits for `after`, so that those of all subsets are not made at once."""
     return model.sensitivity()
+
+
+def _less_expected(likelihood: Array, image: Array, sensitivity: Array) -> Array:
+    return likelihood - lane_sums(image * sensitivity).mean()
 
 
 def _within(sensitivity: Array, support: Array) -> Array:

@@ -53,7 +53,7 @@ def _photons(model: Model, enough: int) -> Array:
     few = totals < enough
     # Where rows are not slices, all slices have the same share.
     rows = slice(None) if model.operator.geometry.extent else few
-    for view in model.counts[..., rows] if few.any() else ():
+    for view in model.counts_by_view()[..., rows] if few.any() else ():
         photons, fractions = (
             model.by_slice(lane_sums(plain(each)))
             for each in (np.maximum(view, view > 0), view != np.rint(view))

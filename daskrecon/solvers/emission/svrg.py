@@ -5,10 +5,11 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
+from daskrecon.errors import InputError
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.lanes import lane_dots
 from daskrecon.kernels.steps import svrg_update
-from daskrecon.models.emission import BackRatio, EmissionModel
+from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import PriorName
 from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.balance import lost_share
@@ -90,6 +91,13 @@ class SVRG(PenalizedMethod):
 
     def solver(self, problem: Problem) -> Solver:
         return _Solver(problem, self)
+
+    def check_list(self) -> None:
+        if self.resolution is not None:
+            raise InputError(
+                "a resolution is met on noise-free counts in every bin, which a list lacks; pass "
+                "--beta, or histogram it with `daskrecon convert`"
+            )
 
     def footprint(self, subsets: int) -> Footprint:
         return Footprint(images=2 * subsets + 15, sinograms=1 / subsets, sensitivities=subsets + 1)
@@ -179,7 +187,8 @@ class _Solver(Solver):
         parts = [problem.over_views(EmissionModel.back_ratio, at, image) for at in subsets]
         cost = self._penalty.cost(image)
         total = problem.total(parts)
-        whole = problem.each(_whole, total, self._em.sensitivity, cost)
+        likelihood = self._em.likelihood(total.likelihood, image)
+        whole = problem.each(_whole, total.correction, self._em.sensitivity, likelihood, cost)
         then = {f"then{subset}": part.correction for subset, part in enumerate(parts)}
         return {
             "anchor": image,
@@ -203,8 +212,8 @@ class _Whole(NamedTuple):
     objective: Array
 
 
-def _whole(total: BackRatio, sensitivity: Array, cost: Array) -> _Whole:
-    return _Whole(total.correction - sensitivity, total.likelihood - cost)
+def _whole(correction: Array, sensitivity: Array, likelihood: Array, cost: Array) -> _Whole:
+    return _Whole(correction - sensitivity, likelihood - cost)
 
 
 def _gains(objective: Array, before: Array, counts: Array) -> Array:

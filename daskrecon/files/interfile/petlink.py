@@ -1,0 +1,153 @@
+"""Siemens' list mode of 32-bit words. An event is an address in the scanner's own sinogram."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.files.base import Reading, file_identity
+from daskrecon.files.interfile.cylinder import describe_cylinder
+from daskrecon.files.interfile.data import data_file
+from daskrecon.files.interfile.header import Header
+from daskrecon.files.interfile.siemens import alternating, read_layout, read_scanner, rows_in_file
+from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS
+from daskrecon.files.options import ScanOptions
+from daskrecon.kernels.event_lists import split_words
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.cylinder.segments import rows_of, segments_of_span
+from daskrecon.scanners.pairs.events import Batch, EventSource, Remarks
+from daskrecon.scanners.pairs.geometry import PairGeometry
+
+_WORDS_AT_ONCE = 1 << 20
+_TIME_TAG = 4
+
+
+def read_petlink(header: Header, options: ScanOptions) -> Reading:
+    reading = Reading("Siemens list mode")
+    if (bits := header.whole("%LM event and tag words format (bits)", default=32)) != 32:
+        raise header.error(f"lists of 32-bit words are read, but these have {bits}; rebin them")
+    bins, views = (
+        header.whole(f"%number of {n}", most=MOST_PET_BINS) for n in ("projections", "views")
+    )
+    times = header.whole("%number of TOF time bins", default=1, most=MOST_PARTS)
+    rings, layout = read_layout(header)
+    sizes = rows_of(rings, segments_of_span(*layout.values())).sizes
+    fields = read_scanner(header, rings, views, times, options)
+    describe_cylinder(header, fields and fields | layout | {"bins": bins}, tuple(sizes), reading)
+    path = data_file(header, reading)
+    if reading.missing:
+        raise InputError(reading.missing)
+    offset = header.whole("data offset in bytes", default=0, least=0)
+    words, rest = divmod(path.stat().st_size - offset, 4)
+    stated = header.whole("%total listmode word counts", default=words, least=0)
+    if words < stated or rest:
+        reading.conflict(
+            f"the list is cut short: it should have {stated:,} words, but has {words:,}"
+            + f" and {rest} bytes" * bool(rest)
+            + "; the events that it has are used, with their own times"
+        )
+    table = int(sum(header.numbers("%segment table")))
+    reading.events = _Words(path, offset, (rings, views, bins, times), layout, table)
+    return reading
+
+
+class _Words(EventSource):
+    def __init__(
+        self, path: Path, offset: int, sizes: tuple[int, ...], layout: dict[str, int], table: int
+    ) -> None:
+        self._path, self._offset, self._stated_planes = path, offset, table
+        self._rings, self._views, self._bins, self._times = sizes
+        self._segments = segments_of_span(*layout.values())
+        self.identity = [file_identity(path), offset, sizes, layout, table]
+
+    def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]:
+        geometry, rings = self._fitting(geometry), self._ring_pairs()
+        rows, planes, highest = geometry.ring_pairs[*rings], rings.shape[1], 0
+        per_plane, times = np.uint32(self._views * self._bins), geometry.time_bins or 1
+        # By the address within a plane; and by the plane and the time bin.
+        view, index = np.divmod(np.arange(per_plane, dtype=np.uint32), np.uint32(self._bins))
+        view //= np.uint32(self._views // geometry.sinogram_shape[0])
+        index *= np.uint32(times * geometry.extent.rows)
+        order = np.argsort(alternating(self._times, 1)) * (times > 1)
+        within = (
+            np.where(rows < 0, -1, order[:, None] * geometry.extent.rows + rows)
+            .ravel()
+            .astype(np.int32)
+        )
+        pairs = geometry.detector_pairs.reshape(-1, 2).T.astype(np.uint32)
+        has_pairs = pairs.shape[1] == per_plane and all(low == high for low, high in self._segments)
+        for (address, time), (late, when) in self._events():
+            plane, place = np.divmod(address, per_plane)
+            if (highest := max(highest, int(plane.max(initial=0)))) >= len(within):
+                raise InputError(
+                    f"the list has crystals beyond its scanner: {self._path} has an event in plane "
+                    f"{highest}, of {len(within)}; correct the header's '%axial compression' and "
+                    "'%maximum ring difference'"
+                )
+            row = within[plane]
+            if not (kept := row >= 0).all():
+                remarks.unheld += int(np.count_nonzero(~kept))
+                row, place, time = row[kept], place[kept], time[kept]
+            plane, ends = np.divmod(late, per_plane)
+            plane %= np.uint32(planes)
+            delayed = np.vstack(
+                [rings[:, plane] * np.uint32(geometry.detectors) + pairs[:, ends], when]
+            )
+            if len(late) and not has_pairs and not remarks.doubts:
+                remarks.doubts.append(
+                    "the delayed events are compressed, so they name no crystals and are not used; "
+                    "pass the randoms as --background"
+                )
+            delayed = delayed[:, (rows[plane] >= 0) & has_pairs]
+            yield Batch(view[place], index[place] + row.view(np.uint32), time, delayed)
+        if 0 < highest < self._stated_planes < planes:
+            remarks.doubts.append(
+                f"no event lies beyond the {self._stated_planes} planes of '%segment table', but "
+                f"'%axial compression' makes {planes}; the latter is used, and may be wrong"
+            )
+
+    def _fitting(self, geometry: PairGeometry) -> DetectorCylinder:
+        if isinstance(geometry, DetectorCylinder):
+            own = rows_of(self._rings, self._segments).of_pair
+            same = (geometry.rings, geometry.bins) == (self._rings, self._bins)
+            # Each of the file's rows must go whole into one of the geometry's.
+            nests = (
+                same
+                and (
+                    geometry.ring_pairs[*self._ring_pairs(by_file=False)][own]
+                    == geometry.ring_pairs
+                )[own >= 0].all()
+            )
+            timed = geometry.time_bins in (None, self._times)
+            if (
+                nests
+                and timed
+                and self._views % geometry.sinogram_shape[0] == 0
+                and not geometry.arc_corrected
+            ):
+                return geometry
+        raise InputError(
+            f"the list's events are bins of {self._rings} rings, {self._views} views, {self._bins} "
+            f"bins and {len(self._segments)} segments, which the geometry's do not add up; correct "
+            "--span, --mashing or --geometry"
+        )
+
+    def _ring_pairs(self, *, by_file: bool = True) -> Array:
+        """(2, plane): one pair of rings for each."""
+        table = rows_of(self._rings, self._segments)
+        held = np.argwhere(table.of_pair >= 0)
+        pairs = held[np.unique(table.of_pair[*held.T], return_index=True)[1]].T.astype(np.uint32)
+        return pairs[:, rows_in_file(table.sizes)] if by_file else pairs
+
+    def _events(self) -> Iterator[tuple[Array, Array]]:
+        clock, room = None, np.empty((2, 2 * _WORDS_AT_ONCE), np.uint32)
+        with self._path.open("rb") as file:
+            file.seek(self._offset)
+            while len(words := np.fromfile(file, "<u4", _WORDS_AT_ONCE)):
+                if clock is None:  # events may come before the first time tag
+                    clock = int([*words[words >> 29 == _TIME_TAG][:1], 0][0]) & 0x1FFFFFFF
+                prompts, delayed = (each[: 2 * len(words)].reshape(2, -1) for each in room)
+                kept, late, clock = split_words(words, clock, prompts, delayed)
+                yield prompts[:, :kept], delayed[:, :late]

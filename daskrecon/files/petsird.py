@@ -1,0 +1,119 @@
+"""PETSIRD, through its own package: the scanner's crystals, their efficiencies, and the events."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.files.base import Format, Reading, file_identity, needed, parsing
+from daskrecon.files.options import ScanOptions
+from daskrecon.files.petsird_scanner import Modules, timing_of
+from daskrecon.scanners.pairs.events import Batch, EventSource, Pairs, Remarks, real_crystals
+from daskrecon.scanners.pairs.geometry import MM_PER_PS, PairGeometry
+
+_AT_ONCE = 1 << 18
+_UNUSED = {
+    "BedMovementTimeBlock": "movements of the bed",
+    "GantryMovementTimeBlock": "movements of the gantry",
+    "DeadTimeTimeBlock": "dead times",
+}
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
+    """The header, and a reader that stands at the first time block."""
+    petsird = needed("petsird", "petsird", path)
+    with path.open("rb") as file:
+        with parsing(path, f"PETSIRD {petsird.__version__}"):
+            reader = petsird.BinaryPETSIRDReader(file)
+            header = reader.read_header()
+        yield header, reader
+
+
+def _read_scan(path: Path, options: ScanOptions) -> Reading:
+    with _opened(path) as (header, _), parsing(path, "PETSIRD"):
+        scanner, reading = header.scanner, Reading("PETSIRD")
+        modules = Modules(scanner)
+        reading.geometry = {"name": "crystals", "positions": modules.positions}
+        reading.geometry |= timing_of(scanner, reading)
+        reading.components = modules.efficiencies(scanner.detection_efficiencies)
+        reading.events = _Blocks(path, modules)
+    reading.assume(
+        "the image's x, y and slices run along the gantry's x, y and z, however the patient lay"
+    )
+    return reading
+
+
+class _Blocks(EventSource):
+    def __init__(self, path: Path, modules: Modules) -> None:
+        self._path, self._modules, self.identity = path, modules, file_identity(path)
+
+    def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]:
+        is_real, waiting, size = real_crystals(geometry), list[Array](), 0
+        for events in self._events(remarks):
+            waiting.append(events)
+            if (size := size + events.shape[1]) >= _AT_ONCE:
+                yield _pairs(waiting).batch(geometry, is_real, remarks)
+                waiting, size = [], 0
+        if waiting:
+            yield _pairs(waiting).batch(geometry, is_real, remarks)
+
+    def _events(self, remarks: Remarks) -> Iterator[Array]:
+        """(5, event), as `Pairs` has them."""
+        singles, seconds = np.zeros(len(self._modules.positions)), 0.0
+        with _opened(self._path) as (header, reader), parsing(self._path, "PETSIRD"):
+            edges = header.scanner.tof_bin_edges
+            for block in _until_cut(reader.read_time_blocks(), remarks):
+                kind, value = type(block.value).__name__, block.value
+                if kind == "EventTimeBlock":
+                    yield from self._of_block(value, edges)
+                elif kind == "SinglesHistogramTimeBlock":
+                    singles += self._modules.singles(value, header.scanner)
+                    seconds += (value.time_interval.stop - value.time_interval.start) / 1000
+                elif (
+                    kind in _UNUSED
+                    and (doubt := f"the list's {_UNUSED[kind]} are not used") not in remarks.doubts
+                ):
+                    remarks.doubts.append(doubt)
+        if seconds:
+            remarks.singles = singles / seconds
+            remarks.coincidence_window = float(np.ptp(edges[0][0].edges)) / MM_PER_PS / 1000
+
+    def _of_block(self, block: Any, edges: Any) -> Iterator[Array]:
+        start, stop = block.time_interval.start, block.time_interval.stop
+        for is_delayed, lists in enumerate((block.prompt_events, block.delayed_events)):
+            for kind, row in enumerate(lists[: self._modules.kinds]):
+                for other, events in enumerate(row[: kind + 1]):
+                    if not events:
+                        continue
+                    first, second, index = np.array(
+                        [(*each.detection_bins, each.tof_idx) for each in events]
+                    ).T
+                    bounds = np.asarray(edges[kind][other].edges, float)
+                    # Positive is nearer to the second crystal here.
+                    offset = -(bounds[index] + bounds[index + 1]) / 2
+                    # A block's events have no times of their own.
+                    times = np.linspace(start, max(start, stop - 1e-6), len(index))
+                    ends = (
+                        self._modules.crystals(kind, first),
+                        self._modules.crystals(other, second),
+                    )
+                    yield np.stack([*ends, offset, times, np.full(len(index), is_delayed)])
+
+
+def _pairs(parts: list[Array]) -> Pairs:
+    first, second, offset, time, is_delayed = np.concatenate(parts, axis=1)
+    return Pairs(first, second, offset, time, is_delayed > 0)
+
+
+def _until_cut(blocks: Any, remarks: Remarks) -> Iterator[Any]:
+    try:
+        yield from blocks
+    except (EOFError, BufferError):
+        remarks.doubts.append("the list is cut short; the time blocks that are whole are used")
+
+
+FORMAT: Format = Format("PETSIRD", lambda path, head: head.startswith(b"yardl"), _read_scan)

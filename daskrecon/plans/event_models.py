@@ -1,0 +1,107 @@
+"""The models of a list of events, and the sensitivity of all the bins that have none."""
+
+import functools
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, plain
+from daskrecon.cluster.versions import build
+from daskrecon.data.scan import Scan
+from daskrecon.lazy.by_view import one_view, source_of
+from daskrecon.models.assembly import Assembly
+from daskrecon.models.base import Model
+from daskrecon.operators.events import Bins
+from daskrecon.plans.loading import load_views, run_length
+from daskrecon.scanners.registry import pair_scanner_of
+from daskrecon.specs import digest
+from daskrecon.stores.caches import cached_array
+
+# A model has this many events at most, unless one view has more.
+MOST_EVENTS = 1 << 21
+
+
+@dataclass(frozen=True)
+class EventModels:
+    """Reads its events again each time that it is gone through."""
+
+    assembly: Assembly
+    block: Scan
+    maps: dict[str, Array]
+    views: range  # counted within the block
+
+    def __iter__(self) -> Iterator[Model]:
+        events, first = self.block.events, self.block.first_view
+        assert events is not None
+        run, size, exposure = list[int](), 0, self._exposure
+        for view in self.views:
+            if run and size + events.sizes[first + view] > MOST_EVENTS:
+                yield self._model(run, exposure)
+                run, size, exposure = [], 0, None  # type: ignore[assignment]
+            run, size = [*run, view], size + events.sizes[first + view]
+        yield self._model(run, exposure)
+
+    def _model(self, views: list[int], exposure: Any) -> Model:
+        parts = [self._of_view(view) for view in views]
+        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        del parts
+        bins = Bins(*(found.pop(name) for name in Bins._fields))
+        layers = {name: values[:, None] for name, values in found.items()}
+        return self.assembly.event_model(bins, layers | self.maps, exposure)
+
+    def _of_view(self, view: int) -> dict[str, Array]:
+        """Where its counts are, and each sinogram's values there."""
+        block, number = self.block, self.block.first_view + view
+        assert block.events is not None
+        addresses, counts = block.events.counted(number)
+        places = [each.astype(np.int32) for each in block.events.places(addresses)]
+        is_counted = "efficiency" not in block.layers
+        pairs = pair_scanner_of(block.geometry).pairs(np.array([number]), counted=is_counted)
+        found = {"counts": counts, "efficiency": _at(np.moveaxis(pairs[0], -1, 0), places)}
+        if not is_counted:
+            found["efficiency"] *= _at(one_view(block.layers["efficiency"], view), places)
+        if "background" in block.layers:
+            found["background"] = _at(one_view(block.layers["background"], view), places).clip(0)
+        numbers = np.full(len(counts), number, np.int32)
+        return found | dict(zip(("view", "row", "bin", "time"), (numbers, *places), strict=True))
+
+    def _exposure(self) -> Array:
+        block = self.block
+        lines = block.changed(
+            layers={n: block.layers[n] for n in block.layers.keys() & {"efficiency"}}
+        )
+
+        def make() -> Array:
+            length = run_length(block.geometry)
+            runs = (self.views[at : at + length] for at in range(0, len(self.views), length))
+            parts = (
+                self.assembly.exposure(
+                    load_views(lines, run) | self.maps, block.first_view + np.array(run)
+                )
+                for run in runs
+            )
+            return functools.reduce(np.add, parts)
+
+        return cached_array("sensitivities", self._key(), make)
+
+    def _key(self) -> str:
+        content, efficiency = hashlib.sha256(), self.block.layers.get("efficiency")
+        if (source := source_of(efficiency)) and source.digest:
+            content.update(source.digest.encode())
+        elif efficiency is not None:
+            for view in self.views[: len(efficiency)]:
+                content.update(f"{efficiency.shape[1:]}".encode() + one_view(efficiency, view).data)
+        for values in self.maps.values():
+            content.update(plain(values).data)
+        assembly, views = self.assembly, [self.block.first_view + view for view in self.views]
+        model = assembly.facts.gain(assembly.geometry), assembly.fineness, assembly.sieve
+        return digest([build(), assembly.source.key, model, views, content.hexdigest()])
+
+
+def _at(view: Array, places: list[Array]) -> Array:
+    """`view` is (row, bin[, time]), and any axis may have length one."""
+    where = [place if length > 1 else 0 for length, place in zip(view.shape, places, strict=False)]
+    return plain(np.broadcast_to(view[*where], places[0].shape))

@@ -1,0 +1,1 @@
+"""A PET scanner of any shape, from a table of its crystals."""

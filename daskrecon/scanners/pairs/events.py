@@ -1,0 +1,120 @@
+"""What a reader of events gives: batches of them, each in its bin of a geometry's sinogram."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.scanners.pairs.geometry import PairGeometry
+
+# Times are kept as 32 bits of milliseconds.
+_LATEST = 2**32 - 1
+
+
+class Batch(NamedTuple):
+    """An address counts through a view's (bin, time, row)."""
+
+    view: Array
+    address: Array
+    time: Array  # in ms
+    delayed: Array  # (3, event): the two crystals and the time
+
+
+@dataclass
+class Remarks:
+    """What a reader learns as it goes through a list."""
+
+    doubts: list[str] = field(default_factory=list)
+    unheld: int = 0  # prompts that the sinogram has no bin for
+    singles: Array | None = None  # for each crystal and second
+    coincidence_window: float | None = None  # the whole of it, in ns
+    has_delayed: bool = False
+
+
+class EventSource(ABC):
+    # Whatever changes if the events do, as JSON.
+    identity: Any
+
+    @abstractmethod
+    def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]: ...
+
+
+def check_addresses(geometry: PairGeometry) -> None:
+    if (size := math.prod(geometry.sinogram_shape[1:]) * geometry.extent.rows) >= 2**32:
+        raise InputError(f"a view of this scanner has {size:,} bins, over 2³²; use fewer time bins")
+
+
+class Pairs(NamedTuple):
+    """Events as a file has them. Any but the crystals may be one value for all."""
+
+    first: Array
+    second: Array
+    offset: Any = None  # in mm, from the line's middle towards the first
+    time: Any = 0  # in ms
+    is_delayed: Any = False
+
+    def batch(self, geometry: PairGeometry, is_real: Array, remarks: Remarks) -> Batch:
+        """`is_real` says of each crystal whether it is no gap."""
+        first, second = (_crystals(each, is_real) for each in self[:2])
+        time = np.broadcast_to(self.time, first.shape)
+        if not ((time >= 0) & (time <= _LATEST)).all():
+            raise InputError(
+                f"the events' times should run from 0 to 49 days, but reach {time.min() / 1e3:g} "
+                f"and {time.max() / 1e3:g} s; count them in seconds from the scan's start"
+            )
+        places, is_delayed = (
+            geometry.locate(first, second),
+            np.broadcast_to(self.is_delayed, first.shape),
+        )
+        index, is_timely = self._time_bins(geometry, places.is_swapped)
+        late, kept = places.is_held & is_delayed, places.is_held & is_timely & ~is_delayed
+        remarks.unheld += int(np.count_nonzero(~kept & ~is_delayed))
+        address = (
+            places.bin * (geometry.time_bins or 1) + index
+        ) * geometry.extent.rows + places.row
+        delayed = np.array([first[late], second[late], time[late]], np.uint32)
+        view, address, time = (
+            each[kept].astype(np.uint32) for each in (places.view, address, time)
+        )
+        return Batch(view, address, time, delayed)
+
+    def _time_bins(self, geometry: PairGeometry, is_swapped: Array) -> tuple[Any, Any]:
+        if not geometry.time_bins:
+            return 0, True
+        if self.offset is None or not np.isfinite(self.offset).all():
+            raise InputError(
+                "the scanner has time bins, so each event needs a finite time of flight; give "
+                "them, or leave time_bins out of the geometry"
+            )
+        offset = np.where(is_swapped, -self.offset, self.offset)
+        index = np.floor((offset - geometry.time_edges[0]) / (geometry.time_bin_size or 1))
+        inside = np.clip(index, 0, geometry.time_bins - 1)
+        return inside.astype(np.int64), geometry.keeps_all_times | (inside == index)
+
+
+def real_crystals(geometry: PairGeometry) -> Array:
+    return np.isfinite(geometry.crystal_positions()[:, 0])
+
+
+def _crystals(numbers: Array, is_real: Array) -> Array:
+    is_known = (numbers >= 0) & (numbers < len(is_real))
+    if numbers.dtype.kind == "f":
+        is_known &= numbers == np.rint(numbers)
+    if not is_known.all():
+        raise InputError(
+            f"the list has crystals beyond its scanner: they should be whole numbers in "
+            f"0:{len(is_real)}, but one is {numbers[~is_known][0]}; correct --geometry, and number "
+            "a cylinder's crystals as ring * detectors + detector"
+        )
+    numbers = numbers.astype(np.int64)
+    if not is_real[numbers].all():
+        raise InputError(
+            f"the list has events in crystal {numbers[~is_real[numbers]][0]}, which is a gap of "
+            "its scanner; number the crystals with the virtual ones, or correct --geometry"
+        )
+    return numbers

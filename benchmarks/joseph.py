@@ -25,7 +25,17 @@ def trace(image, voxel, one, other, edges, sigma, values, back):
     flat, total = image.reshape(-1), np.float32(0)
     along, across = (nz, nx * nz) if by_x else (nx * nz, nz)
     middle, width = one[main] + run / 2, edges[1] - edges[0] if len(edges) else 1.0
-    for step in range(steps):
+    start, stop = 0, steps
+    if len(edges) == 2:
+        center, reach = (
+            middle - (edges[0] + width / 2) / length * np.sign(run),
+            3 * sigma + width / 2,
+        )
+        start, stop = (
+            max(0, int(center - reach / length)),
+            min(steps, int(center + reach / length) + 2),
+        )
+    for step in range(start, stop):
         u, z = one[side] + (step - one[main]) * slope, one[2] + (step - one[main]) * climb
         if not (0 <= u < breadth - 1 and 0 <= z < nz - 1):
             continue
@@ -77,3 +87,18 @@ def em_pass(image, voxel, ends, depths, edges, sigma, counts, background, correc
             for time in range(len(ratios)):
                 ratios[time] = counts[line, row, time] / (values[time] + background)
             trace(correction, voxel, one, other, edges, sigma, ratios, True)
+
+
+@numba.njit(**FAST)
+def list_pass(image, voxel, ends, edges, sigma, times, background, correction, means):
+    """Over events in the order that they came, each within three deviations of its time bin."""
+    value = np.empty(1, np.float32)
+    for event in range(len(ends)):
+        one = ends[event, 0, 0], ends[event, 0, 1], ends[event, 0, 2]
+        other = ends[event, 1, 0], ends[event, 1, 1], ends[event, 1, 2]
+        own = edges[times[event] : times[event] + 2]
+        value[0] = 0
+        trace(image, voxel, one, other, own, sigma, value, False)
+        means[event] = value[0]
+        value[0] = 1 / (value[0] + background)
+        trace(correction, voxel, one, other, own, sigma, value, True)

@@ -20,6 +20,7 @@ MODULES = (
     "accuracy",
     "pet",
     "cylinder",
+    "lists",
     "sampler",
     "transmission",
 )

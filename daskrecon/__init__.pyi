@@ -19,6 +19,7 @@ from .jobs.predict import predict_roi_std as predict_roi_std
 from .jobs.reconstruct import reconstruct as reconstruct
 from .jobs.replicate import replicate as replicate
 from .jobs.sample_prior import sample_prior as sample_prior
+from .jobs.simulate_scatter import simulate_scatter as simulate_scatter
 from .jobs.system_matrix import SystemMatrix as SystemMatrix
 from .jobs.system_matrix import system_matrix as system_matrix
 from .jobs.tradeoff import Tradeoff as Tradeoff

@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
+from daskrecon.arrays import sinogram_from_lanes, volume_to_lanes
 from daskrecon.models.priors import FAMILIES
 from daskrecon.scanners import GEOMETRIES
+from daskrecon.scanners.crystals.scanner import CrystalScanner
 from daskrecon.solvers import METHODS
 from tests.twins import assert_close, rms, small_scan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(chains|not mixed)")
 
 EMISSION = "camera", "attenuated", "blurred", "axially blurred", "pet", "ring", "flight", "own"
-EMISSION += "cylinder", "timed cylinder"
+EMISSION += "cylinder", "timed cylinder", "crystals"
 TRANSMISSION = "beam", "line sources", "own transmission"
 SCANNERS = (*EMISSION, *TRANSMISSION, "line integrals")
 PENALIZED = {"iterations": 6, "tolerance": 0}
@@ -40,6 +42,14 @@ def scanner(name):
         timing = {"time_bins": 7, "time_bin_size": 60, "along_fwhm": 90} if "timed" in name else {}
         cylinder = dr.DetectorCylinder(detectors=64, radius=300, bins=28, **rings | timing)
         return dr.simulate_scan("torso", cylinder, counts=1e5), None
+    if name == "crystals":
+        ring = scanner("cylinder")[0]
+        grid = {"size": 16, "pixel_size": 24, "slices": 7, "slice_size": 15}
+        table = dr.CrystalTable(positions=ring.geometry.crystal_positions(), **grid)
+        made = CrystalScanner(table)
+        means = made.emission(made.blocks(), None)[0].forward(volume_to_lanes(ring.truth))
+        means *= made.efficiency(np.arange(len(means)), None)
+        return dr.Scan(sinogram_from_lanes(means), table, truth=ring.truth), None
     presets = {"ring": "head", "flight": "time-of-flight", "line sources": "thorax"}
     presets |= dict.fromkeys(["beam", "own transmission", "line integrals"], "transmission")
     presets |= dict.fromkeys(["blurred", "axially blurred"], "spect")
@@ -74,7 +84,7 @@ def refusal(name, method, plan):
         return "cannot model SPECT attenuation"
     if method == "fbp" and name.startswith("own"):
         return "a custom geometry has none"
-    if name.endswith("cylinder") and method in ("fbp", "map", "mmse"):
+    if name.endswith(("cylinder", "crystals")) and method in ("fbp", "map", "mmse"):
         return "oblique lines cross" if method == "fbp" else "sees several slices"
     if method == "cgls" and name == "line sources":
         return "logarithm of overlapping beams is not linear"

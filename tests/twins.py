@@ -13,11 +13,13 @@ def turn(views, start=0.0, extent=360.0):
 
 def assert_close(actual, expected, tolerance=1e-5):
     """Within a share of the largest value."""
-    assert np.shape(actual) == np.shape(expected)
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 def rms(actual, expected):
+    actual, expected = np.asarray(actual), np.asarray(expected)
     return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
 
 

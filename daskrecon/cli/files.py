@@ -28,7 +28,7 @@ def info(
 
 def convert(
     source: Input,
-    out: Annotated[str, output("For a scan .zarr or .npy; for a result, any image format.")],
+    out: Annotated[str, output("For a scan .zarr, .npy or .png; for a result, any image format.")],
     *,
     study: Annotated[
         str | None,
@@ -37,6 +37,10 @@ def convert(
     chunks: Annotated[
         str | None,
         typer.Option(metavar="slices|views", help="Of a scan's store; views suit coupled slices."),
+    ] = None,
+    correction: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Only 3-D PET's normalization, randoms or scatter."),
     ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -47,15 +51,22 @@ def convert(
         from daskrecon.opening.inspection import holds_result
 
         if holds_result(source):
-            if given := [*scan_flags, *["chunks"] * bool(chunks)]:
+            if given := [
+                *scan_flags,
+                *["chunks"] * bool(chunks),
+                *["correction"] * bool(correction),
+            ]:
                 raise InputError(f"{source} is a result, and {', '.join(given)} are for scans")
             dr.open_result(source).save(out, overwrite=overwrite, study=study)
         elif study:
             raise InputError(f"--study is for a result, and {source} is none")
         else:
             scan = dr.open_scan(source, **scan_flags)
+            if scan.wants_scatter and correction in (None, "scatter"):
+                scan = dr.simulate_scatter(scan)
             for note in () if quiet else scan.notes:
                 tell("note", note)
+            scan = scan.correction(correction) if correction else scan
             scan.save(out, overwrite=overwrite, chunks=cast(Any, chunks))
         if not quiet:
             say(f"wrote {out}")

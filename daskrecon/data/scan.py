@@ -230,7 +230,7 @@ class Scan(Described):
         return self.changed(layers=layers, first_view=self.first_view + views.start)
 
     def save(self, path: Any, *, overwrite: bool = False, chunks: Chunking | None = None) -> None:
-        """Write the scan to a .zarr store for `open_scan`, or its counts to a .npy file.
+        """Write the scan to a .zarr store for `open_scan`, its counts to .npy, or `plot` to .png.
 
         `chunks` is "slices" or "views". Views suit jobs whose slices are coupled, and are the
         default where rows are not slices.

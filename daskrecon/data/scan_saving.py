@@ -1,5 +1,6 @@
 """A `Scan` into a store or a file, and back."""
 
+import io
 from typing import Any, get_args
 
 from daskrecon.data.scan import Scan
@@ -7,6 +8,7 @@ from daskrecon.errors import InputError
 from daskrecon.files.base import Volume
 from daskrecon.files.exporting import export, is_store_name
 from daskrecon.lazy.arrays import Chunking
+from daskrecon.lazy.retrying import writing
 from daskrecon.stores.location import Location
 from daskrecon.stores.scans import ScanContent, read_content, write_scan
 
@@ -34,10 +36,20 @@ def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -
         )
     if is_store_name(location):
         return write_scan(content_of(scan, chunks), location, overwrite=overwrite)
+    if location.url.lower().endswith(".png"):
+        return _save_picture(scan, location, overwrite)
     if not location.url.lower().endswith(".npy"):
         raise InputError(
-            f"a scan is written to .zarr, or its counts to .npy, but the output is {path}"
+            f"a scan is written to .zarr, or its counts to .npy or .png, but the output is {path}"
         )
     counts = scan.counts if scan.counts.ndim > 2 else scan.counts[None]
     volume = Volume(counts, scan.counts.ndim == 2, scan.geometry, scan.affine, "counts")
     return export({"counts": volume}, location, overwrite)
+
+
+def _save_picture(scan: Scan, location: Location, overwrite: bool) -> None:
+    if location.exists() and not overwrite:
+        raise InputError(f"{location} exists already; pass --overwrite to replace it")
+    scan.plot().savefig(picture := io.BytesIO(), format="png")
+    with writing(location):
+        location.write(picture.getvalue())

@@ -26,6 +26,10 @@ class EventArrays(EventSource):
             events = {name: events[name] for name in events.dtype.names}
         if isinstance(events, Mapping):
             arrays = {name: as_array(values, str(name)) for name, values in events.items()}
+            # MATLAB gives two axes even to a list.
+            arrays = {
+                n: a.ravel() if a.ndim == 2 and 1 in a.shape else a for n, a in arrays.items()
+            }
             shapes = {values.shape for values in arrays.values()}
             if not {*COLUMNS[:2]} <= {*arrays} <= {*COLUMNS} or [*map(len, shapes)] != [1]:
                 raise InputError(

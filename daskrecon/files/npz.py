@@ -18,6 +18,7 @@ from daskrecon.files.raw import RawArray
 from daskrecon.files.zip_members import open_member, seek_member
 
 _NAME = "NumPy .npz"
+_LONG_LIST = 1 << 23  # bytes
 
 
 def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
@@ -35,7 +36,8 @@ def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
 
 def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
     path = array.path
-    lazily = member.compress_type == zipfile.ZIP_STORED and len(array.shape) > 2
+    is_large = len(array.shape) > 2 or (len(array.shape) == 1 and array.end > _LONG_LIST)
+    lazily = member.compress_type == zipfile.ZIP_STORED and is_large
     check_shape(path, array.shape, at_once=not lazily)
     if member.file_size != array.end:
         raise InputError(

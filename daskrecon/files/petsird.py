@@ -1,6 +1,7 @@
 """PETSIRD, through its own package: the scanner's crystals, their efficiencies, and the events."""
 
 import contextlib
+import importlib.metadata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     """The header, and a reader that stands at the first time block."""
     petsird = needed("petsird", "petsird", path)
     with path.open("rb") as file:
-        with parsing(path, f"PETSIRD {petsird.__version__}"):
+        with parsing(path, f"PETSIRD {importlib.metadata.version('petsird')}"):
             reader = petsird.BinaryPETSIRDReader(file)
             header = reader.read_header()
         yield header, reader

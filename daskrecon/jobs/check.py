@@ -9,6 +9,7 @@ from daskrecon.data.sampling import checked_form, findings_of, sampled_parts
 from daskrecon.data.scan import Scan
 from daskrecon.display import Described
 from daskrecon.errors import InputError
+from daskrecon.jobs.simulate_scatter import simulate_scatter
 from daskrecon.jobs.steps.crystals_check import OF_CRYSTALS, crystal_findings
 from daskrecon.jobs.steps.cylinder_check import LOOKED_FOR, cylinder_findings, direct_planes
 from daskrecon.opening.scan import open_scan
@@ -66,6 +67,8 @@ def check(scan: Any, **options: Any) -> Findings:
     """
     if options or not isinstance(scan, Scan):
         scan = open_scan(scan, **options)
+    if scan.wants_scatter:
+        scan = simulate_scatter(scan)
     if isinstance(scan.geometry, DetectorCylinder):
         direct = direct_planes(scan)
         return Findings(direct, cylinder_findings(scan, direct), LOOKED_FOR)

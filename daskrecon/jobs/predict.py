@@ -19,6 +19,7 @@ from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.jobs.replicate import Replicating, replicate
 from daskrecon.jobs.steps.input_survey import survey
 from daskrecon.jobs.steps.request import Request
+from daskrecon.jobs.steps.scatter_rounds import with_scatter
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.jobs.tradeoff import Tradeoff
 from daskrecon.lazy.arrays import computed
@@ -92,6 +93,10 @@ def predict_roi_std(
     with open_site(request.options) as site:
         runner = site.start()
         here = options | {"client": site.client, "workers": None, "scheduler": None, "tls": None}
+        if scan.wants_scatter:
+            survey(runner, scan, scan.slices)
+            scan = with_scatter(runner, scan)
+            request = dataclasses.replace(request, scan=scan, described=scan)
         job = _Job(request, scan, runner, site.resources, here | {"matrix": matrix})
         results, found = [], []
         for at, each in enumerate(methods):

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching
+from numba.core import caching, entrypoints
 from numba.core.serialize import dumps
 
 from daskrecon.folders import cache_folder
@@ -24,6 +24,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Full fastmath would remove NaN tests and let the order of sums change with the vector width.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
 _DIGEST = 32  # bytes
+
+# numba would load other packages' extensions at the first call, outside its lock. One that adds to
+# an operator, as uproot's awkward does, then breaks what another thread is compiling.
+entrypoints.init_all()
 
 
 @functools.cache

@@ -26,6 +26,10 @@ class ByView(ABC):
     def part(self, index: int, box: tuple[slice, ...]) -> Array:
         return self.view(index)[box]
 
+    def at(self, index: int, places: list[Array]) -> Array:
+        """At some (row, bin, time) of a view."""
+        return picked(self.view(index), places)
+
     def __getitem__(self, where: tuple[Any, ...]) -> Array:
         where = (*where, *[slice(None)] * (len(self.shape) - len(where)))
         views, *box = (each if isinstance(each, slice) else slice(each, each + 1) for each in where)
@@ -52,6 +56,20 @@ def one_view(values: Any, index: int) -> Array:
     return plain(computed(part_of(values, 0, range(index, index + 1))))[0]
 
 
+def picked(view: Array, places: list[Array]) -> Array:
+    """`view` is (row, bin[, time]), and any axis may have length one."""
+    where = [place if length > 1 else 0 for length, place in zip(view.shape, places, strict=False)]
+    return plain(np.broadcast_to(view[*where], places[0].shape))
+
+
+def values_at(values: Any, index: int, places: list[Array]) -> Array:
+    """As `one_view`, at some places alone."""
+    if (source := source_of(values)) is None:
+        return picked(one_view(values, index), places)
+    views = windowed(values).box[0]
+    return source.at(views[min(index, len(views) - 1)], places)
+
+
 class Combined(ByView):
     """The sum or the product of sinograms, whose axes may have length one."""
 
@@ -63,6 +81,10 @@ class Combined(ByView):
 
     def view(self, index: int) -> Array:
         return functools.reduce(self._operation, (one_view(each, index) for each in self._parts))
+
+    def at(self, index: int, places: list[Array]) -> Array:
+        parts = (values_at(each, index, places) for each in self._parts)
+        return functools.reduce(self._operation, parts)
 
 
 def combined(operation: np.ufunc, *parts: Any) -> Any:

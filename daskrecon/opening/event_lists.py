@@ -175,17 +175,28 @@ def _beside(options: ScanOptions) -> str:
 
 def _with_scatter_asked(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
     """It takes a reconstruction, so it is left to the job."""
-    stated: Mapping[str, Any] = reading.energy
     if options.scatter != "sss" and not reading.wants_scatter:
         if unused := options.given("energy_window", "energy_resolution"):
             raise InputError(f"{', '.join(unused)} has no effect without --scatter sss")
         return scan
-    if "mu_map" not in scan.layers or scan.geometry.name != "cylinder":
-        raise InputError("--scatter sss is for a cylinder with a --mu-map; or pass a --background")
-    given = {"levels": options.energy_window, "resolution": options.energy_resolution}
-    window = EnergyWindow(**{**stated, **{name: value for name, value in given.items() if value}})
+    scan = wanting_scatter(scan, reading.energy, options.energy_window, options.energy_resolution)
+    window = scan.facts.scatter or EnergyWindow()
     reading.assume(
         f"scatter is simulated for {window.levels[0]:g} to {window.levels[1]:g} keV at a "
         f"resolution of {window.resolution:.1%}; see --energy-window and --energy-resolution"
+    )
+    return scan
+
+
+def wanting_scatter(scan: Scan, stated: Mapping[str, Any], levels: Any, resolution: Any) -> Scan:
+    if "mu_map" not in scan.layers or scan.geometry.name != "cylinder":
+        raise InputError(
+            "scatter is simulated for a cylinder with a --mu-map; or pass a --background"
+        )
+    if "scatter" in scan.corrections:
+        raise InputError("this scan has its scatter already; open its file again for another")
+    given = {"levels": levels, "resolution": resolution}
+    window = EnergyWindow(
+        **{**stated, **{n: each for n, each in given.items() if each is not None}}
     )
     return scan.changed(facts=scan.facts.replace(scatter=window))

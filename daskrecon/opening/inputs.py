@@ -16,7 +16,7 @@ from daskrecon.files import find_format, table, unreadable
 from daskrecon.files.angles import from_range
 from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.containers import pick, read_named
-from daskrecon.files.event_arrays import EventArrays
+from daskrecon.files.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.exposures import Exposures, LayerOptions
 from daskrecon.files.options import AXES, ScanOptions
 from daskrecon.geometry.base import Geometry
@@ -93,6 +93,11 @@ def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Readin
     if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
         # The order of a folder's files is held against the angles.
         options = options.replace(angles=read_numbers(options.angles, "angle"))
+    if options.events and found and found.variables and options.dataset is None:
+        named = {name.strip("/"): each for name, each in found.variables(path).items()}
+        if named.keys() >= {*COLUMNS[:2]}:
+            columns = {name: each.load(0) for name, each in named.items()}
+            return Reading(found.name, events=EventArrays(columns))
     if found and found.read_scan:
         return found.read_scan(path, options)
     if found and found.variables:

@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.cluster.versions import build
 from daskrecon.data.scan import Scan
-from daskrecon.lazy.by_view import one_view, source_of
+from daskrecon.lazy.by_view import one_view, picked, source_of, values_at
 from daskrecon.models.assembly import Assembly
 from daskrecon.models.base import Model
 from daskrecon.operators.events import Bins
@@ -21,7 +21,7 @@ from daskrecon.specs import digest
 from daskrecon.stores.caches import cached_array
 
 # A model has this many events at most, unless one view has more.
-MOST_EVENTS = 1 << 21
+MOST_EVENTS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,12 @@ class EventModels:
         places = [each.astype(np.int32) for each in block.events.places(addresses)]
         is_counted = "efficiency" not in block.layers
         pairs = pair_scanner_of(block.geometry).pairs(np.array([number]), counted=is_counted)
-        found = {"counts": counts, "efficiency": _at(np.moveaxis(pairs[0], -1, 0), places)}
+        found = {"counts": counts, "efficiency": picked(np.moveaxis(pairs[0], -1, 0), places)}
         if not is_counted:
-            found["efficiency"] *= _at(one_view(block.layers["efficiency"], view), places)
+            given = values_at(block.layers["efficiency"], view, places)
+            found["efficiency"] = found["efficiency"] * given
         if "background" in block.layers:
-            found["background"] = _at(one_view(block.layers["background"], view), places).clip(0)
+            found["background"] = values_at(block.layers["background"], view, places).clip(0)
         numbers = np.full(len(counts), number, np.int32)
         return found | dict(zip(("view", "row", "bin", "time"), (numbers, *places), strict=True))
 
@@ -99,9 +100,3 @@ class EventModels:
         assembly, views = self.assembly, [self.block.first_view + view for view in self.views]
         model = assembly.facts.gain(assembly.geometry), assembly.fineness, assembly.sieve
         return digest([build(), assembly.source.key, model, views, content.hexdigest()])
-
-
-def _at(view: Array, places: list[Array]) -> Array:
-    """`view` is (row, bin[, time]), and any axis may have length one."""
-    where = [place if length > 1 else 0 for length, place in zip(view.shape, places, strict=False)]
-    return plain(np.broadcast_to(view[*where], places[0].shape))

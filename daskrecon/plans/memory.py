@@ -79,6 +79,8 @@ class VolumeNeeds:
         image, views = 4 * scan.slices * math.prod(geometry.grid.shape), len(counts)
         footprint = method.footprint(subsets := method.subset_count(views))
         sizes = {name: 4 * values.size for name, values in scan.layers.items()}
+        if scan.wants_scatter:
+            sizes["background"] = sizes["counts"]
         maps = [name for name in sizes if LAYERS[name].space == "image"]
         given = sum(scan.layers[name].shape[3] if name == "rois" else 1 for name in maps)
         sinograms = sum(size for name, size in sizes.items() if name not in maps)

@@ -3,9 +3,11 @@
 import gc
 import json
 import re
+import shutil
 import signal
 import subprocess
 import urllib.request
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,6 +20,7 @@ import daskrecon as dr
 from daskrecon.cluster import versions
 from daskrecon.service import staging
 from tests.files import writers
+from tests.jobs.test_lists import events, listed
 from tests.plans.test_recovery import has_checkpoint, wait_for
 from tests.service.processes import ANY_PORTS, COMMAND, listening, served
 from tests.twins import assert_close, small_scan
@@ -150,6 +153,16 @@ def test_a_3d_pet_scan_is_staged_by_views_and_reconstructed(on, tmp_path):
     scan = dr.simulate_scan("pet-3d", size=24)
     job = dr.submit(scan, out=tmp_path / "pet.zarr", plan="blockwise", client=on)
     assert_close(job.result().image, dr.reconstruct(scan).image)
+
+
+def test_a_list_is_staged_with_its_corrections(on, tmp_path):
+    columns = events() | {"delayed": np.arange(len(events()["tof"])) % 20 == 0}
+    scan = listed(columns=columns, sort_into=tmp_path / "sorted", scatter="sss")
+    with warnings.catch_warnings(action="ignore"):
+        expected = dr.reconstruct(scan).image
+        job = dr.submit(scan, out=tmp_path / "out.zarr", **on)
+        shutil.rmtree(tmp_path / "sorted")
+        assert_close(job.result().image, expected)
 
 
 def test_a_bad_submission_is_refused_before_anything_is_left_behind(on, tmp_path, monkeypatch):

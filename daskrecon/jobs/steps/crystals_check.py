@@ -25,10 +25,9 @@ def crystal_findings(scan: Scan) -> list[Finding]:
             geometry.centered[each] for each in geometry.crystals_of(np.array(view), row, index)
         )
         towards = (first - second) / np.linalg.norm(first - second, axis=1, keepdims=True)
-        parts.append(((first + second) / 2, towards * centers[time, None], counts[::stride]))
+        parts.append(((first + second) / 2, towards, centers[time], counts[::stride]))
         if (found := found + len(row)) > _MOST_EVENTS:
             break
-    middles, offsets, counts = map(np.concatenate, zip(*parts, strict=True))
-    return reversed_times(
-        middles, offsets, counts, max(geometry.along_fwhm, geometry.time_bin_size) / 2
-    )
+    middles, ways, offsets, counts = map(np.concatenate, zip(*parts, strict=True))
+    cell = max(geometry.along_fwhm, geometry.time_bin_size) / 2
+    return reversed_times(middles, ways, offsets, counts, cell)

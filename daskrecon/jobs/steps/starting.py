@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from daskrecon.checks.finding import Finding
 from daskrecon.cluster.heartbeats import Pulse, listen
 from daskrecon.cluster.progress_bar import progress_bar
 from daskrecon.cluster.resources import IDLE_BYTES, USABLE, Resources, process_limit
-from daskrecon.cluster.runner import Runner
+from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.cluster.site import open_site
 from daskrecon.cluster.unattended import supervision
 from daskrecon.data.stored import stored_result
@@ -19,6 +20,7 @@ from daskrecon.jobs.steps.choosing_options import tuned
 from daskrecon.jobs.steps.input_survey import Survey, survey
 from daskrecon.jobs.steps.output_claim import Target
 from daskrecon.jobs.steps.request import Request, noted
+from daskrecon.jobs.steps.scatter_rounds import with_scatter
 from daskrecon.lazy.retrying import writing
 from daskrecon.models.layers import LAYERS
 from daskrecon.plans.loading import slab_of
@@ -141,16 +143,33 @@ def started(
             target.check_visible(runner)
         with _until_tasks_end(runner):
             request = _read_once(request, runner, plan, target, site.resources)
-            check = None
-            if request.options.check:
-                check = check_piece(runner, request.described, request.by_geometry)
+            check = None if request.scan.wants_scatter else _check_piece(runner, request)
             found = survey(runner, request.scan, plan.slab, check)
             warn_of(found.beside or ())
             record = noted(record, fingerprint=found.fingerprint, plan=plan.to_json())
             if target:
                 target.settle(record)
-            record = noted(record, **notes_of(found.beside, target.earlier if target else None))
+            findings = found.beside
+            if request.scan.wants_scatter and not (target and target.is_done):
+                request, findings = _with_scatter(runner, request)
+            record = noted(record, **notes_of(findings, target.earlier if target else None))
             yield Started(request, record, target, runner, plan, found, site.resources, planning)
+
+
+def _check_piece(runner: Runner, request: Request) -> Piece | None:
+    if not request.options.check:
+        return None
+    return check_piece(runner, request.described, request.by_geometry)
+
+
+def _with_scatter(runner: Runner, request: Request) -> tuple[Request, list[Finding] | None]:
+    """The check comes after it, since it would take scatter for activity outside the body."""
+    scan = with_scatter(runner, request.scan)
+    request = dataclasses.replace(request, scan=scan, described=scan)
+    if (check := _check_piece(runner, request)) is None:
+        return request, None
+    warn_of(findings := runner.run(check.name, check.function, *check.args))
+    return request, findings
 
 
 @contextlib.contextmanager

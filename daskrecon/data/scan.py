@@ -10,6 +10,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.corrections.attenuation import MuUnits, to_per_cm
 from daskrecon.corrections.placement import (
+    Lying,
     Scanner,
     ScannerOrigin,
     as_placed,
@@ -26,6 +27,8 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
 from daskrecon.models.facts import Kind, ScanFacts
 from daskrecon.models.layers import CORRECTIONS, LAYERS
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.pairs.geometry import PairGeometry
 
 if TYPE_CHECKING:
     from daskrecon.stores.events import EventCounts
@@ -318,12 +321,18 @@ class Scan(Described):
         if placed := as_placed(image):
             if placed.in_scanner is not None:
                 pet = self.geometry.detects_pairs
-                scanner = self._scanner or likely_scanner(
+                scanner = self._own_scanner() or likely_scanner(
                     placed, self.geometry, self._length, pet, name
                 )
                 placed = in_patient(placed, scanner, name) if pet else placed
             return resample(placed, self.affine, full, name, labels=LAYERS[name].labels)
         return fit_image(as_array(image, name), name, full)
+
+    def _own_scanner(self) -> Scanner | None:
+        if isinstance(geometry := self.geometry, DetectorCylinder):
+            lying = Lying(geometry.feet_first, geometry.prone)
+            return Scanner(lying, self.facts.origin[2] - self._length / 2)
+        return self._scanner
 
     def _add_rois(self, rois: Any) -> None:
         if rois is None:
@@ -355,6 +364,11 @@ class Scan(Described):
             raise InputError(
                 f"a scan of kind {self.kind} has no use for {' or '.join(sorted(unused))}; leave "
                 "that out, or correct --kind"
+            )
+        if self.kind != "emission" and isinstance(self.geometry, PairGeometry):
+            raise InputError(
+                f"a {self.geometry.name} geometry takes emission scans, not {self.kind}; correct "
+                "--kind, or leave out --fully-3d to have a sinogram rebinned"
             )
         if self.kind == "transmission" and "blank" not in self.layers:
             raise InputError(

@@ -22,6 +22,7 @@ from daskrecon.files.options import AXES, ScanOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.opening.energy_windows import choose_window
+from daskrecon.scanners import PAIRS
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
 
@@ -90,6 +91,10 @@ def _has_names(source: Any) -> bool:
 
 
 def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
+    if options.geometry is not None and read_geometry(options.geometry)["name"] in PAIRS:
+        options = options.replace(fully_3d=options.fully_3d is not False)
+        if options.events and found is table.FORMAT:
+            return table.read_crystal_events(path)
     if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
         # The order of a folder's files is held against the angles.
         options = options.replace(angles=read_numbers(options.angles, "angle"))

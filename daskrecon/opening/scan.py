@@ -193,8 +193,8 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
     """The keywords for `Scan`: the file's, and the user's over them."""
     if geometry.extent and options.transmission is not None:
         raise InputError(
-            "--transmission is for scans whose rows are slices; give attenuation factors as "
-            "--efficiency, or a --mu-map"
+            "--transmission is for scans whose rows are slices; pass a --mu-map, or as "
+            "--efficiency the attenuation factors times each bin's normalization or pairs"
         )
     fields = _regridded(reading, geometry, options)
     if options.mu_map is not None:
@@ -216,7 +216,7 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
         if isinstance(fields[name], PlacedImage):
             _check_frame(name, fields[name], reading)
     units = mu_map.units if isinstance(mu_map := fields.get("mu_map"), PlacedImage) else None
-    if units == "hu":
+    if units == "hu" or (options.mu_units == "hu" and geometry.detects_pairs):
         fields |= {"mu_units": "hu", "energy": options.energy or _energy(reading, geometry)}
     elif units in _SPECTRAL_CT:
         raise InputError(
@@ -251,15 +251,23 @@ def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> di
     """The file's keywords for `Scan`. If the user asks for another grid, its images follow."""
     fields = dict(reading.scan)
     images = [name for name in fields if name in LAYERS and LAYERS[name].space == "image"]
+    changes = options.given("size", "pixel_size")
     # Where rows are slices, another slice size says how thick they are, and moves nothing.
-    changes = options.given("size", "pixel_size", *["slice_size"] * bool(geometry.extent))
-    if not images or not changes:
+    if geometry.extent and reading.geometry.keys() & {"rings", "positions", "rows"}:
+        changes |= options.given("slice_size", "geometry")
+    if not changes or not (images or (geometry.extent and "origin" in fields)):
         return fields
     before = _geometry(reading, options.replace(**dict.fromkeys(changes)))
-    if (before.grid, before.voxel_size) == (geometry.grid, geometry.voxel_size):
+    longer = _half_length(geometry) - _half_length(before)
+    if (before.grid, before.voxel_size, longer) == (geometry.grid, geometry.voxel_size, 0):
+        return fields
+    x, y, z = fields["origin"]
+    if longer:  # the scanner's middle stays where it is
+        fields["origin"] = x, y, z + longer
+    if not images:
         return fields
     x, y, z = options.origin or fields["origin"]
-    affine = grid_affine(before, (x, y, z + _half_length(before) - _half_length(geometry)))
+    affine = grid_affine(before, (x, y, z - longer))
     rows = reading.counts.shape[1] if reading.counts.ndim > len(geometry.sinogram_shape) else 1
     shape = (before.extent.slices if before.extent else rows, *before.grid.shape)
 
@@ -325,6 +333,12 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
             f"this {reading.format} input is a list, whose scanner should be a cylinder or a table "
             "of crystals; pass it as --geometry FILE"
         )
+    if options.fully_3d is False and fields["name"] in PAIRS and options.geometry is None:
+        raise InputError(
+            f"this {reading.format} input is 3-D, and is not rebinned; leave out --no-fully-3d"
+        )
+    if options.psf_fwhm is not None and fields["name"] not in PAIRS:
+        raise InputError("--psf-fwhm is for 3-D PET, with --fully-3d; a camera's blur is --psf")
     fields |= given
     if is_list:
         return geometry_from_json(fields)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import daskrecon as dr
 from daskrecon.files import raw
 from daskrecon.lazy.windows import Window, windowed
+from tests.files.test_interfile_keys import stir_image
 from tests.scanners.cylinders import TIMING, cylinder, lopsided, write_siemens, write_stir
 from tests.twins import assert_close, rms
 
@@ -194,3 +195,27 @@ def test_options_of_other_scans_are_refused(tmp_path, options, message):
         dr.open_scan(write_stir(tmp_path / "a.hs", TIMED, numbered(TIMED)), **options)
     with pytest.raises(dr.InputError, match="--fully-3d is for a PET sinogram"):
         dr.open_scan(np.ones((8, 8)), angles="0:180", fully_3d=True)
+
+
+def test_a_stir_map_is_turned_with_the_patient_in_a_store_too(tmp_path):
+    counts, image = (
+        np.ones(cylinder().pair_counts().shape),
+        stir_image(tmp_path / "b.hv", planes=31),
+    )
+    found = {}
+    for way in "supine", "prone":
+        path = write_stir(tmp_path / "a.hs", cylinder(), counts, **{"patient rotation": way})
+        dr.open_scan(path, fully_3d=True).save(tmp_path / "a.zarr", overwrite=True)
+        found[way] = dr.open_scan(tmp_path / "a.zarr", truth=image).truth
+        np.testing.assert_array_equal(
+            found[way], dr.open_scan(path, fully_3d=True, truth=image).truth
+        )
+    assert rms(found["prone"], found["supine"][:, ::-1, ::-1]) < 1e-4
+    assert rms(found["prone"], found["supine"]) > 0.5
+
+
+def test_a_transmission_scan_is_not_taken_for_emission(tmp_path):
+    counts = np.ones(cylinder().pair_counts().shape)
+    path = write_stir(tmp_path / "a.hs", cylinder(), counts, **{"PET data type": "Transmission"})
+    with pytest.raises(dr.InputError, match="takes emission scans, not transmission"):
+        dr.open_scan(path, fully_3d=True)

@@ -227,8 +227,16 @@ def test_arrays_come_from_any_container_and_long_ones_in_parts(tmp_path, monkeyp
     scipy.io.savemat(tmp_path / "a.mat", events())
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.update(events() | {"delayed": events()["delayed"].astype(np.uint8)})
+    columns = np.column_stack([*events().values()])[:, ::-1]
+    np.savetxt(
+        tmp_path / "a.csv",
+        columns,
+        delimiter=",",
+        header="delayed,time,TOF,second,first",
+        comments="",
+    )
     expected = as_arrays(SCANNER)
-    for suffix in "npz", "npy", "mat", "h5":
+    for suffix in "npz", "npy", "mat", "h5", "csv":
         found = dr.open_scan(tmp_path / f"a.{suffix}", events=True, geometry=SCANNER)
         np.testing.assert_array_equal(found.counts, expected.counts)
         assert_close(found.layers["background"], expected.layers["background"])

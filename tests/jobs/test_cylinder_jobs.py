@@ -1,11 +1,13 @@
 """A 3-D PET scan goes through the same jobs as any other."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.ndimage import center_of_mass
 
 import daskrecon as dr
-from tests.scanners.cylinders import TIMING, cylinder, lopsided
+from tests.scanners.cylinders import TIMING, UNEVEN, cylinder, lopsided, write_stir
 from tests.twins import assert_close, rms
 
 GEOMETRY = cylinder(detectors=48, bins=22, rings=4, ring_spacing=16, size=18, span=3)
@@ -81,3 +83,52 @@ def test_the_preset_runs_from_the_command_line(tmp_path, run):
     np.testing.assert_allclose(center_of_mass(image), center_of_mass(truth), atol=0.1)
     assert image.sum() == pytest.approx(truth.sum(), rel=0.05)
     assert len(scan.plot().axes) >= 2
+
+
+ROD = dr.Phantom(ellipsoids=[dr.Ellipsoid(center=(0, 0, 0), radii=(70, 70, 3000), activity=1)])
+
+
+@pytest.mark.parametrize(
+    "changes", [UNEVEN, {"slice_size": 2}, {"slice_size": 5}, {"max_ring_difference": 0}]
+)
+def test_a_long_rod_is_even_to_its_end_slices(changes):
+    scan = dr.simulate_scan(ROD, cylinder(**changes), noise=False)
+    sums = dr.reconstruct(scan, dr.OSEM()).image.sum(axis=(1, 2))
+    np.testing.assert_allclose(sums, scan.truth.sum(axis=(1, 2)), rtol=0.03)
+
+
+def test_too_few_slices_and_miscounted_pairs_are_noticed():
+    def causes(counts, geometry, **layers):
+        return [each.cause for each in dr.check(dr.Scan(counts, geometry, **layers))]
+
+    geometry = cylinder(span=7)
+    counts = dr.simulate_scan(ROD, geometry).counts
+    assert (
+        causes(counts, geometry)
+        == causes(counts, geometry, efficiency=geometry.pair_counts())
+        == []
+    )
+    assert causes(counts, geometry.replace(slices=9)) == ["grid"]
+    assert causes(counts, geometry, efficiency=0.3) == ["pairs"]
+    assert causes(counts / geometry.pair_counts(), geometry) == ["pairs"]
+    assert causes(counts / geometry.pair_counts(), geometry, efficiency=1) == []
+
+
+@pytest.mark.parametrize("changes", [{}, {"slice_size": 10}, {"slices": 21}, {"slice_size": 3}])
+def test_maps_and_results_stay_in_place_on_any_grid(tmp_path, changes):
+    geometry = cylinder()
+    counts = dr.simulate_scan(lopsided(), geometry).counts
+    usual = dr.open_scan(path := write_stir(tmp_path / "a.hs", geometry, counts), fully_3d=True)
+    (result := dr.reconstruct(usual, dr.OSEM(post_filter=8))).save(tmp_path / "map.nii")
+    expected = usual.affine @ [*center_of_mass(result.image**4), 1]
+    dr.open_scan(usual, truth=result).save(tmp_path / "scan.zarr")
+    options = {"geometry": geometry.replace(**changes)}
+    with warnings.catch_warnings(action="ignore"):
+        scans = [
+            dr.open_scan(path, truth=tmp_path / "map.nii", **options),
+            dr.open_scan(tmp_path / "scan.zarr", **options),
+        ]
+    for scan in scans:
+        found = scan.affine @ [*center_of_mass(np.asarray(scan.truth) ** 4), 1]
+        middle = scan.affine @ [(scan.slices - 1) / 2, 0, 0, 1]
+        assert (*found, middle[2]) == pytest.approx((*expected, -28), abs=1)

@@ -68,3 +68,9 @@ print(json.dumps([float(abs(sums - 1).max()), code.count("mulps"), code.count("y
         _start(tmp_path, code, NUMBA_CPU_NAME="nehalem", NUMBA_CPU_FEATURES="")
     )
     assert (error < 1e-5, packed >= 16, wide) == (True, True, 0)
+
+
+def test_other_packages_extend_numba_before_any_thread_can_compile(tmp_path):
+    """uproot's awkward adds to operators, which breaks a compilation that is under way."""
+    code = "import json, sys, daskrecon.kernels.jit; print(json.dumps('awkward' in sys.modules))"
+    assert _answer(_start(tmp_path, code))

@@ -58,6 +58,8 @@ def read_cylinder(header: Header, options: ScanOptions) -> Reading:
             raise
         fields = {}
     describe_cylinder(header, fields, sizes, reading)
+    if "transmission" in header.says("PET data type") and options.kind is None:
+        reading.scan["kind"] = "transmission"
     name_unused_pet(header, True, reading)
     return reading
 

@@ -8,6 +8,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Format, Reading, first_bytes
+from daskrecon.files.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.options import ScanOptions
 from daskrecon.files.table.columns import in_our_units, perhaps_index, role_of
 from daskrecon.files.table.events import read_events
@@ -79,6 +80,22 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
     else:
         reading.counts = read_sinogram(path, table, reading, options.axes)
     return reading
+
+
+def read_crystal_events(path: Path) -> Reading:
+    """For a cylinder or a table of crystals, where no column may be passed over."""
+    table = read_table(path)
+    for doubt in table.doubts:
+        warn(doubt)
+    names, values = [name.lower() for name in table.names], table.values
+    is_bare_pair = len(names) == 2 and not {*names} & {*COLUMNS} and not any(map(role_of, names))
+    if not names or is_bare_pair:
+        return Reading("text", events=EventArrays(values))
+    if len({*names}) < len(names):
+        raise InputError(
+            f"the columns of {path} should each have a name of their own: {names!s:.80}"
+        )
+    return Reading("text", events=EventArrays(dict(zip(names, values.T, strict=True))))
 
 
 def _read_image(path: Path) -> Array:

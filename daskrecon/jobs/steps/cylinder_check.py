@@ -7,6 +7,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, cut, divide, plain, sinogram_from_lanes, sinogram_to_lanes
 from daskrecon.checks.finding import Finding
+from daskrecon.checks.pair_counts import power_of_pairs
 from daskrecon.checks.signs import View, reversed_signs
 from daskrecon.data.sampling import findings_of
 from daskrecon.data.scan import Scan
@@ -38,22 +39,74 @@ _MISFIT = Finding(
     "the direct planes do not fit together; see whether the views, the bins, their arc correction "
     "and the order of the file's axes are as described, and whether --efficiency is missing",
 )
+_LACKS_PAIRS = (
+    "from plane to plane the counts follow the number of ring pairs, which the efficiency lacks; "
+    "it is the bin's whole factor, so multiply it by the geometry's pair_counts()"
+)
+_ONE_LINE = (
+    "from plane to plane the counts do not follow the number of ring pairs, as if each bin were "
+    "one line or were normalized already; pass --efficiency 1"
+)
+# Of the counts, a share that is as good as none.
+_EMPTY = 0.02
 
 
 def cylinder_findings(scan: Scan, direct: Scan) -> list[Finding]:
     geometry = scan.geometry
     assert isinstance(geometry, DetectorCylinder)
+    if miscounted := _miscounted_pairs(scan, geometry, direct):
+        return miscounted
     found = findings_of([direct])
     if any(each.cause in _OF_THE_LAYOUT for each in found):
         return [_MISFIT]
+    found = [each for each in found if each.cause != "detector" or _fills_the_bins(scan, geometry)]
     found = [_reworded(each, direct, _sampled_views(scan).step) for each in found]
+    found += _beyond_the_slices(geometry, direct)
     return found + reversed_signs(geometry, _views_to_compare(scan, geometry, direct))
+
+
+def _miscounted_pairs(scan: Scan, geometry: DetectorCylinder, direct: Scan) -> list[Finding]:
+    rows, planes = _direct_rows(geometry)
+    own = geometry.row_table.plane[rows] == planes[:, None]
+    pairs = own @ geometry.real_pairs()[1][rows] / own.sum(axis=1)
+    counts, efficiency, background = (
+        direct.layers[name].sum(axis=(0, 2), dtype=float)
+        for name in ("counts", "efficiency", "background")
+    )
+    power = power_of_pairs(counts, efficiency, background, pairs)
+    if power > 0 and "efficiency" in scan.layers:
+        return [Finding("pairs", _LACKS_PAIRS)]
+    return [Finding("pairs", _ONE_LINE)] * (power < 0)
+
+
+def _fills_the_bins(scan: Scan, geometry: DetectorCylinder) -> bool:
+    """An object may touch the pooled copy's outermost bin, and yet not the scan's."""
+    views = _sampled_views(scan)
+    net = np.zeros(geometry.bins)
+    for view in views[:: math.ceil(len(views) / _LEAST_VIEWS)]:
+        counts, _, background = _sinograms(scan, range(view, view + 1), _direct_rows(geometry)[0])
+        net += (counts - background).reshape(geometry.bins, -1).sum(axis=1)
+    return bool(net[[0, -1]].max() > _EMPTY * net.mean())
+
+
+def _beyond_the_slices(geometry: DetectorCylinder, direct: Scan) -> list[Finding]:
+    assert isinstance(direct.geometry, ParallelBeam)
+    depth, slices = geometry.voxel_size[0], geometry.extent.slices
+    net = (direct.layers["counts"] - direct.layers["background"]).sum(axis=(0, 2), dtype=float)
+    beyond = net[np.abs(_depths(len(net), direct.geometry)) > (slices + 0.5) * depth / 2].sum()
+    if beyond <= max(_EMPTY * net.sum(), 5 * np.sqrt(direct.layers["counts"].sum())):
+        return []
+    message = (
+        f"{beyond / net.sum():.0%} of the direct planes' counts lie beyond the {slices} slices, "
+        "and are drawn into the end ones; leave slices out of the geometry"
+    )
+    return [Finding("grid", message)]
 
 
 def _reworded(finding: Finding, direct: Scan, stride: int) -> Finding:
     """It speaks of the pooled copy."""
     cause, message = finding
-    if cause == "column":
+    if cause in ("column", "detector"):
         message = f"with the bins pooled to {direct.counts.shape[-1]}, {message}"
     elif cause in ("view", "head") and stride > 1:
         message = f"with one view in {stride} read and numbered, {message}"
@@ -89,16 +142,21 @@ def _sinograms(scan: Scan, views: range, rows: range) -> tuple[Array, Array, Arr
     return found["counts"] * live, efficiency, background * live
 
 
+def _direct_rows(geometry: DetectorCylinder) -> tuple[range, Array]:
+    """And their planes, in the order of the slices."""
+    table = geometry.row_table
+    steepness = np.abs(geometry.ring_differences).max(axis=1)[table.segment]
+    chosen = np.flatnonzero(steepness <= max(_DIRECT, steepness.min()))
+    rows = range(chosen[0], chosen[-1] + 1)
+    return rows, np.unique(table.plane[rows])[:: -1 if geometry.feet_first else 1]
+
+
 def direct_planes(scan: Scan) -> Scan:
     """The nearly direct rows added into their planes, without time, and pooled to equal bins."""
     geometry = scan.geometry
     assert isinstance(geometry, DetectorCylinder)
-    table, views = geometry.row_table, _sampled_views(scan)
-    steepness = np.abs(geometry.ring_differences).max(axis=1)[table.segment]
-    chosen = np.flatnonzero(steepness <= max(_DIRECT, steepness.min()))
-    rows = range(chosen[0], chosen[-1] + 1)
-    planes = np.unique(table.plane[rows])[:: -1 if geometry.feet_first else 1]
-    along = plain(table.plane[rows][:, None] == planes)
+    views, (rows, planes) = _sampled_views(scan), _direct_rows(geometry)
+    along = plain(geometry.row_table.plane[rows][:, None] == planes)
     beam, across = _as_parallel(geometry, views, planes)
     parts, view_bytes = [], 4 * len(rows) * math.prod(geometry.sinogram_shape[1:])
     for run in cut(0, len(views), max(1, _READ_AT_ONCE // view_bytes)):

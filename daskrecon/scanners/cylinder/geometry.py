@@ -69,7 +69,8 @@ class DetectorCylinder(PairGeometry):
         How the patient lay. The image is turned to their axes, and the counts stay as they are.
     slices, slice_size, size, pixel_size, circle
         The grid, centered on the scanner. By default it has ``2 * rings - 1`` slices from the first
-        ring to the last, and pixels as wide as the middle bin.
+        ring to the last (with direct planes alone, one for each ring), and pixels as wide as the
+        middle bin.
     """
 
     name: Literal["cylinder"] = "cylinder"
@@ -238,6 +239,8 @@ class DetectorCylinder(PairGeometry):
         usual = self.ring_spacing / 2
         if self.ring_positions and self.rings > 1:
             usual = float(self.ring_depths[-1]) / (self.rings - 1)
+        if self.ring_differences == ((0, 0),):  # no line lies between two rings
+            usual *= 2
         return (self.slice_size or usual, *self.grid.spacing)
 
     def crystal_positions(self) -> Array:

@@ -107,13 +107,18 @@ def _taps(geometry: DetectorCylinder, planes: Array, half: int) -> Taps:
     slices, thickness = geometry.extent.slices, geometry.voxel_size[0]
     depths = (np.arange(slices) - (slices - 1) / 2) * thickness * (-1 if geometry.feet_first else 1)
     width = max(thickness, geometry.ring_spacing / 2)
+    # If the slices span the rings, the end ones stand for what little lies beyond their middles.
+    spans_rings = abs(depths[0]) + thickness / 2 + _SAME >= geometry.ring_depths[-1]
+    if spans_rings:
+        planes = planes.clip(depths.min(), depths.max())
     weights = np.maximum(1 - np.abs(planes[:, None] - depths) / width, 0)
-    # Thinner slices are averaged, with zeros beyond the image.
+    # Thinner slices are averaged, with zeros beyond a shorter image.
     reach = math.ceil(width / thickness)
     nearby = (planes - depths[0])[:, None] % thickness + thickness * np.arange(
         -reach - 1, reach + 1
     )
-    weights /= np.maximum(1 - np.abs(nearby) / width, 0).sum(axis=1, keepdims=True)
+    whole = weights if spans_rings else np.maximum(1 - np.abs(nearby) / width, 0)
+    weights = weights / whole.sum(axis=1, keepdims=True)
     # The body is taken to go on, mirrored, beyond the image.
     blur = taps_of_fwhm(geometry.psf_fwhm, thickness).astype(np.float64)
     weights = weights @ scipy.ndimage.correlate1d(np.eye(slices), blur, axis=0, mode="reflect")

@@ -62,10 +62,7 @@ class PairScanner(Scanner):
         return given if real.all() else given * real
 
     def why_no_fbp(self, attenuated: bool) -> str | None:
-        return (
-            "fbp inverts one slice at a time, and oblique lines cross several; use --method osem, "
-            "or leave out --fully-3d to have a sinogram rebinned"
-        )
+        return "fbp inverts one slice at a time, and oblique lines cross several; use --method osem"
 
     def _of_whole_lines(self) -> "PairScanner":
         return type(self)(self.geometry.without_time().replace(psf_fwhm=0))

@@ -76,7 +76,8 @@ def trace(
             start, run, stride = along
             ends = start + low * run, start + high * run
             pace, step_length = 1 / run, np.float32(length / abs(run))
-            for step in range(int(np.ceil(min(ends))), int(max(ends)) + 1 if low < high else 0):
+            steps = (int(np.ceil(min(ends))), int(max(ends)) + 1) if low < high else (0, 0)
+            for step in range(steps[0], steps[1]):
                 share = (step - start) * pace
                 u, v = a[0] + share * a[1], b[0] + share * b[1]
                 f, g = np.float32(u - int(u)), np.float32(v - int(v))

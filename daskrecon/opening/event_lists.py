@@ -142,7 +142,9 @@ def _random_factors(
         reading.assume(
             f"randoms are fitted to {int(fans.sum()) // 2:,} delayed events" + _beside(options)
         )
-        return fit_factors(fans, is_real, pair_scanner_of(geometry).partner_sums)
+        return fit_factors(
+            fans, geometry.crystal_positions(), pair_scanner_of(geometry).partner_sums
+        )
     rates = remarks.singles if options.singles is None else np.ravel(read_numbers(options.singles))
     if rates is None:
         if options.randoms or options.coincidence_window:

@@ -39,6 +39,21 @@ def test_randoms_are_fitted_to_the_delayed_events(count):
     assert not found[RING.pair_counts() == 0].any()
 
 
+def test_few_delayed_events_still_show_which_side_has_more_singles():
+    geometry = cylinder(rings=32)
+    rates = np.tile(1 + 0.3 * np.sin(np.arange(96) * np.pi / 48), 32)
+    pairs = np.random.default_rng(1).choice(len(rates), (12_000, 2), p=rates / rates.sum())
+    table = np.column_stack([pairs, np.zeros((12_000, 2)), np.arange(12_000) > 99])
+    found = dr.open_scan(table, events=True, geometry=geometry).correction("randoms").counts
+    expected = rates[geometry.detector_pairs[:, 0]].prod(axis=-1)
+    found = np.asarray(found).sum(axis=1)
+    assert (
+        rms(found / found.sum(), expected / expected.sum())
+        < 0.05
+        < rms(expected.mean() + 0 * found, expected) / 2
+    )
+
+
 @pytest.mark.parametrize("half_life", [None, 30])
 def test_randoms_from_singles_follow_their_formula(half_life):
     options = {"singles": RATES, "coincidence_window": 6, "duration": 100, "half_life": half_life}

@@ -62,7 +62,14 @@ OPERATORS = {
     ),
     "cylinder": _cylinder,
     "cylinder with everything": lambda size, lanes: _cylinder(
-        size, lanes, span=3, psf_fwhm=2, slice_size=2, time_bins=4, time_bin_size=9, along_fwhm=20
+        size,
+        lanes,
+        span=3,
+        psf_fwhm=size / 4,
+        slice_size=2,
+        time_bins=4,
+        time_bin_size=9,
+        along_fwhm=20,
     ),
     "sieve": lambda size, lanes: Sieve(_of(_beam(size, **BLUR), lanes), 9),
 }

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import daskrecon as dr
-from daskrecon.scanners.crystals.scanner import CrystalOperator
+from daskrecon.operators.events import Bins
+from daskrecon.scanners.crystals.scanner import CrystalOperator, _Tracer
 from tests.scanners.cylinders import TIMING
 from tests.twins import rms
 
@@ -61,6 +62,18 @@ def test_back_is_the_adjoint_of_forward(seed, size, slices, timed, blur):
     assert np.vdot(forward, values) == pytest.approx(
         np.vdot(image, operator.back(values)), rel=1e-4
     )
+
+
+@given(st.integers(0, 999), st.integers(1, 6))
+def test_no_line_reads_beyond_the_image(seed, size):
+    timing = TIMING | {"along_fwhm": 12}
+    geometry = scattered(seed, size=size, pixel_size=9, slices=size, slice_size=9, **timing)
+    tracer, values = _Tracer(geometry), np.empty((60, 30, 9), np.float32)
+    room = np.full((99, *tracer.shape), np.nan, np.float32)
+    room[49] = 1
+    view, index, time = np.indices(values.shape)
+    tracer.trace(room[49], Bins(view, index, time, 0 * view), values, back=False)
+    assert np.isfinite(values).all()
 
 
 def test_crystals_that_do_not_surround_the_axis_are_refused():

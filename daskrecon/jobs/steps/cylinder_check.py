@@ -32,8 +32,8 @@ _MOST_BYTES, _LEAST_VIEWS = 1 << 29, 32
 _READ_AT_ONCE = 1 << 24
 # For the signs: as many views as hold these bytes, within these limits.
 _SIGN_BYTES, _SIGN_VIEWS = 1 << 26, (3, 48)
-# A ring's axis and angles are built in, so no flag mends these.
-_OF_THE_LAYOUT = {"axis", "angles", "order", "motion"}
+# A ring's angles are built in, so no flag mends these.
+_OF_THE_LAYOUT = {"angles", "order", "motion"}
 _MISFIT = Finding(
     "angles",
     "the direct planes do not fit together; see whether the views, the bins, their arc correction "
@@ -56,7 +56,8 @@ def cylinder_findings(scan: Scan, direct: Scan) -> list[Finding]:
     assert isinstance(geometry, DetectorCylinder)
     if miscounted := _miscounted_pairs(scan, geometry, direct):
         return miscounted
-    found = findings_of([direct])
+    # In half a turn, attenuation and scatter can pass for an axis, which a ring cannot have wrong.
+    found = [each for each in findings_of([direct]) if each.cause != "axis"]
     if any(each.cause in _OF_THE_LAYOUT for each in found):
         return [_MISFIT]
     found = [each for each in found if each.cause != "detector" or _fills_the_bins(scan, geometry)]

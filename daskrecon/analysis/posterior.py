@@ -56,6 +56,8 @@ def summarize_posterior(result: Any, *, level: float = 0.9) -> dict[str, Any]:
             f"expected a result of mmse and a level between 0 and 1, but got {method.name} and "
             f"{level}"
         )
+    if history["rhat"].ndim > 1:
+        raise InputError("expected one frame's result, but got several; take result.frame(k)")
     regions = {}
     for index, name in enumerate(result.roi_names):
         sums, size = history["roi_sums"][:, :-1, :, index], history["roi_sums"][0, -1, 0, index]

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from daskrecon import __version__
-from daskrecon.cli import checking, computing, demo, files, service, simulating, studying
+from daskrecon.cli import checking, computing, demo, files, regions, service, simulating, studying
 from daskrecon.cli.flags import with_flag_groups
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for command in (
     files.convert,
     computing.reconstruct,
     computing.replicate,
+    regions.regions,
     studying.predict,
     studying.intensity,
     studying.reproduce,

@@ -7,13 +7,13 @@ import typer
 
 import daskrecon as dr
 from daskrecon.cli.computing import check_preview, open_input, write_preview
-from daskrecon.cli.flags import Flags, Input, Overwrite, Preview, Quiet
+from daskrecon.cli.flags import Flags, Inputs, Overwrite, Preview, Quiet
 from daskrecon.cli.terminal import FAILED, reported, say
 from daskrecon.text import as_text
 
 
 def check(
-    source: Input,
+    source: Inputs,
     *,
     preview: Preview = None,
     as_json: Annotated[bool, typer.Option("--json", help="For programs to read.")] = False,

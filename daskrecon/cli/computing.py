@@ -11,7 +11,7 @@ from daskrecon.cli.flags import (
     Detach,
     DryRun,
     Flags,
-    Input,
+    Inputs,
     Name,
     Overwrite,
     Preview,
@@ -20,7 +20,7 @@ from daskrecon.cli.flags import (
     output,
 )
 from daskrecon.cli.terminal import reported, say, tell
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, JobError
 from daskrecon.text import as_text
 
 _RESUMABLE = "to continue from what is saved, run the same command again without --overwrite"
@@ -47,10 +47,11 @@ def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
     )
 
 
-def open_input(source: str, flags: Flags, quiet: bool, *outputs: str | None) -> Any:
-    if any(path and Path(path).resolve() == Path(source).resolve() for path in outputs):
-        raise InputError(f"the output {source} is the input; choose another name")
-    scan = dr.open_scan(source, **flags)
+def open_input(sources: list[str], flags: Flags, quiet: bool, *outputs: str | None) -> Any:
+    for source in sources:
+        if any(path and Path(path).resolve() == Path(source).resolve() for path in outputs):
+            raise InputError(f"the output {source} is the input; choose another name")
+    scan = dr.open_scan(sources, **flags)
     if not quiet:
         for note in scan.notes:
             tell("note", note)
@@ -81,7 +82,7 @@ def write_preview(figure: Any, preview: str) -> None:
 
 
 def reconstruct(
-    source: Input,
+    source: Inputs,
     out: Annotated[
         str | None, output("The suffix picks the format: .zarr .npy .nii .nii.gz .hv .dcm .tif")
     ] = None,
@@ -102,12 +103,21 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan. The same command again continues an interrupted job.
 
+    With {name} in the output, each input is a job of its own.
+
     Example: daskrecon reconstruct scan.hs -o volume.zarr --preview volume.png
     """
     with reported(interrupted=_RESUMABLE):
         started = time.perf_counter()
         if out is None and not dry_run:
             raise InputError("say where the result goes, such as -o volume.zarr")
+        if out and "{name}" in out:
+            if dry_run or detach or preview or name:
+                raise InputError("a batch takes no --dry-run, --detach, --name or --preview")
+            options = scan_flags | running_flags | {"overwrite": overwrite, "start": start}
+            return _batch(
+                source, out, method_flags | ({} if seed is None else {"seed": seed}), options, quiet
+            )
         scan = open_input(source, scan_flags, quiet, out, preview)
         method = _method(scan, method_flags, seed)
         if dry_run:
@@ -130,8 +140,22 @@ def reconstruct(
                 say(as_text(posterior))
 
 
+def _batch(sources: list[str], out: str, fields: Flags, options: Flags, quiet: bool) -> None:
+    from daskrecon.solvers import method_from_json
+
+    method: Any = fields
+    if "method" in fields:
+        method = method_from_json({"name": fields.pop("method").lower(), **fields})
+    table = dr.reconstruct_batch(sources, method, out=out, progress=not quiet, **options)
+    shown = [row for row in table if not quiet or row["message"]]
+    if shown:
+        say(dr.Table(shown))
+    if failed := sum(row["status"] == "failed" for row in table):
+        raise JobError(f"{failed} of {len(table)} failed; the same command again does only those")
+
+
 def replicate(
-    source: Input,
+    source: Inputs,
     replicates: Annotated[
         int, typer.Option(metavar="N", help="The total; more extends a finished study.")
     ],

@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 
 import daskrecon as dr
-from daskrecon.cli.flags import Flags, Input, Overwrite, Quiet, output
+from daskrecon.cli.flags import Flags, Inputs, Overwrite, Quiet, output
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError
 from daskrecon.text import as_text
@@ -27,7 +27,7 @@ def info(
 
 
 def convert(
-    source: Input,
+    source: Inputs,
     out: Annotated[str, output("For a scan .zarr, .npy or .png; for a result, any image format.")],
     *,
     study: Annotated[
@@ -50,16 +50,16 @@ def convert(
     with reported():
         from daskrecon.opening.inspection import holds_result
 
-        if holds_result(source):
+        if len(source) == 1 and holds_result(source[0]):
             if given := [
                 *scan_flags,
                 *["chunks"] * bool(chunks),
                 *["correction"] * bool(correction),
             ]:
-                raise InputError(f"{source} is a result, and {', '.join(given)} are for scans")
-            dr.open_result(source).save(out, overwrite=overwrite, study=study)
+                raise InputError(f"{source[0]} is a result, and {', '.join(given)} are for scans")
+            dr.open_result(source[0]).save(out, overwrite=overwrite, study=study)
         elif study:
-            raise InputError(f"--study is for a result, and {source} is none")
+            raise InputError(f"--study is for a result, and {source[0]} is none")
         else:
             scan = dr.open_scan(source, **scan_flags)
             if scan.wants_scatter and correction in (None, "scatter"):

@@ -71,6 +71,14 @@ Input = Annotated[
     str,
     typer.Argument(metavar="INPUT", help="A scan: a file, or a .zarr store.", show_default=False),
 ]
+Inputs = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="INPUT...",
+        help="A scan: a file, or a .zarr store. Several are bed positions.",
+        show_default=False,
+    ),
+]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace an earlier output, computing afresh.")
 ]

@@ -24,6 +24,7 @@ from daskrecon.cluster.runner import (
     DisturbedError,
     Handle,
     Piece,
+    PoisonError,
     Runner,
     same,
 )
@@ -149,7 +150,7 @@ class ClusterRunner(Runner):
                 self._send(new, out, arrivals)
                 if not out:
                     return
-                again = []
+                again, suspects = list[_Attempt](), list[tuple[_Attempt, Any]]()
                 for key, value, error in self._arrived(arrivals):
                     if (attempt := out.pop(key, None)) is None:
                         continue
@@ -157,10 +158,17 @@ class ClusterRunner(Runner):
                     if error is None:
                         yield attempt.piece, value
                     else:
-                        again.append(self._blamed(attempt, error))
+                        suspects.append((attempt, error))
                 if self._roster.look():
                     again += [out.pop(key) for key in self._stranded(out)]
-                    again += [self._blamed(out.pop(key), None) for key in self._orphaned(out)]
+                    suspects += [(out.pop(key), None) for key in self._orphaned(out)]
+                for attempt, error in suspects:
+                    try:
+                        again.append(self._blamed(attempt, error))
+                    except PoisonError as verdict:
+                        if not attempt.piece.may_fail:
+                            raise
+                        yield attempt.piece, verdict
                 self._send(again, out, arrivals)
         finally:
             for attempt in out.values():

@@ -28,6 +28,8 @@ class Piece(NamedTuple):
     tag: Any = None  # for whoever collects it
     # Tells what it has saved so far. A piece that gets on is not blamed for its workers' deaths.
     saved: Callable[[], Any] | None = None
+    # If it keeps ending workers, its value is that `JobError`, and the other pieces go on.
+    may_fail: bool = False
 
 
 class DisturbedError(JobError):
@@ -36,6 +38,10 @@ class DisturbedError(JobError):
     def __init__(self, deaths: int) -> None:
         super().__init__("workers died or fell silent; run the job again to continue it")
         self.deaths = deaths
+
+
+class PoisonError(JobError):
+    """Some work keeps ending its workers."""
 
 
 class Blame:
@@ -51,7 +57,7 @@ class Blame:
         self._deaths = self._deaths + deaths if saved == self._saved else 0
         self._saved = saved
         if self._deaths >= _MOST_DEATHS and self._deaths > deaths:
-            raise JobError(
+            raise PoisonError(
                 f"{what} ended several workers in a row and got no further, most likely by running "
                 "out of memory or time; run the job again with a smaller --slab, a larger "
                 "--memory-limit or a shorter --checkpoint-seconds to continue it"

@@ -49,6 +49,13 @@ def from_ct_numbers(numbers: Any, energy: float) -> Any:
     return water * (1 + relative.clip(-1, 0)) + bone_slope * relative.clip(0, None)
 
 
+def between_energies(given: float, wanted: float) -> tuple[float, float, float]:
+    """Water's attenuation at the `given` energy; and the factors to the other, below and above."""
+    numbers = np.array([0.0, 1000.0])
+    (water, bony), (new_water, new_bony) = (from_ct_numbers(numbers, e) for e in (given, wanted))
+    return float(water), float(new_water / water), float((new_bony - new_water) / (bony - water))
+
+
 def to_per_cm(values: Any, units: MuUnits | None, energy: float | None, in_mm: bool) -> Any:
     """The map per cm. Without `units`, one that seems to have others is refused."""
     if units not in (None, *get_args(MuUnits)):

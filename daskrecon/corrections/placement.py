@@ -68,6 +68,14 @@ class PlacedImage:
     in_scanner: Lying | None = None
 
 
+class NamedMasks(dict[str, PlacedImage]):
+    """The regions of a file."""
+
+
+class OutsideError(InputError):
+    """An image lies wholly beside the grid."""
+
+
 class Placeable(ABC):
     """What can serve as a map, such as a result."""
 
@@ -190,7 +198,7 @@ def resample(
         resampled[index] = (cut * within).reshape(shape[1:])
         missed += not within.any()
     if missed == shape[0]:
-        raise InputError(
+        raise OutsideError(
             f"{name} covers {extent(image.affine, values.shape)}, but the scan covers "
             f"{extent(affine, shape)} (LPS, mm); register them, or pass --origin X,Y,Z"
         )

@@ -21,12 +21,14 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import computed, on_threads, slab_chunks
 from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import lazy_array
+from daskrecon.models.facts import Frames
 from daskrecon.solvers.base import Method
 from daskrecon.stores.location import Location
 from daskrecon.stores.results import Record, ResultStore, Table
 from daskrecon.stores.writer import StoreWriter, check_target, remove_store
 
 _LARGEST_KEPT = 1 << 30
+_MOST_PANELS = 16
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,12 @@ class Images(Described, Placeable):
         return grid_affine(self.geometry, self._record.facts.origin)
 
     @property
+    def frame_times(self) -> Array | None:
+        """(frame, 2): the start and the duration in seconds; of gates, within the cycle."""
+        frames = self._record.facts.frames
+        return np.array(frames.times) if frames and frames.times else None
+
+    @property
     def roi_names(self) -> tuple[str, ...]:
         return self._record.facts.roi_names
 
@@ -99,7 +107,8 @@ class Images(Described, Placeable):
         return lazy
 
     def plot(self, name: str | None = None, *, slices: Any = None) -> Any:
-        """A matplotlib figure: three planes through the middle, or the given `slices`."""
+        """A matplotlib figure: three planes through the middle, or the given `slices`. Of
+        several frames, it has one slice of each."""
         from daskrecon.plots import plot_images, plot_volume
 
         volume = self._image(name)
@@ -108,6 +117,11 @@ class Images(Described, Placeable):
             middle = computed(volume[:, self._record.slices // 2])
             cuts = {f"{option} = {value}": cut for value, cut in zip(values, middle, strict=True)}
             return plot_images(cuts, self.geometry, self.units, title)
+        if frames := self._record.facts.frames:
+            at = self._record.slices // 2 if slices is None else int(np.ravel(slices)[0])
+            shown = range(0, frames.count, -(-frames.count // _MOST_PANELS))
+            cuts = {frames.name_of(k): computed(volume[k, at]) for k in shown}
+            return plot_images(cuts, self.geometry, self.units, f"{title}, slice {at}")
         return plot_volume(volume, self.geometry, self.units, title, slices)
 
     def plot_profile(
@@ -149,10 +163,14 @@ class Images(Described, Placeable):
         return plot_profile(lines, band, "x" if column is None else "y", self.geometry, self.units)
 
     def browse(self, name: str | None = None) -> Any:
-        """A slider through the slices, for a notebook."""
+        """A slider through the slices, and one through any frames, for a notebook."""
         from daskrecon.plots import slice_slider
 
-        return slice_slider(self._volume(name).values, self.geometry, self.units)
+        frames = self._record.facts.frames
+        names = [*map(frames.name_of, range(frames.count))] if frames else []
+        return slice_slider(
+            self._volume(name, framed=True).values, self.geometry, self.units, names
+        )
 
     def save(self, path: Any, *, overwrite: bool = False, study: Any = None) -> None:
         """Write to a store or a file, by the suffix. Beside volume.nii, `std` is volume_std.nii.
@@ -166,8 +184,20 @@ class Images(Described, Placeable):
         if is_store_name(location):
             return self._save_store(location, overwrite)
         identity = self._identity if study is None else read_identity(Path(Location.of(study).url))
-        volumes = {name: self._volume(name, identity) for name in self._record.images}
+        volumes = {name: self._volume(name, identity, framed=True) for name in self._record.images}
         return export(volumes, location, overwrite)
+
+    def is_of(self, scan: Any) -> bool:
+        """Internal: whether that has the same geometry, place and units."""
+        own, other = (
+            each.replace(roi_names=(), scatter=None) for each in (self._record.facts, scan.facts)
+        )
+        return (self.geometry, own, self._record.slices) == (scan.geometry, other, scan.slices)
+
+    @property
+    def frames(self) -> Frames | None:
+        """Internal."""
+        return self._record.facts.frames
 
     def identify(self, identity: Any) -> None:
         """Internal: the study that DICOM output belongs to."""
@@ -196,6 +226,8 @@ class Images(Described, Placeable):
         shape = " x ".join(map(str, self._as_given(self._image(None)).shape))
         facts = {"method": f"{self.method.name} ({shown})", "holds": ", ".join(self._record.images)}
         facts |= {"shape": shape, "units": self.units} | self.geometry.describe()
+        if frames := self._record.facts.frames:
+            facts["frames"] = frames.describe()
         return (
             facts
             | {"findings": described(self.findings)}
@@ -215,12 +247,16 @@ class Images(Described, Placeable):
             self._loaded[name] = self._as_given(on_threads(self._images[name]))
         return self._loaded.get(name)
 
-    def _volume(self, name: str | None, identity: Any = None) -> Volume:
+    def _volume(self, name: str | None, identity: Any = None, *, framed: bool = False) -> Volume:
+        if (frames := self._record.facts.frames) and not framed:
+            raise InputError(
+                f"expected one volume, but this has {frames.describe()}; take frame(k)"
+            )
         if self._record.sweep:
             raise InputError("a sweep has a volume for each value; keep it as .zarr, and index it")
         values, flat = self._image(name), self._record.facts.flat
         label = f"{self.method.name.upper()} {name}"
-        return Volume(values, flat, self.geometry, self.affine, self.units, identity, label)
+        return Volume(values, flat, self.geometry, self.affine, self.units, identity, label, frames)
 
     def _save_store(self, location: Location, overwrite: bool) -> None:
         record, root = self._record, check_target(location, self._record.kind)
@@ -236,6 +272,12 @@ class Images(Described, Placeable):
                 store = ResultStore.create(writer.place, record)
                 for name, values in self._images.items():
                     thickness = slab_chunks(values.shape, values.ndim - 3)[-3]
-                    for span in cut(0, values.shape[-3], thickness):
-                        store.write(name, span, computed(values[..., span.start : span.stop, :, :]))
+                    for first, volume in zip(
+                        range(0, record.all_slices, record.slices),
+                        values if record.facts.frames else [values],
+                        strict=True,
+                    ):
+                        for span in cut(0, record.slices, thickness):
+                            part = computed(volume[..., span.start : span.stop, :, :])
+                            store.write(name, range(first + span.start, first + span.stop), part)
             store.finish(writer, self._tables)

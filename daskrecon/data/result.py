@@ -1,5 +1,6 @@
 """What a reconstruction gives, in memory or in a store."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,6 +11,7 @@ from daskrecon.arrays import Array
 from daskrecon.data.images import Images
 from daskrecon.errors import InputError
 from daskrecon.solvers.base import HISTORY_MAXIMA
+from daskrecon.stores.results import Table
 
 HISTORY = "history/"
 
@@ -19,7 +21,7 @@ class Result(Images):
 
     @property
     def image(self) -> Array:
-        """(slice, y, x), or (y, x) if the scan was one 2-D sinogram."""
+        """(slice, y, x), or (y, x) if the scan was one 2-D sinogram. Frames add a first axis."""
         return np.asarray(self._load("image"))
 
     @property
@@ -42,10 +44,27 @@ class Result(Images):
             for name, values in self.slice_history.items()
         }
 
+    def frame(self, index: int) -> "Result":
+        """One gate or time frame, as a result of its own."""
+        facts = self._record.facts
+        if not facts.frames or not -facts.frames.count <= index < facts.frames.count:
+            count = facts.frames.count if facts.frames else 0
+            raise InputError(f"this result has {count} frames, and none is {index}")
+        tables = {
+            name: Table(table.values[..., index, :], (*table.axes[:-2], table.axes[-1]))
+            for name, table in self._tables.items()
+        }
+        record = dataclasses.replace(self._record, facts=facts.of_frame(index))
+        result = Result(record, {name: each[index] for name, each in self._images.items()}, tables)
+        result.identify(self._identity)
+        return result
+
     def plot_history(self) -> Any:
-        """A figure of how the method converged."""
+        """A figure of how the method converged; of several frames, in the first."""
         from daskrecon.plots import plot_history
 
+        if self._record.facts.frames:
+            return self.frame(0).plot_history()
         drawn = {
             n: v for n, v in self.history.items() if v.ndim == 1 and n != "passes" and len(v) > 1
         }
@@ -61,7 +80,7 @@ class Result(Images):
 
     def describe_posterior(self) -> dict[str, str]:
         """Internal: the chains' diagnostics and the regions' intervals, if there are any."""
-        if "rhat" not in self.history:
+        if "rhat" not in self.history or self._record.facts.frames:
             return {}
         found = summarize_posterior(self)
         chains = "R-hat {rhat:.3f}, {ess:.0f} effective samples"

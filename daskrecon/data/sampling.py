@@ -32,7 +32,7 @@ def sampled_spans(scan: Scan) -> list[range]:
     """All slices, or evenly spread runs of them that each lie within one chunk."""
     counts = scan.layers["counts"]
     allowed = max(1, MOST_VALUES * scan.slices // counts.size)
-    if allowed >= scan.slices:
+    if allowed >= scan.slices or scan.geometry.extent:
         return [range(scan.slices)]
     # A chunk is read whole for any one of its rows.
     chunk = max(

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -21,19 +21,19 @@ from daskrecon.corrections.placement import (
 )
 from daskrecon.data.blanks import fit_blanks, has_sources
 from daskrecon.data.fitting import fit_counts, fit_image, fit_sinogram
+from daskrecon.data.frames import Frame, by_frame, frames_of, gathered, stacked
+from daskrecon.data.masks import masks_of
 from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
-from daskrecon.models.facts import Kind, ScanFacts
+from daskrecon.models.facts import Frames, Kind, ScanFacts
 from daskrecon.models.layers import CORRECTIONS, LAYERS
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.pairs.geometry import PairGeometry
 
 if TYPE_CHECKING:
     from daskrecon.stores.events import EventCounts
-
-_MOST_LABELS = 256
 
 
 class Scan(Described):
@@ -43,7 +43,8 @@ class Scan(Described):
     ----------
     counts : array_like
         (view, slice, bin), or (view, bin) for one slice. Time of flight adds a last axis. Where
-        the geometry sets the slices itself, the second axis is its rows.
+        the geometry sets the slices itself, the second axis is its rows. Gates or time frames add
+        a first axis, which the background and the efficiency may have too.
     geometry : Geometry
     kind : {"emission", "transmission", "line-integrals"}, optional
         Transmission if there is a `blank`, else emission.
@@ -68,6 +69,9 @@ class Scan(Described):
         Of the isotope and of the scan, in seconds; the image is then as at the scan's start.
     origin : (x, y, z), optional
         Where the axis meets slice 0, in the patient's LPS millimeters.
+    frame_durations : array_like, optional
+        In seconds, of frames that follow one another; they need no `duration`. Each frame's image
+        is in the units of the first, which the `calibration` is for.
     """
 
     def __init__(
@@ -91,12 +95,15 @@ class Scan(Described):
         half_life: float | None = None,
         duration: float | None = None,
         origin: tuple[float, float, float] = (0.0, 0.0, 0.0),
+        frame_durations: Any = None,
     ) -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(
                 f"the geometry should be one such as ParallelBeam, but is {type(geometry).__name__}"
             )
-        counts, flat = fit_counts(as_array(counts, "counts"), geometry)
+        axes = len(geometry.sinogram_shape) + 1
+        stack = by_frame(counts, "counts", axes)
+        counts, flat = fit_counts(as_array(stack[0] if stack else counts, "counts"), geometry)
         self.geometry = geometry
         self.facts = ScanFacts(
             kind=kind or ("emission" if blank is None else "transmission"),
@@ -109,6 +116,7 @@ class Scan(Described):
         # Every layer has a slice axis here, of length one where all slices share it.
         self.layers: dict[str, Any] = {"counts": counts}
         self.corrections: dict[str, Any] = {}  # parts of those layers, by name
+        self.by_frame: tuple[Frame, ...] = ()  # if it has any, `layers` are those of their sum
         self.first_view = 0  # of a block of views, whose geometry stays whole
         # How the file was read, for people; and the patient's identity, for DICOM output alone.
         self.notes: tuple[str, ...] = ()
@@ -122,9 +130,17 @@ class Scan(Described):
             "blank": blank,
             "dark": dark,
         }
+        stacks = {"counts": stack} if stack else {}
+        for name in ("background", "efficiency") if stack else ():
+            if found := by_frame(sinograms[name], name, axes):
+                stacks[name], sinograms[name] = found, None
         images = {"anatomy": anatomy, "truth": truth, "support": support}
         self._add(sinograms | images | {"mu_map": self._per_cm(mu_map, mu_units, energy)})
         self._add_rois(rois)
+        if stack:
+            vars(self).update(vars(self._with_stacks(stacks, frame_durations)))
+        elif frame_durations is not None:
+            raise InputError(f"frame_durations go with counts of {axes + 1} axes, the frames first")
         self._check_kind()
 
     @property
@@ -171,6 +187,41 @@ class Scan(Described):
         """Internal: whether scatter is yet to be simulated."""
         return self.facts.scatter is not None
 
+    @property
+    def frame_times(self) -> Array | None:
+        """(frame, 2): the start and the duration in seconds; of gates, within the cycle."""
+        return np.array(frames.times) if (frames := self.facts.frames) and frames.times else None
+
+    def frame(self, index: int) -> Self:
+        """One gate or time frame, as a scan of its own."""
+        if not -len(self.by_frame) <= index < len(self.by_frame):
+            raise InputError(f"this scan has {len(self.by_frame)} frames, and none is {index}")
+        layers, corrections = self.by_frame[index]
+        own = {"layers": self.layers | layers, "corrections": corrections}
+        return self.changed(facts=self.facts.of_frame(index), by_frame=(), **own)
+
+    def each_frame(self) -> list[Self]:
+        """Internal: the scan itself, if it has no frames."""
+        return [self.frame(at) for at in range(len(self.by_frame))] or [self]
+
+    def summed(self) -> Self:
+        """Internal: its frames added up."""
+        if not self.by_frame:
+            return self
+        return self.changed(facts=self.facts.summed(self.geometry), by_frame=())
+
+    def with_frames(self, frames: Sequence[Self], timing: Frames) -> Self:
+        """Internal: `frames` differ from this scan in their sinograms alone."""
+        return self.changed(**gathered(self, frames, timing))
+
+    def _with_stacks(self, stacks: Mapping[str, Any], durations: Any) -> Self:
+        count = len(stacks["counts"])
+        for name, stack in stacks.items():
+            if len(stack) != count:
+                raise InputError(f"{name} should have the counts' {count} frames, not {len(stack)}")
+        frames = [self.with_layers(**{n: stacks[n][at] for n in stacks}) for at in range(count)]
+        return self.with_frames(frames, frames_of(count, durations))
+
     def correction(self, name: str) -> Self:
         """3-D PET's "normalization", "randoms" or "scatter", as a scan to `plot` or `save`.
 
@@ -194,6 +245,8 @@ class Scan(Described):
 
     def layer(self, name: str) -> Any:
         """One of the arrays by the name of its parameter, or None."""
+        if self.by_frame and name in self.by_frame[0].layers:
+            return stacked([frame.layer(name) for frame in self.each_frame()])
         values = self.layers.get(name)
         if values is None or not self.facts.flat:
             return values
@@ -211,16 +264,22 @@ class Scan(Described):
                 f"each row of a {self.geometry.name} scan sees several slices, so all "
                 f"{self.slices} are reconstructed together; leave out --slices"
             )
-        layers = dict(self.layers)
-        for name, values in layers.items():
-            if values.shape[axis := LAYERS[name].slice_axis] == self.slices > stop - start:
-                layers[name] = part_of(values, axis, range(start, stop))
+
+        def cut(layers: dict[str, Any]) -> dict[str, Any]:
+            return {
+                name: part_of(values, axis, range(start, stop))
+                if values.shape[axis := LAYERS[name].slice_axis] == self.slices > stop - start
+                else values
+                for name, values in layers.items()
+            }
+
+        frames = tuple(each._replace(layers=cut(each.layers)) for each in self.by_frame)
         x, y, z = self.facts.origin
         facts = self.facts.replace(
             first_slice=self.facts.first_slice + start,
             origin=(x, y, z - start * self.geometry.voxel_size[0]),
         )
-        return self.changed(layers=layers, facts=facts)
+        return self.changed(layers=cut(self.layers), facts=facts, by_frame=frames)
 
     def select_views(self, views: range) -> Self:
         """Internal: a block of consecutive views, with the images that their model needs."""
@@ -254,8 +313,11 @@ class Scan(Described):
         shape = " x ".join(map(str, self.counts.shape))
         axes = "view, bin" if self.facts.flat else "view, slice, bin"
         if self.geometry.extent:
-            axes = "view, row, bin" + ", time" * (self.counts.ndim > 3)
+            axes = "view, row, bin" + ", time" * (self.layers["counts"].ndim > 3)
+        axes = "frame, " * bool(self.by_frame) + axes
         facts = {"kind": self.kind, "counts": f"{shape} ({axes})"} | self.geometry.describe()
+        if self.facts.frames:
+            facts["frames"] = self.facts.frames.describe()
         if self.geometry.extent:
             facts["slices"] = self.slices
         if extras := [name for name in self.layers if name != "counts"]:
@@ -306,7 +368,9 @@ class Scan(Described):
 
     def _add(self, layers: Mapping[str, Any]) -> None:
         for name, values in layers.items():
-            if name == "blank" and values is not None and has_sources(self.geometry):
+            if name == "counts":
+                self.layers[name] = fit_counts(as_array(values, name), self.geometry)[0]
+            elif name == "blank" and values is not None and has_sources(self.geometry):
                 self.layers[name] = fit_blanks(as_array(values, name), self.geometry, self.rows)
             elif values is not None and LAYERS[name].space == "sinogram":
                 full = self.layers["counts"].shape
@@ -337,19 +401,7 @@ class Scan(Described):
     def _add_rois(self, rois: Any) -> None:
         if rois is None:
             return
-        if not isinstance(rois, Mapping):
-            labels = self._on_grid(rois, "rois")
-            values = [value for value in computed(np.unique(labels)).tolist() if value != 0]
-            if len(values) > _MOST_LABELS or not all(float(v).is_integer() for v in values):
-                raise InputError(
-                    f"rois should hold up to {_MOST_LABELS} whole-number labels, but holds "
-                    f"{len(values)} values from {min(values):g} to {max(values):g}"
-                )
-            rois = {str(int(value)): labels == value for value in values}
-        masks = {str(name): self._on_grid(mask, "rois") > 0 for name, mask in rois.items()}
-        if not masks or any(not mask.any() for mask in masks.values()):
-            empty = [name for name, mask in masks.items() if not mask.any()]
-            raise InputError(f"every region should hold a voxel, but {empty or 'all'} hold none")
+        masks = masks_of(rois, lambda mask: self._on_grid(mask, "rois"))
         self.layers["rois"] = np.stack(np.broadcast_arrays(*masks.values()), axis=-1)
         self.facts = self.facts.replace(roi_names=tuple(masks))
 
@@ -380,7 +432,8 @@ class Scan(Described):
                 "with several sources, take the dark counts off each blank, and give them as "
                 "background instead"
             )
-        if (facts.half_life is None) != (facts.duration is None):
+        is_timed = facts.frames is not None and facts.frames.decays
+        if (facts.half_life is None) != (facts.duration is None) and not is_timed:
             raise InputError("decay needs both --half-life and --duration, in seconds")
         if facts.calibration and not self.geometry.in_mm:
             raise InputError("Bq/mL needs the size of the voxels; pass --bin-size in mm")

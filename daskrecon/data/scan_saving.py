@@ -3,6 +3,7 @@
 import io
 from typing import Any, get_args
 
+from daskrecon.data.frames import stacked
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
 from daskrecon.files.base import Volume
@@ -14,10 +15,19 @@ from daskrecon.stores.scans import ScanContent, read_content, write_scan
 
 
 def read_scan(location: Location) -> Scan:
-    geometry, facts, layers, _ = read_content(location)
+    content = read_content(location)
+    geometry, facts, layers = content[:3]
     rois = layers.pop("rois", None)
-    counts = layers.pop("counts")
-    scan = Scan(counts, geometry).with_layers(**layers).changed(facts=facts)
+    stacks = {name: layers.pop(name) for name in content.framed}
+    scan = Scan(stacks["counts"][0] if stacks else layers.pop("counts"), geometry)
+    scan = scan.with_layers(**layers).changed(facts=facts)
+    if facts.frames:
+        own = [
+            {name: stack[at] for name, stack in stacks.items()} for at in range(facts.frames.count)
+        ]
+        scan = scan.with_frames(
+            [scan.changed(layers=scan.layers | each) for each in own], facts.frames
+        )
     if rois is not None:
         scan.layers["rois"] = rois
     return scan
@@ -25,7 +35,9 @@ def read_scan(location: Location) -> Scan:
 
 def content_of(scan: Scan, chunks: Chunking | None = None) -> ScanContent:
     by_views = chunks == "views" if chunks else scan.geometry.extent is not None
-    return ScanContent(scan.geometry, scan.facts, scan.layers, by_views)
+    framed = tuple(scan.by_frame[0].layers) if scan.by_frame else ()
+    stacks = {name: stacked([each.layers[name] for each in scan.by_frame]) for name in framed}
+    return ScanContent(scan.geometry, scan.facts, scan.layers | stacks, by_views, framed)
 
 
 def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -> None:

@@ -1,18 +1,22 @@
 """What a module for an outside format gives and gets."""
 
 import contextlib
+import datetime
+import functools
 import hashlib
 import importlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from daskrecon.arrays import Array
-from daskrecon.corrections.placement import PlacedImage
+from daskrecon.corrections.placement import NamedMasks, PlacedImage
 from daskrecon.errors import InputError
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
+from daskrecon.models.facts import Frames
 from daskrecon.scanners.pairs.events import EventSource
 
 _WIDEST_GAP = 0.15  # of the energy: a window further off says little of the scatter in a peak
@@ -36,6 +40,14 @@ class Window(NamedTuple):
     counts: Any
     ranges: tuple[tuple[float, float], ...] = ()  # keV
     name: str = ""
+    stack: tuple[Any, ...] = ()  # the counts of each frame, if `counts` is their sum
+
+    @classmethod
+    def of_frames(cls, stack: Sequence[Any], *rest: Any) -> "Window":
+        if len(stack) == 1:
+            return cls(stack[0], *rest)
+        total = functools.reduce(operator.add, (each.astype("f4") for each in stack))
+        return cls(total, *rest)._replace(stack=tuple(stack))
 
     @property
     def width(self) -> float:
@@ -59,6 +71,16 @@ class Window(NamedTuple):
 
 def _nearest(gaps: Iterable[float]) -> float | None:
     return min((gap for gap in gaps if -_MOST_OVERLAP <= gap <= _WIDEST_GAP), default=None)
+
+
+class Timing(NamedTuple):
+    """What sets one bed position beside another."""
+
+    start: datetime.datetime | None = None
+    seconds: float | None = None  # that each view counted for
+    duration: float | None = None  # from its first view to the end of its last
+    is_decay_corrected: bool = False
+    bed: float | None = None  # in mm, where the file has no position in the patient
 
 
 @dataclass
@@ -95,6 +117,12 @@ class Reading:
     energy: dict[str, Any] = field(default_factory=dict)  # fields of `EnergyWindow`
     wants_scatter: bool = False  # as a scan that is opened again may
     corrections: dict[str, Any] = field(default_factory=dict)  # that such a scan has had
+    frames: Frames | None = None
+    stack: Any = None  # the counts of each
+    frame_corrections: list[dict[str, Any]] = field(default_factory=list)
+    frame: int | None = None  # which one this is, once they are taken apart
+    exposure: float | None = None  # as for `ScanFacts`
+    timing: Timing = field(default_factory=Timing)
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None
 
@@ -130,6 +158,7 @@ class Volume(NamedTuple):
     units: str
     identity: Any = None
     label: str = ""
+    frames: Frames | None = None  # `values` then has a first axis for them
 
 
 Create = Callable[[Path], BinaryIO]
@@ -147,6 +176,8 @@ class Format(NamedTuple):
     # The other files that writing to a path makes.
     companions: Callable[[Path], list[Path]] = lambda path: []
     variables: Callable[[Path], Mapping[str, Variable]] | None = None
+    read_regions: Callable[[Path], NamedMasks | None] | None = None
+    holds_frames: bool = False  # else each is written to a file of its own
 
 
 @contextlib.contextmanager
@@ -195,3 +226,9 @@ def needed(module: str, extra: str, path: Path) -> Any:
         raise InputError(
             f"{path} is read with the package {module}; pip install 'daskrecon[{extra}]'"
         ) from None
+
+
+def frame_path(path: Path, suffix: str, index: int) -> Path:
+    """The first frame gets the name that was asked for."""
+    name = f"{path.name[: -len(suffix)]}_frame{index:03}{suffix}"
+    return path.with_name(name) if index else path

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from daskrecon.errors import InputError
 from daskrecon.files import output_format
-from daskrecon.files.base import Volume
+from daskrecon.files.base import Volume, frame_path
 from daskrecon.lazy.retrying import writing
 from daskrecon.stores.location import Location
 
@@ -45,11 +45,12 @@ def check_export(location: Location, names: Sequence[str], overwrite: bool) -> N
 
 def export(volumes: Mapping[str, Volume], location: Location, overwrite: bool) -> None:
     check_export(location, list(volumes), overwrite)
-    write = output_format(location.url)[0].write
-    assert write is not None
+    found, suffix = output_format(location.url)
+    assert found.write is not None
     drafts: dict[Path, Path] = {}
 
     def create(path: Path) -> BinaryIO:
+        check_file(path, overwrite)
         path.parent.mkdir(parents=True, exist_ok=True)
         drafts[path] = path.with_name(f".{uuid.uuid4().hex}.partial")
         return drafts[path].open("w+b")
@@ -57,8 +58,16 @@ def export(volumes: Mapping[str, Volume], location: Location, overwrite: bool) -
     try:
         with writing(location):
             for path, volume in zip(_paths(location, list(volumes)), volumes.values(), strict=True):
-                write(volume, path, create)
-            for path, draft in drafts.items():
+                if volume.frames is None or found.holds_frames:
+                    found.write(volume, path, create)
+                for at in range(
+                    volume.frames.count if volume.frames and not found.holds_frames else 0
+                ):
+                    own = volume._replace(values=volume.values[at], frames=None)
+                    found.write(own, frame_path(path, suffix, at), create)
+            # The one that was asked for goes last, and so shows that all are there.
+            for path in sorted(drafts, key=lambda each: each == Path(location.url)):
+                draft = drafts[path]
                 draft.replace(path)
     finally:
         for draft in drafts.values():

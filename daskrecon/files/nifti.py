@@ -1,8 +1,11 @@
 """NIfTI images, with the affine that places them in the patient."""
 
 import gzip
+import json
 import math
+import re
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +34,10 @@ def _matches(path: Path, head: bytes) -> bool:
 
 
 def _read_image(path: Path) -> Array | PlacedImage:
+    return read_frames(path, several=False)[0]
+
+
+def read_frames(path: Path, *, several: bool = True) -> list[PlacedImage]:
     import nibabel
 
     head = first_bytes(path)
@@ -49,10 +56,11 @@ def _read_image(path: Path) -> Array | PlacedImage:
             check_unpacked(path, end, stream)
         else:
             check_held(path, end, path.stat().st_size)
-        values = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
-        placed = as_placed(kind(values, header.get_best_affine(), header))
-    assert placed is not None
-    return placed
+        values: Any = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
+        frames = np.moveaxis(values, 3, 0) if several and values.ndim == 4 else [values]
+        found = [as_placed(kind(each, header.get_best_affine(), header)) for each in frames]
+        maker, _, units = header["descrip"].item().decode("latin-1").partition(", ")
+    return [replace(each, units=units if maker == "daskrecon" else None) for each in found if each]
 
 
 def _check_header(path: Path, header: Any) -> None:
@@ -79,6 +87,8 @@ def _write(volume: Volume, path: Path, create: Create) -> None:
     header.set_qform(affine, code="scanner")
     header.set_sform(affine, code="scanner")
     header.set_xyzt_units("mm" if volume.geometry.in_mm else "unknown")
+    if volume.frames and (times := volume.frames.times):
+        _write_times(header, np.array(times), path, create)
     header["descrip"] = f"daskrecon, {volume.units}".encode()
     with create(path) as file:
         zipped = path.name.lower().endswith(".gz")
@@ -88,4 +98,16 @@ def _write(volume: Volume, path: Path, create: Create) -> None:
                 stream.write(slab.data)
 
 
-FORMAT: Format = Format("NIfTI", _matches, None, _read_image, (".nii", ".nii.gz"), _write)
+def _write_times(header: Any, times: Array, path: Path, create: Create) -> None:
+    """The header has room for even steps alone, so all go beside it, as BIDS has them."""
+    steps = np.diff(times[:, 0]) if len(times) > 1 else times[:, 1]
+    header["toffset"], header["pixdim"][4] = times[0, 0], steps[0] * np.allclose(steps, steps[0])
+    header.set_xyzt_units(header.get_xyzt_units()[0], "sec")
+    fields = dict(zip(("FrameTimesStart", "FrameDuration"), times.T.tolist(), strict=True))
+    with create(path.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", path.name))) as file:
+        file.write(json.dumps(fields, indent=1).encode())
+
+
+FORMAT: Format = Format(
+    "NIfTI", _matches, None, _read_image, (".nii", ".nii.gz"), _write, holds_frames=True
+)

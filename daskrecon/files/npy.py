@@ -69,7 +69,9 @@ def _read_image(path: Path) -> Array:
 
 
 def _write(volume: Volume, path: Path, create: Create) -> None:
-    shape = volume.values.shape[1:] if volume.flat else volume.values.shape
+    shape = list(volume.values.shape)
+    if volume.flat:
+        del shape[-3]
     with create(path) as file:
         header = {"descr": np.dtype("<f4").str, "fortran_order": False, "shape": tuple(shape)}
         npy.write_array_header_1_0(file, header)
@@ -84,4 +86,5 @@ FORMAT: Format = Format(
     _read_image,
     (".npy",),
     _write,
+    holds_frames=True,
 )

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, field_validator
 
 from daskrecon.specs import FromArray, NonNegative, Positive, Spec
 
-AXES = ("view", "slice", "bin")
+AXES = ("frame", "view", "slice", "bin")
 
 
 def _split(value: Any) -> Any:
@@ -21,8 +21,13 @@ class ScanOptions(Spec):
     # Reading
     axes: Annotated[tuple[str, ...], BeforeValidator(_split)] | None = None
     slices: Any = None
+    frames: Any = None
+    sum_frames: bool | None = None
+    frame_durations: Any = None
     dataset: str | None = None
-    window: int | str | None = None
+    window: int | str | Annotated[tuple[int | str, ...], FromArray] | None = None
+    yields: Numbers | None = None
+    bed_positions: Numbers | None = None
     events: bool | None = None
     time_range: Any = None
     sort_into: Any = None
@@ -83,10 +88,14 @@ class ScanOptions(Spec):
     @field_validator("axes")
     @classmethod
     def _check_axes(cls, axes: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        if axes is not None and sorted(axes) not in (sorted(AXES), ["bin", "view"]):
+        if axes is not None and sorted(axes) not in (
+            sorted(AXES),
+            sorted(AXES[1:]),
+            ["bin", "view"],
+        ):
             raise ValueError(
-                f"axes should name view, slice and bin once each (or view and bin), but are "
-                f"{','.join(axes)}"
+                f"axes should name view, slice and bin once each (or view and bin), and perhaps "
+                f"frame, but are {','.join(axes)}"
             )
         return axes
 
@@ -102,3 +111,7 @@ class ScanOptions(Spec):
 
     def given(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+class BedOptions(ScanOptions):
+    """For an input that is joined with others."""

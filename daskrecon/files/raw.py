@@ -130,6 +130,13 @@ def _fill(file: Any, values: Array) -> None:
 
 
 def slabs(volume: Any) -> Iterator[Array]:
-    """(slice, y, x) in pieces of little-endian float32, so that no more than one is in memory."""
+    """(slice, y, x) in pieces of little-endian float32, so that no more than one is in memory.
+
+    Frames come one after the other.
+    """
+    if volume.ndim > 3:
+        for at in range(len(volume)):
+            yield from slabs(volume[at])
+        return
     for span in cut(0, len(volume), slab_chunks(volume.shape, 0)[0]):
         yield np.ascontiguousarray(computed(volume[span.start : span.stop]), "<f4")

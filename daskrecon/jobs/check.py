@@ -5,16 +5,19 @@ from typing import Any, overload
 
 from daskrecon.checks.examination import looked_for
 from daskrecon.checks.finding import Finding, described
+from daskrecon.data.parts import parts_of
 from daskrecon.data.sampling import checked_form, findings_of, sampled_parts
 from daskrecon.data.scan import Scan
 from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.jobs.simulate_scatter import simulate_scatter
+from daskrecon.jobs.steps.checking import findings_in
 from daskrecon.jobs.steps.crystals_check import OF_CRYSTALS, crystal_findings
 from daskrecon.jobs.steps.cylinder_check import LOOKED_FOR, cylinder_findings, direct_planes
 from daskrecon.opening.scan import open_scan
 from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.joint.geometry import JointGeometry
 
 
 class Findings(Described, Sequence[Finding]):
@@ -69,6 +72,11 @@ def check(scan: Any, **options: Any) -> Findings:
         scan = open_scan(scan, **options)
     if scan.wants_scatter:
         scan = simulate_scatter(scan)
+    scan = scan.summed()
+    if isinstance(scan.geometry, JointGeometry):
+        shown = parts_of(scan)[0]
+        shown = direct_planes(shown) if shown.geometry.extent else shown
+        return Findings(shown, findings_in(scan), "the beds' overlaps; in each part, ")
     if isinstance(scan.geometry, DetectorCylinder):
         direct = direct_planes(scan)
         return Findings(direct, cylinder_findings(scan, direct), LOOKED_FOR)

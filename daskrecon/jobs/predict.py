@@ -24,7 +24,7 @@ from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.jobs.tradeoff import Tradeoff
 from daskrecon.lazy.arrays import computed
 from daskrecon.models.noise import poisson_part
-from daskrecon.opening.inputs import read_image
+from daskrecon.opening.inputs import read_regions
 from daskrecon.plans.loading import load_lanes, slab_of
 from daskrecon.plans.planner import Planner, spans_of
 from daskrecon.plans.recipe import Recipe
@@ -76,8 +76,8 @@ def predict_roi_std(
         As for `reconstruct`.
     """
     request = Request.of(scan, method, matrix, options)
-    request = dataclasses.replace(request, scan=request.scan.with_layers(rois=read_image(rois)))
-    scan = request.described.with_layers(rois=read_image(rois))
+    request = dataclasses.replace(request, scan=request.scan.with_layers(rois=read_regions(rois)))
+    scan = request.described.with_layers(rois=read_regions(rois))
     if scan.events:
         raise InputError(
             "the prediction needs noise-free counts, which no list has; use replicate, which "

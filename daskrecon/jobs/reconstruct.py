@@ -1,6 +1,8 @@
 """A reconstruction from start to end."""
 
+import collections
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -105,7 +107,7 @@ def _run(request: Request, record: Record, target: Target | None) -> Result:
         record = dataclasses.replace(job.record, method=recipe.method)
         taps = axial_taps(record)
         store = target.begin(record, [UNFILTERED] * (taps is not None)) if target else None
-        with job.watched(record.slices) as pulse:
+        with job.watched(record.all_slices) as pulse:
             output = Output(store, pulse, request.options.checkpoint_seconds, taps is not None)
             parts = _compute(job, recipe, output)
             if not target or not store:
@@ -124,15 +126,19 @@ def _compute(job: Started, recipe: Recipe, output: Output) -> Iterator[Finished]
     recalls = runner.map("check-result", output.recall, ((span,) for span in marked))
     parts = [part for part in recalls if part]
     done = {index for part in parts for index in part.span}
-    if recipe.coupled and len(done) < slices:
-        parts, done = [], set()
+    if recipe.coupled:
+        whole = collections.Counter(index // slices for index in done)
+        parts = [part for part in parts if whole[part.span.start // slices] == slices]
+        done = {index for part in parts for index in part.span}
     output.pulse.report("recalled", len(done))
     yield from parts
-    left = spans_of(slices, job.plan.slab, done)
+    left = spans_of(slices, job.plan.slab, done, total=job.record.all_slices)
     if left and job.plan.name == "blockwise":
-        yield from run_blockwise(
-            runner, recipe, job.request.scan, left, job.plan.view_blocks, output
-        )
+        frames = job.request.scan.each_frame()
+        for at, spans in itertools.groupby(left, lambda span: span.start // slices):
+            yield from run_blockwise(
+                runner, recipe, frames[at], [*spans], job.plan.view_blocks, output
+            )
     elif left:
         yield from run_slabs(runner, recipe, job.request.scan, left, output)
 
@@ -142,14 +148,15 @@ def _history(record: Record, parts: list[Finished]) -> dict[str, Table]:
     iterations = max((len(rows) for part in parts for rows in part.history.values()), default=0)
     for name, first in parts[0].history.items():
         longest = max(len(part.history[name]) for part in parts)
-        values = np.empty((longest, *first.shape[1:-1], record.slices))
+        values = np.empty((longest, *first.shape[1:-1], record.all_slices))
         for part in parts:
             rows = part.history[name]
             values[..., part.span] = rows[np.minimum(np.arange(longest), len(rows) - 1)]
         inner = tuple(f"{name}_{axis}" for axis in range(1, first.ndim - 1))
         # What is not recorded at every iteration needs an axis of its own.
         rows_axis = "iteration" if longest == iterations else f"{name}_0"
-        tables[HISTORY + name] = Table(values, (rows_axis, *inner, "slice"))
+        values = values.reshape(*values.shape[:-1], *record.shape[:-2])
+        tables[HISTORY + name] = Table(values, (rows_axis, *inner, *record.leading, "slice"))
     return tables
 
 
@@ -157,7 +164,9 @@ def _in_memory(record: Record, parts: Iterator[Finished]) -> Result:
     images, kept = {name: np.empty(record.shape, np.float32) for name in record.images}, []
     for part in parts:
         for name, volume in images.items():
-            volume[part.span.start : part.span.stop] = part.images[name]
+            volume.reshape(-1, *volume.shape[-2:])[part.span.start : part.span.stop] = part.images[
+                name
+            ]
         kept.append(dataclasses.replace(part, images={}))
     if (taps := axial_taps(record)) is not None:
         images["image"] = smooth_volume(images["image"], taps)

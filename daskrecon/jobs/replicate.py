@@ -17,7 +17,7 @@ from daskrecon.jobs.steps.output_claim import Target
 from daskrecon.jobs.steps.request import Request, noted
 from daskrecon.jobs.steps.starting import Started, started
 from daskrecon.jobs.system_matrix import SystemMatrix
-from daskrecon.opening.inputs import read_image
+from daskrecon.opening.inputs import read_image, read_regions
 from daskrecon.plans.outputs import Output
 from daskrecon.plans.plan import Plan
 from daskrecon.plans.planner import Planner, is_coupled
@@ -45,6 +45,11 @@ class Replicating(Spec):
         scan = request.scan
         if scan.kind == "line-integrals":
             raise InputError("replicates draw Poisson counts, but this scan holds line integrals")
+        if scan.facts.frames:
+            raise InputError(
+                f"error bars are for one volume, but this scan has {scan.facts.frames.describe()}; "
+                "pass --frames K or --sum-frames, or have `daskrecon regions` resample each"
+            )
         if not self.sweep:
             return [request.method]
         (name, values), *others = self.sweep.items()
@@ -130,7 +135,7 @@ def replicate(
 def checked_study(
     request: Request, asked: Replicating, truth: Any, rois: Any
 ) -> tuple[Request, Record]:
-    layers = {"truth": read_image(truth), "rois": read_image(rois)}
+    layers = {"truth": read_image(truth), "rois": read_regions(rois)}
     request = dataclasses.replace(request, scan=request.scan.with_layers(**layers))
     methods = asked.variants(request)
     swept = {name: [each.options[name] for each in methods] for name in asked.sweep or ()}

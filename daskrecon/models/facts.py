@@ -1,7 +1,7 @@
 """What a scan says beside its geometry and its arrays."""
 
 import math
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
@@ -9,6 +9,8 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.specs import FromArray, Positive, Spec
 
 Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
+
+MOST_FRAMES = 4096
 
 
 class EnergyWindow(Spec):
@@ -24,6 +26,49 @@ class EnergyWindow(Spec):
         return self
 
 
+class Frames(Spec):
+    """A scan's gates or time frames."""
+
+    # How long each one counted, as a multiple of the file's first.
+    exposures: Annotated[
+        tuple[Positive, ...], Field(min_length=1, max_length=MOST_FRAMES), FromArray
+    ]
+    # The start and the duration of each in seconds; of gates, within the cycle.
+    times: Annotated[tuple[tuple[float, Positive], ...], FromArray] | None = None
+    gated: bool = False
+    first: int = 0  # its number in the file
+
+    @classmethod
+    def timed(cls, starts: Any, durations: Any) -> Self:
+        times = list(zip(starts, durations, strict=True))
+        return cls(exposures=[each / durations[0] for each in durations], times=times)
+
+    @property
+    def count(self) -> int:
+        return len(self.exposures)
+
+    @property
+    def decays(self) -> bool:
+        """Whether the frames follow one another, at known times."""
+        return self.times is not None and not self.gated
+
+    def selected(self, span: range) -> Self:
+        cut = slice(span.start, span.stop)
+        times = self.times and self.times[cut]
+        return self.replace(
+            exposures=self.exposures[cut], times=times, first=self.first + span.start
+        )
+
+    def name_of(self, index: int) -> str:
+        start, duration = self.times[index] if self.times else (0, 0)
+        span = f", {start:g} to {start + duration:g} s" * bool(duration)
+        return f"{'gate' if self.gated else 'frame'} {self.first + index}{span}"
+
+    def describe(self) -> str:
+        seconds = f", from {self.times[0][0]:g} to {sum(self.times[-1]):g} s" if self.times else ""
+        return f"{self.count} {'gates' if self.gated else 'time frames'}{seconds}"
+
+
 class ScanFacts(Spec):
     """What a scan says beside its geometry and its arrays."""
 
@@ -36,6 +81,27 @@ class ScanFacts(Spec):
     duration: Positive | None = None
     roi_names: tuple[str, ...] = ()
     scatter: EnergyWindow | None = None  # that scatter is to be simulated for
+    frames: Frames | None = None
+    # Of a frame by itself: its counts for the same activity, over those of the file's first.
+    exposure: Positive | None = None
+
+    def of_frame(self, index: int) -> Self:
+        assert self.frames is not None
+        facts = self.replace(frames=None, exposure=self.frames.exposures[index])
+        if not (self.frames.decays and self.frames.times and self.half_life):
+            return facts
+        start, duration = self.frames.times[index]
+        # Far below one count, and yet within what a float can be divided by.
+        left = max(0.5 ** (start / self.half_life), 1e-20)
+        return facts.replace(duration=duration, exposure=self.frames.exposures[index] * left)
+
+    def summed(self, geometry: Geometry) -> Self:
+        """Of the frames added up. Bq/mL are then their mean, and other units their total."""
+        assert self.frames is not None
+        plain = self.replace(calibration=None)
+        exposure = sum(plain.of_frame(at).gain(geometry) for at in range(self.frames.count))
+        exposure /= 1 if self.calibration else sum(self.frames.exposures)
+        return self.replace(frames=None, half_life=None, duration=None, exposure=exposure)
 
     def gain(self, geometry: Geometry) -> float:
         """The counts for each unit of an emission image, beside the projector's own share."""
@@ -46,7 +112,7 @@ class ScanFacts(Spec):
         if self.half_life and self.duration:
             decays = math.log(2) * self.duration / self.half_life
             gain *= -math.expm1(-decays) / decays
-        return gain
+        return gain * (self.exposure or 1)
 
     def units(self, geometry: Geometry) -> str:
         if self.kind != "emission":

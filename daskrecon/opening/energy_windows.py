@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from daskrecon.data.frames import Stack
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading, Window
 from daskrecon.opening.photopeak import find_photopeak, misfit
@@ -61,7 +62,7 @@ def choose_window(reading: Reading, wanted: Any) -> None:
     else:
         return
     reading.window = reading.windows[chosen]
-    reading.counts = reading.window.counts
+    reading.counts, reading.stack = reading.window.counts, Stack(reading.window.stack) or None
     if reading.identity:
         reading.identity = dataclasses.replace(reading.identity, window=chosen)
 

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from daskrecon.corrections.placement import NamedMasks
+from daskrecon.data.frames import Stack
 from daskrecon.data.scan import Scan
 from daskrecon.data.scan_saving import read_scan
 from daskrecon.data.stored import open_result
 from daskrecon.errors import InputError
-from daskrecon.files import find_format, table, unreadable
+from daskrecon.files import find_format, nifti, table, unreadable
 from daskrecon.files.angles import from_range
 from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.containers import pick, read_named
@@ -113,14 +115,22 @@ def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Readin
 
 def _from_scan(scan: Scan, format_name: str) -> Reading:
     facts = scan.facts
-    fields = {name: scan.layers[name] for name in scan.layers if name not in ("counts", "start")}
+    fields = {
+        name: _layer_of(scan, name) for name in scan.layers if name not in ("counts", "start")
+    }
     if "rois" in fields:
         fields["rois"] = {name: fields["rois"][..., at] for at, name in enumerate(facts.roi_names)}
     if "mu_map" in fields:
         fields["mu_units"] = "per-cm" if scan.geometry.in_mm else "per-bin"
-    fields |= facts.model_dump(exclude={"flat", "first_slice", "roi_names", "scatter"})
+    fields |= facts.model_dump(
+        exclude={"flat", "first_slice", "roi_names", "scatter", "frames", "exposure"}
+    )
     geometry = scan.geometry.to_json()
-    reading = Reading(format_name, scan.counts, geometry=geometry, scan=fields)
+    reading = Reading(format_name, scan.summed().counts, geometry=geometry, scan=fields)
+    reading.frames, reading.exposure = facts.frames, facts.exposure
+    if scan.by_frame:
+        reading.stack = Stack(frame.counts for frame in scan.each_frame())
+        reading.frame_corrections = [each.corrections for each in scan.by_frame]
     reading.assumed, reading.identity = list(scan.notes), scan.identity
     reading.corrections = dict(scan.corrections)
     if scan.wants_scatter:
@@ -128,11 +138,19 @@ def _from_scan(scan: Scan, format_name: str) -> Reading:
     return reading
 
 
+def _layer_of(scan: Scan, name: str) -> Any:
+    if not scan.by_frame or name in ("blank", "dark") or name not in scan.by_frame[0].layers:
+        return scan.each_frame()[0].layers[name]
+    return Stack(frame.layers[name] for frame in scan.each_frame())
+
+
 def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
     if isinstance(values, Exposures):
         return values._replace(frames=_in_order(values.frames, axes))
     if axes is None or values.ndim < 2:
         return values
+    if values.ndim < len(axes) and "frame" in axes:
+        axes = tuple(axis for axis in axes if axis != "frame")
     if values.ndim == 2 and len(axes) == 3:
         # One view of the counts, such as a flat field.
         return values.T if axes.index("bin") < axes.index("slice") else values
@@ -198,6 +216,29 @@ def read_image(source: Any) -> Any:
     return found.read_image(path)
 
 
+def read_regions(source: Any) -> Any:
+    """Masks by name, or an image of labels."""
+    if (
+        is_path(source)
+        and (path := Path(Location.of(source).url)).exists()
+        and not _is_store(Location.of(source))
+    ):
+        found = find_format(path)
+        if found and found.read_regions and (masks := found.read_regions(path)):
+            return masks
+    return source if isinstance(source, NamedMasks) else read_image(source)
+
+
+def read_frames(source: Any) -> Any:
+    """As `read_image`; but of a NIfTI file, a list of its volumes."""
+    is_file = is_path(source) and (path := Path(Location.of(source).url)).is_file()
+    return (
+        nifti.read_frames(path)
+        if is_file and find_format(path) is nifti.FORMAT
+        else read_image(source)
+    )
+
+
 def like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:
     """A blank or a normalization says nothing of the patient, and must turn with the scan."""
     return values[:, ::-1] if {reading.ring_order, scan.ring_order} == {1, -1} else values
@@ -225,7 +266,7 @@ def read_angles(value: Any, views: int) -> Any:
     return from_range(value, views) if is_range(value) else read_numbers(value, "angle")
 
 
-def read_slices(value: Any, count: int) -> tuple[int, int]:
+def read_slices(value: Any, count: int, what: str = "slices") -> tuple[int, int]:
     """ "A:B", a pair, a slice or a range; either end may be left out."""
     ends = value.split(":") if isinstance(value, str) else value
     if isinstance(value, slice | range) and value.step in (None, 1):
@@ -233,7 +274,7 @@ def read_slices(value: Any, count: int) -> tuple[int, int]:
     try:
         start, stop = (None if end in (None, "") else int(str(end)) for end in ends)
     except (TypeError, ValueError):
-        raise InputError(f"slices should be A:B, two whole numbers, but are {value!r}") from None
+        raise InputError(f"{what} should be A:B, two whole numbers, but are {value!r}") from None
     return start or 0, count if stop is None else stop
 
 

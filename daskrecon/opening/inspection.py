@@ -12,7 +12,8 @@ from daskrecon.files.options import ScanOptions
 from daskrecon.lazy.arrays import computed
 from daskrecon.opening import inputs
 from daskrecon.opening.energy_windows import describe_window
-from daskrecon.opening.scan import MissingAnglesError, make_scan, obstacle_to
+from daskrecon.opening.joining import windows_of
+from daskrecon.opening.scan import MissingAnglesError, make_scan, obstacle_to, open_scan
 from daskrecon.stores.events import events_of
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
@@ -45,6 +46,11 @@ def inspect_path(path: Any, options: dict[str, Any]) -> Report:
 
 
 def _inspect_scan(path: Any, options: ScanOptions) -> Report:
+    if len(windows_of(options)) > 1:
+        scan = open_scan(path, **dict(options))
+        return Report(
+            scan.describe(), {"shape": list(scan.counts.shape), "geometry": scan.geometry.to_json()}
+        )
     try:
         reading = inputs.read(path, options)
     except NotAScanError:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from daskrecon.files.base import Reading
+
 
 class Nuclide(NamedTuple):
     name: str
@@ -44,6 +46,12 @@ NUCLIDES = (
     Nuclide("Ac-225", "actinium", (218, 440), (80,)),
 )
 
+# Half-lives. A generator's nuclide, such as Kr-81m, is renewed as it decays, and has none here.
+_HOURS = {"Tc-99m": 6.007, "I-123": 13.22, "I-131": 192.6, "In-111": 67.31, "Lu-177": 159.5}
+_HOURS |= {"Ga-67": 78.28, "Tl-201": 73.01, "Sm-153": 46.28, "F-18": 1.8295, "Cu-67": 61.83}
+_HOURS |= {"Y-90": 64.05, "Xe-133": 125.9, "Tb-161": 166.9, "Ho-166": 26.82, "Re-186": 89.24}
+_HOURS |= {"Re-188": 17.00, "Pb-203": 51.92, "Pb-212": 10.62, "Ra-223": 274.4, "Ac-225": 238.1}
+
 
 def _spellings(nuclide: Nuclide) -> str:
     """Tc-99m, 99mTc, tc99, ^99m^Technetium and the like."""
@@ -56,3 +64,11 @@ def _spellings(nuclide: Nuclide) -> str:
 def nuclides_in(texts: Iterable[str]) -> list[Nuclide]:
     lowered = [text.lower() for text in texts]
     return [each for each in NUCLIDES if any(re.search(_spellings(each), text) for text in lowered)]
+
+
+def half_life_of(reading: Reading) -> float | None:
+    """In seconds, if the file names one nuclide, and its counts are not corrected already."""
+    found = nuclides_in(reading.nuclides)
+    if len(found) != 1 or reading.timing.is_decay_corrected or found[0].name not in _HOURS:
+        return None
+    return round(3600 * _HOURS[found[0].name], 1)

@@ -24,6 +24,8 @@ from daskrecon.opening.derived_terms import (
 )
 from daskrecon.opening.event_lists import sort_list, with_corrections
 from daskrecon.opening.flats import settle_flats
+from daskrecon.opening.frames import find_frames, take_stacks, with_frames
+from daskrecon.opening.joining import open_joint, sources_of, windows_of
 from daskrecon.opening.plausibility import check_counts
 from daskrecon.opening.scatter import with_scatter
 from daskrecon.opening.second_sinograms import read_layer
@@ -49,6 +51,8 @@ def open_scan(source: Any, **options: Any) -> Scan:
     Parameters
     ----------
     source : path, URL of a store, array or Scan
+        A list of paths or scans are bed positions, which are placed by their headers and joined.
+        `bed_positions` gives each one's z of slice 0 instead, in mm.
     angles : "START:STOP", array_like or path
         In degrees. STOP is left out, and lies below START for a clockwise turn.
     axes : str
@@ -56,10 +60,16 @@ def open_scan(source: Any, **options: Any) -> Scan:
         like it.
     dataset : str
         The array to read from an HDF5, MATLAB or .npz file. Any other path may be "FILE:NAME".
-    window : int or str
-        The energy window, by its number from 1 or its name; by default the photopeak.
+    window : int or str, or several
+        The energy window, by its number from 1 or its name; by default the photopeak. Several are
+        joined, and `psf` or `collimator` may then have each one's numbers in turn. `yields` are
+        their counts for the same activity without attenuation; by default they are estimated.
     slices : "A:B" or (A, B)
         Keep only these.
+    frames : int, "A:B" or (A, B)
+        Keep only this gate or time frame, counted from zero, or these. `sum_frames` adds them up.
+    frame_durations : array_like or str
+        In seconds, such as "6x10,4x60": cuts a list into frames, or gives an array's their times.
     bin_size, slice_size, center, radius, psf, modality, size, pixel_size, circle
         As for `ParallelBeam`; `center` may be "auto".
     collimator : (hole diameter, hole length, intrinsic FWHM)
@@ -106,12 +116,22 @@ def open_scan(source: Any, **options: Any) -> Scan:
         each job run `simulate_scatter` first, for an `energy_window` and `energy_resolution`.
     """
     asked = ScanOptions(**options)
-    reading = inputs.read(source, asked)
-    told = _tell(reading, asked)
-    scan = make_scan(reading, asked, doubt=inputs.is_path(source))
+    if len(sources := sources_of(source)) * len(windows_of(asked)) > 1:
+        return open_joint(sources, asked, _open_one)
+    if unused := asked.given("yields", "bed_positions"):
+        raise InputError(
+            f"{', '.join(unused)} is for several photopeaks or inputs, but there is one"
+        )
+    return _open_one(sources[0], asked.replace(window=windows_of(asked)[0]))[1]
+
+
+def _open_one(source: Any, options: ScanOptions) -> tuple[Reading, Scan]:
+    reading = inputs.read(source, options)
+    told = _tell(reading, options)
+    scan = make_scan(reading, options, doubt=inputs.is_path(source))
     # Flats, darks and the axis are held against the counts as the scan is made.
-    _tell(reading, asked, told)
-    return scan
+    _tell(reading, options, told)
+    return reading, scan
 
 
 def _tell(reading: Reading, options: ScanOptions, told: int = 0) -> int:
@@ -138,6 +158,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     if are_of_a_ring(reading, options):
         reading = from_events(reading, options)
         options = options.replace(events=None)
+    find_frames(reading, options)
     is_list = bool(options.events or reading.events)
     if not is_list and reading.counts.ndim < 2:
         raise InputError(
@@ -152,7 +173,12 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     remarks = sort_list(reading, geometry, options)
     fields = _layers(reading, geometry, options)
     blank = fields.pop("blank", None) if options.transmission is not None else None
+    is_framed = reading.stack or options.frame_durations is not None
+    stacks = take_stacks(fields, len(geometry.sinogram_shape) + 1) if is_framed else {}
+    if options.frame_durations is not None or (reading.frames and reading.frames.decays):
+        fields |= {"half_life": None, "duration": None}  # each frame has its own
     scan = Scan(reading.counts, geometry, **fields)
+    scan.facts = scan.facts.replace(exposure=reading.exposure)
     if reading.weights is not None:
         scan = scan.with_layers(efficiency=reading.weights * scan.layers.get("efficiency", 1))
     scan.corrections = {
@@ -172,8 +198,13 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     if not obstacle_to(reading, options):
         scan = with_axis(with_transmission(scan, blank, reading, options), reading, options)
         scan = with_covering_grid(scan, fields, reading, options)
-        scan = with_outline(with_scatter(scan, reading, options), reading, options)
-        scan = with_corrections(scan, reading, options, remarks)
+
+        def completed(frame: Scan, own: Reading) -> Scan:
+            return with_corrections(with_scatter(frame, own, options), own, options, remarks)
+
+        scan = with_outline(
+            with_frames(scan, stacks, reading, options, completed), reading, options
+        )
     scan.notes, scan.identity = tuple(reading.assumed), reading.identity
     if options.slices is not None:
         scan = scan.select(*inputs.read_slices(options.slices, scan.slices))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.corrections.scatter import JASZCZAK_FACTOR, estimate_scatter
+from daskrecon.data.frames import by_frame
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading, Window
@@ -100,7 +101,7 @@ def _side(name: str, source: Any, reading: Reading, options: ScanOptions) -> Win
     if len(own) == len(theirs) and np.any(abs((own - theirs + 180) % 360 - 180) > _SAME_ANGLE):
         warn(f"{flag} states other angles than the scan; views are paired in order")
     if len(other.windows) < 2:
-        return other.window or Window(other.counts)
+        return _of_frame(other.window or Window(other.counts), reading, flag)
     # The window that was chosen in that file is its photopeak.
     found = neighbor(peak, other.windows, above=name == "upper_window") if peak else None
     if found is None:
@@ -108,7 +109,18 @@ def _side(name: str, source: Any, reading: Reading, options: ScanOptions) -> Win
             f"{flag} should hold a window that adjoins the photopeak on that side, but none of its "
             f"{len(other.windows)} is known to; save that window with `daskrecon convert --window`"
         )
-    return found
+    return _of_frame(found, reading, flag)
+
+
+def _of_frame(side: Window, reading: Reading, flag: str) -> Window:
+    if reading.frame is None:
+        return side
+    stack = side.stack or by_frame(side.counts, flag, 3) or ()
+    if len(stack) != len(reading.stack):
+        raise InputError(
+            f"{flag} should have the scan's {len(reading.stack)} frames, not {len(stack)}"
+        )
+    return side._replace(counts=stack[reading.frame])
 
 
 def _dual_factor(peak: Window, lower: Window, options: ScanOptions) -> float:

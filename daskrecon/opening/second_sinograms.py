@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import divide
+from daskrecon.data.frames import Stack
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading
 from daskrecon.files.interfile.pet import FACTORS
@@ -13,7 +14,13 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.windows import scaled
 from daskrecon.models.layers import LAYERS
 from daskrecon.opening.energy_windows import window_doubts
-from daskrecon.opening.inputs import as_number, like_the_rings, read_counts, read_image
+from daskrecon.opening.inputs import (
+    as_number,
+    like_the_rings,
+    read_counts,
+    read_image,
+    read_regions,
+)
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 
 # Headers round lengths and angles, and some leave the depth of interaction out of the radius.
@@ -25,7 +32,7 @@ def read_layer(
     name: str, value: Any, options: ScanOptions, scan: Reading, geometry: Geometry
 ) -> Any:
     if name != "norm" and LAYERS[name].space == "image":
-        return read_image(value)
+        return read_regions(value) if name == "rois" else read_image(value)
     is_3d = isinstance(geometry, DetectorCylinder)
     reading = read_counts(as_number(value), options.replace(fully_3d=is_3d or None))
     for doubt in *reading.value_doubts, *window_doubts(reading, options.window):
@@ -33,7 +40,14 @@ def read_layer(
             warn(f"of {value}, {doubt}")
     if reading.counts is None:
         raise InputError(f"the --{name} should be a sinogram, but is a list; convert it first")
-    values = reading.counts
+    if reading.stack and not (scan.stack or options.frame_durations):
+        raise InputError(f"the --{name} has {len(reading.stack)} frames, but the scan has none")
+    if reading.stack:
+        return Stack(_fitted(name, each, reading, scan, geometry) for each in reading.stack)
+    return _fitted(name, reading.counts, reading, scan, geometry)
+
+
+def _fitted(name: str, values: Any, reading: Reading, scan: Reading, geometry: Geometry) -> Any:
     if reading.geometry.get("name") == "cylinder":
         source = f"the --{name}"
         if not isinstance(geometry, DetectorCylinder):

@@ -1,5 +1,7 @@
 """The post-filter across slices, as a last stage: it needs each slab's neighbors."""
 
+import numpy as np
+
 from daskrecon.arrays import Array, volume_from_lanes, volume_to_lanes
 from daskrecon.lazy.retrying import writing
 from daskrecon.operators.gaussian import blur_across_slices, taps_of_fwhm
@@ -14,13 +16,18 @@ def axial_taps(record: Record) -> Array | None:
 
 
 def smooth_volume(volume: Array, taps: Array) -> Array:
+    if volume.ndim > 3:
+        return np.stack([smooth_volume(frame, taps) for frame in volume])
     return volume_from_lanes(blur_across_slices(volume_to_lanes(volume), taps))
 
 
 def smooth_stored_slab(output: Output, span: range, taps: Array) -> None:
     store, halo = output.store, len(taps) // 2
     assert store is not None
-    around = range(max(0, span.start - halo), min(store.record.slices, span.stop + halo))
+    first = span.start - span.start % store.record.slices  # of its frame
+    around = range(
+        max(first, span.start - halo), min(first + store.record.slices, span.stop + halo)
+    )
     smooth = smooth_volume(store.read(UNFILTERED, around), taps)
     output.pulse.check_now()
     with writing(store.location):

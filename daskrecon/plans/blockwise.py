@@ -49,7 +49,9 @@ def _attempt(
     solver = method.solver(problem)
     run = keeper.resume(problem) or Run(solver.start())
     for _ in iterate(problem, solver, run, method.steps):
-        output.pulse.report("iterations", slices * run.iteration / (method.steps + 1))
+        output.pulse.report(
+            f"iterations-{label(keeper.spans[0])}", slices * run.iteration / (method.steps + 1)
+        )
         output.pulse.check()
         if run.iteration < method.steps and keeper.is_due():
             keeper.checkpoint(problem, run)
@@ -58,7 +60,7 @@ def _attempt(
     # The checkpoints stay until the whole store is finished: any slab's last write may fail.
     written = problem.each(_write_result, output, where, histories, list(images), *images.values())
     finished = runner.fetch(written.parts)
-    output.pulse.report("iterations", slices)
+    output.pulse.report(f"iterations-{label(keeper.spans[0])}", slices)
     return finished
 
 

@@ -17,10 +17,15 @@ from daskrecon.models.layers import LAYERS
 
 
 def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None) -> Any:
-    """A slab to pass to a task. It holds paths and slices, unless the scan is in memory."""
+    """A slab to pass to a task. It holds paths and slices, unless the scan is in memory.
+
+    `span` counts on from frame to frame.
+    """
+    frame, start = divmod(span.start, scan.slices)
+    scan = scan.frame(frame) if scan.by_frame else scan
     layers = {name: windowed(values) for name, values in scan.layers.items()}
     slab = scan.changed(layers=layers, identity=None, notes=(), corrections={})
-    slab = slab.select(span.start, span.stop)
+    slab = slab.select(start, start + len(span))
     slab = slab if views is None else slab.select_views(views)
     persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
     if not persisted or not isinstance(runner, ClusterRunner):

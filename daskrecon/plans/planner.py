@@ -59,6 +59,7 @@ class Planner:
         self._uses_matrix = scanner.uses_blocks("mu_map" in scan.layers)
         self._reuses_matrix = self._uses_matrix and method.reuses_matrix
         self._needs = Needs.of(scan, method, self._uses_matrix)
+        self._frames = len(scan.by_frame) or 1
         self._views = scan.geometry.sinogram_shape[0]
         self._subsets = method.subset_count(self._views)
         self._passes = (method.steps + 1) * self._subsets
@@ -157,6 +158,8 @@ class Planner:
         for slab in thicknesses:
             slabs = math.ceil(slices / slab)
             blocks = 1 if by_slabs else self._view_blocks(slab, slabs, options.plan == "blockwise")
+            if self._frames >= self._on.cores and options.plan == "auto" and blocks > 1:
+                shapes += [("slabs", slab, 1)] * (not coupled or slabs == 1)
             spread = (
                 options.plan == "auto" and method.independent_parts > 1 and slabs < self._on.cores
             )
@@ -183,7 +186,7 @@ class Planner:
 
     def _span(self, slab: int, lanes: int, splits: bool) -> float:
         """The time of the whole job, in that of one wide slab."""
-        slabs = math.ceil(lanes / slab)
+        slabs = math.ceil(lanes / slab) * self._frames
         blocks = self._view_blocks(slab, slabs, False) if splits else 1
         cost = slab / WIDE
         if slab < WIDE:
@@ -214,26 +217,31 @@ class Planner:
         on, needs, slices = self._on, self._needs, self._scan.slices
         slabs, one = math.ceil(slices / slab), needs.of_slab(slab * batch)
         if name == "slabs":
-            tasks = slabs * (2 * math.ceil(replicates / batch) or 1)
+            tasks = self._frames * slabs * (2 * math.ceil(replicates / batch) or 1)
             # The float64 copy of a batch's images, and the running sums.
             one += slab * (2 * batch + 16) * needs.image if replicates else 0
             arrays = one * min(on.threads, math.ceil(tasks / on.workers))
             saved = min(slabs, on.cores) * slab
         else:
-            tasks = self._passes * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
+            tasks = self._frames * self._passes * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
             # Every slab's state stays in memory, and each block in flight adds an image.
             in_flight = min(blocks, 4) + on.threads if blocks > 1 else 0
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
             saved = slices
         if self._volume:
             arrays = self._volume_bytes(self._volume, blocks, replicates, saving)
+            arrays *= (
+                min(on.threads, math.ceil(self._frames / on.workers)) if name == "slabs" else 1
+            )
         share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
         share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
         room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
         projector: Projector = "stored"
         if not self._reuses_matrix or share > room:
             projector = "streamed" if self._given and self._reuses_matrix else "on the fly"
-        disk = needs.image * (slices * len(self._method.output_names) + saved * needs.images / 2)
+        disk = needs.image * (
+            self._frames * slices * len(self._method.output_names) + saved * needs.images / 2
+        )
         if projector == "stored" and not self._given and self._origin.nbytes < cache_limit():
             disk += disk_bytes(self._origin)
         if not self._method.splits_views:
@@ -287,10 +295,16 @@ class Planner:
         )
 
 
-def spans_of(slices: int, slab: int, finished: set[int] | None = None) -> list[range]:
-    """The slabs that are left, cut where they would have been cut at first."""
+def spans_of(
+    slices: int, slab: int, finished: set[int] | None = None, *, total: int = 0
+) -> list[range]:
+    """The slabs that are left, cut where they would have been cut at first.
+
+    With frames, the slices are numbered on to their `total`.
+    """
     spans: list[range] = []
-    for whole in cut(0, slices, slab):
+    frames = cut(0, total or slices, slices)
+    for whole in (each for frame in frames for each in cut(frame.start, frame.stop, slab)):
         for is_done, group in itertools.groupby(whole, (finished or set()).__contains__):
             if not is_done:
                 members = list(group)

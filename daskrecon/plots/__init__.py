@@ -3,7 +3,7 @@
 import io
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -167,28 +167,40 @@ def plot_history(history: Mapping[str, Array], title: str) -> Figure:
     return figure
 
 
-def slice_slider(volume: Any, geometry: Geometry, units: str) -> Any:
-    """A widget that reads each slice of a lazy volume as it is shown, on one gray scale."""
+def slice_slider(volume: Any, geometry: Geometry, units: str, frames: Sequence[str] = ()) -> Any:
+    """A widget that reads each slice of a lazy volume as it is shown, on one gray scale.
+
+    With the names of `frames`, the volume has a first axis for them.
+    """
     try:
         import ipywidgets
     except ImportError:
         raise InputError("a slider needs ipywidgets; pip install ipywidgets") from None
-    sampled = np.unique(np.linspace(0, len(volume) - 1, 9).astype(int))
-    limits = gray_limits(*(np.asarray(volume[index]) for index in sampled.tolist()))
+    volumes = volume if frames else volume[None]
+    times, depths = (np.unique(np.linspace(0, n - 1, 9).astype(int)) for n in volumes.shape[:2])
+    limits = gray_limits(
+        *(np.asarray(volumes[t, z]) for t in times.tolist() for z in depths.tolist())
+    )
     figure = _CellFigure(figsize=(5.5, 4.5), layout="constrained")
     axes = figure.subplots()
-    shown = show_slice(axes, np.asarray(volume[0]), geometry, "", **limits)
+    shown = show_slice(axes, np.asarray(volumes[0, 0]), geometry, "", **limits)
     figure.colorbar(shown, label=units)
-    slider = ipywidgets.IntSlider(len(volume) // 2, 0, len(volume) - 1, description="slice")
+    slider = ipywidgets.IntSlider(
+        volumes.shape[1] // 2, 0, volumes.shape[1] - 1, description="slice"
+    )
+    clock = ipywidgets.IntSlider(0, 0, len(volumes) - 1, description="frame")
     picture = ipywidgets.Image(format="png")
 
     def draw(_: Any = None) -> None:
-        shown.set_data(np.asarray(volume[slider.value]))
-        axes.set_title(f"slice {slider.value}")
+        shown.set_data(np.asarray(volumes[clock.value, slider.value]))
+        axes.set_title(", ".join([f"slice {slider.value}", *frames[clock.value : clock.value + 1]]))
         picture.value = figure._repr_png_()
 
     draw()
     figure.set_layout_engine("none")  # or the picture would shift from slice to slice
     draw()
     slider.observe(draw, "value")
-    return ipywidgets.VBox([slider, picture], layout={"align_items": "flex-start"})
+    clock.observe(draw, "value")
+    return ipywidgets.VBox(
+        [slider, *[clock] * bool(frames), picture], layout={"align_items": "flex-start"}
+    )

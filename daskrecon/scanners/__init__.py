@@ -8,6 +8,7 @@ from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.custom.geometry import CustomGeometry
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.flight.geometry import TimeOfFlight
+from daskrecon.scanners.joint.geometry import JointGeometry
 from daskrecon.scanners.line_sources.geometry import LineSources
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.scanners.ring.geometry import DetectorRing
@@ -19,6 +20,7 @@ GEOMETRIES: dict[str, type[Geometry]] = {
     "line-sources": LineSources,
     "cylinder": DetectorCylinder,
     "crystals": CrystalTable,
+    "joint": JointGeometry,
     "custom": CustomGeometry,
 }
 PAIRS = "cylinder", "crystals"

@@ -6,6 +6,7 @@ from daskrecon.scanners.crystals.scanner import CrystalScanner
 from daskrecon.scanners.custom.scanner import CustomScanner
 from daskrecon.scanners.cylinder.scanner import CylinderScanner
 from daskrecon.scanners.flight.scanner import FlightScanner
+from daskrecon.scanners.joint.scanner import JointScanner
 from daskrecon.scanners.line_sources.scanner import LineSourceScanner
 from daskrecon.scanners.pairs.scanner import PairScanner
 from daskrecon.scanners.parallel.scanner import ParallelScanner
@@ -18,6 +19,7 @@ _SCANNERS: dict[str, type[Scanner]] = {
     "line-sources": LineSourceScanner,
     "cylinder": CylinderScanner,
     "crystals": CrystalScanner,
+    "joint": JointScanner,
     "custom": CustomScanner,
 }
 

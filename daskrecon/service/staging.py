@@ -107,8 +107,14 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
                 f"{place.url.rsplit('/', 1)[0]}; the output must be on storage that you and all "
                 "workers share, at the same path or URL"
             )
-        layers = {name: _staged(runner, scan, name, place) for name in scan.layers}
-    return scan.changed(layers=layers, notes=(), corrections={})
+        names = scan.layers.keys() - {name for each in scan.by_frame for name in each.layers}
+        shared = {name: _staged(runner, scan.summed(), name, place) for name in names}
+        staged = scan.changed(layers=scan.layers | shared, notes=(), corrections={})
+        frames = []
+        for at, frame in enumerate(scan.each_frame() if scan.by_frame else ()):
+            own = {n: _staged(runner, frame, n, place / str(at)) for n in scan.by_frame[at].layers}
+            frames.append(staged.changed(layers=staged.layers | own, by_frame=()))
+    return staged.with_frames(frames, scan.facts.frames) if scan.facts.frames else staged
 
 
 def _staged(runner: ClusterRunner, scan: Scan, name: str, place: Location) -> Any:

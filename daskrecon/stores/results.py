@@ -18,7 +18,7 @@ from daskrecon.specs import digest
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import WORK, Seal, write_group
-from daskrecon.stores.writer import StoreWriter
+from daskrecon.stores.writer import FRAME_TIMES, StoreWriter
 
 MOMENTS = "moments"  # the group of a study's running sums
 _WRITTEN_AT_ONCE = 1 << 23  # bytes
@@ -47,9 +47,21 @@ class Record:
         return dict(self.notes.get("sweep") or {})
 
     @property
+    def leading(self) -> dict[str, int]:
+        """The axes that each image has before its slices."""
+        if self.facts.frames:
+            return {"frame": self.facts.frames.count}
+        return {name: len(values) for name, values in self.sweep.items()}
+
+    @property
+    def all_slices(self) -> int:
+        """A job numbers the slices on, from frame to frame."""
+        return self.slices * (self.facts.frames.count if self.facts.frames else 1)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """Of each image, with the slice axis even if the scan had none."""
-        return (*map(len, self.sweep.values()), self.slices, *self.geometry.grid.shape)
+        return (*self.leading.values(), self.slices, *self.geometry.grid.shape)
 
     def to_json(self) -> dict[str, Any]:
         return self.notes | {
@@ -91,7 +103,7 @@ class ResultStore:
     @classmethod
     def create(cls, location: Location, record: Record, more: Sequence[str] = ()) -> "ResultStore":
         """The record's images, and `more` like them. Slices that have been written stay."""
-        sizes = dict(zip([*record.sweep, "slice", "y", "x"], record.shape, strict=True))
+        sizes = dict(zip([*record.leading, "slice", "y", "x"], record.shape, strict=True))
         attributes = {"units": record.facts.units(record.geometry), "coordinates": "z"}
         if record.facts.flat:
             del sizes["slice"], attributes["coordinates"]
@@ -139,7 +151,7 @@ class ResultStore:
     def write(self, name: str, span: range, values: Array) -> None:
         """`values` is (..., slice, y, x)."""
         if self.record.facts.flat:
-            self.arrays[name][...] = values[..., 0, :, :]
+            self.arrays[name][self._where(span)] = values[..., 0, :, :]
             return
         # A few at a time, since zarr makes copies of all that it is given.
         at_once = max(1, _WRITTEN_AT_ONCE * len(span) // values.nbytes)
@@ -153,7 +165,7 @@ class ResultStore:
 
     def lazy(self, name: str) -> Any:
         array, flat = self.arrays[name], self.record.facts.flat
-        values = array.lazy(None)[..., None, :, :] if flat else array.lazy(len(self.record.sweep))
+        values = array.lazy(None)[..., None, :, :] if flat else array.lazy(len(self.record.leading))
         if values.shape != self.record.shape:
             raise InputError(f"{array.location} is damaged: its shape is not {self.record.shape}")
         return values
@@ -169,6 +181,11 @@ class ResultStore:
             if not record.facts.flat:
                 depths = z - np.arange(record.slices) * record.geometry.voxel_size[0]
                 StoredArray.save(self.location / "z", depths, ["slice"], units=units)
+            if record.facts.frames and record.facts.frames.times:
+                for name, seconds in zip(
+                    FRAME_TIMES, np.transpose(record.facts.frames.times), strict=True
+                ):
+                    StoredArray.save(self.location / name, seconds, ["frame"], units="s")
             for group in {name.split("/")[0] for name in tables if "/" in name}:
                 write_group(self.location / group)
             for name, (values, axes) in tables.items():
@@ -193,16 +210,19 @@ class ResultStore:
         return tables
 
     def _where(self, span: range) -> Any:
-        along = slice(span.start, span.stop)
-        return ... if self.record.facts.flat else (..., along, slice(None), slice(None))
+        frame, start = divmod(span.start, self.record.slices)
+        along = () if self.record.facts.flat else (slice(start, start + len(span)),)
+        return (frame if self.record.facts.frames else ..., *along, slice(None), slice(None))
 
 
 def _ome_metadata(record: Record) -> dict[str, Any]:
     """OME-Zarr 0.5. Its scales are positive, so the slice axis is the patient's -z."""
     geometry, (x, y, z) = record.geometry, record.facts.origin
     unit = {"unit": "millimeter"} if geometry.in_mm else {}
-    kept, extra = slice(int(record.facts.flat), None), len(record.sweep)
-    axes = [{"name": name, "type": "channel"} for name in record.sweep]
+    kept, extra = slice(int(record.facts.flat), None), len(record.leading)
+    axes = [
+        {"name": name, "type": "channel" if record.sweep else "time"} for name in record.leading
+    ]
     axes += [{"name": name, "type": "space"} | unit for name in ("slice", "y", "x")[kept]]
     corner = [-z + 0.0, float(y + geometry.grid.y[0]), float(x + geometry.grid.x[0])]
     moves = [

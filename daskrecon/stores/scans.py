@@ -30,6 +30,7 @@ class ScanContent(NamedTuple):
     facts: ScanFacts
     layers: dict[str, Any]
     by_views: bool = False  # how the sinograms are to be chunked
+    framed: tuple[str, ...] = ()  # the layers that have a first axis of frames
 
 
 def read_content(location: Location) -> ScanContent:
@@ -40,11 +41,14 @@ def read_content(location: Location) -> ScanContent:
     except (KeyError, TypeError) as error:
         raise InputError(f"{location} is damaged: its attributes lack {error}") from None
     seal = Seal.of(location, root)
+    framed = tuple(root.get("framed", ()))
     layers = {
-        name: StoredArray.open(location / name, seal).lazy(LAYERS[name].slice_axis)
+        name: StoredArray.open(location / name, seal).lazy(
+            LAYERS[name].slice_axis + (name in framed)
+        )
         for name in names
     }
-    return ScanContent(geometry, facts, layers)
+    return ScanContent(geometry, facts, layers, framed=framed)
 
 
 def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False) -> None:
@@ -53,6 +57,7 @@ def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False
     root: dict[str, Any] = {"geometry": scan.geometry.to_json(), "facts": scan.facts.to_json()}
     # The stamp tells this scan from another of the same geometry that replaces it.
     root |= {"layers": list(scan.layers), "stamp": uuid.uuid4().hex}
+    root |= {"framed": list(scan.framed)} if scan.framed else {}
     with writing(location), StoreWriter(location) as writer:
         if writer.finished and not overwrite:
             raise InputError(f"{location} holds a scan already; pass --overwrite to replace it")
@@ -71,24 +76,30 @@ def write_layer(scan: ScanContent, name: str, location: Location, scratch: Locat
     """Gives the layer as it is stored."""
     values, layer = scan.layers[name], LAYERS[name]
     names = _AXES | (_ROW_AXES if scan.geometry.extent else {})
-    sizes = dict(zip(names["sinogram"], scan.layers["counts"].shape, strict=False))
+    sizes = dict(
+        zip(names["sinogram"], scan.layers["counts"].shape[bool(scan.framed) :], strict=False)
+    )
     if extent := scan.geometry.extent:
         sizes["slice"] = extent.slices
-    along, chunks = layer.slice_axis, slab_chunks(values.shape, layer.slice_axis)
+    leading = int(name in scan.framed)
+    shape = values.shape[leading:]
+    along, chunks = layer.slice_axis, slab_chunks(shape, layer.slice_axis)
     files = chunks
-    if scan.by_views and layer.space == "sinogram" and len(values) > 1:
-        along, chunks, files = 0, view_chunks(values.shape), view_chunks(values.shape, stored=True)
+    if scan.by_views and layer.space == "sinogram" and shape[0] > 1:
+        along, chunks, files = 0, view_chunks(shape), view_chunks(shape, stored=True)
     # xarray needs another name for an axis that has been shrunk to one.
     axes = [
         axis if sizes.get(axis, length) == length else f"{name}_{axis}"
-        for axis, length in zip(names[layer.space], values.shape, strict=False)
+        for axis, length in zip(names[layer.space], shape, strict=False)
     ]
+    if leading:
+        axes, chunks, files, along = ["frame", *axes], (1, *chunks), (1, *files), along + 1
     array: Any = StoredArray.create(location, values.shape, files, axes, compress=True)
     lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
     lazy = on_disk_if_large(lazy, along, on_threads, scratch)
     checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
     on_threads(da.store(checked, array, lock=False, compute=False))
-    return array.lazy(layer.slice_axis)
+    return array.lazy(layer.slice_axis + leading)
 
 
 def _finite(values: Array, name: str) -> Array:

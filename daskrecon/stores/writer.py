@@ -19,6 +19,7 @@ from daskrecon.stores.root import WORK, read_root, write_group, write_root
 Root = dict[str, Any]
 
 DRAFT = f"{WORK}/next"
+FRAME_TIMES = "frame_start", "frame_duration"
 _SCRATCH = "regrouped-input"
 _BESIDE_IMAGES = {"result": ("history",), "replicates": ("moments", "roi_values")}
 
@@ -31,6 +32,7 @@ def own_names(root: Root) -> set[str]:
         names = root.get("layers", LAYERS)
     else:
         names = "x", "y", "z", *root.get("images", ()), *_BESIDE_IMAGES.get(root["kind"], ())
+        names += FRAME_TIMES * ("frames" in root.get("facts", ()))
     return set(names)
 
 

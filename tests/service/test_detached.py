@@ -20,6 +20,10 @@ import daskrecon as dr
 from daskrecon.cluster import versions
 from daskrecon.service import staging
 from tests.files import writers
+from tests.files import writers as w
+from tests.files.clinics import gated, water
+from tests.jobs.test_frames import beating
+from tests.jobs.test_joined import bed
 from tests.jobs.test_lists import events, listed
 from tests.plans.test_recovery import has_checkpoint, wait_for
 from tests.service.processes import ANY_PORTS, COMMAND, listening, served
@@ -163,6 +167,14 @@ def test_a_list_is_staged_with_its_corrections(on, tmp_path):
         job = dr.submit(scan, out=tmp_path / "out.zarr", **on)
         shutil.rmtree(tmp_path / "sorted")
         assert_close(job.result().image, expected)
+
+
+def test_gates_and_beds_are_staged(on, tmp_path):
+    gates = dr.open_scan(w.save(gated(beating()), tmp_path / "a.dcm"), mu_map=water())
+    beds = dr.open_scan([bed(tmp_path / "b.dcm", 0), bed(tmp_path / "c.dcm", -40)])
+    for name, scan in ("gates", gates), ("beds", beds):
+        job = dr.submit(scan, out=tmp_path / f"{name}.zarr", **on)
+        assert_close(job.result().image, dr.reconstruct(scan).image)
 
 
 def test_a_bad_submission_is_refused_before_anything_is_left_behind(on, tmp_path, monkeypatch):

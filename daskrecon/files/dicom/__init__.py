@@ -7,6 +7,7 @@ from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.dicom import image, writer
 from daskrecon.files.dicom.header import dicom_files, is_dicom, quietly, read_header, term, terms
 from daskrecon.files.dicom.identity import Identity, identity_of
+from daskrecon.files.dicom.regions import read_regions
 from daskrecon.files.dicom.tomo import read_tomo
 from daskrecon.files.options import ScanOptions
 
@@ -21,6 +22,12 @@ def _kind(path: Path) -> str:
         modality, types = term(dataset, "Modality") or "NM", terms(dataset, "ImageType")
         if modality == "NM" and len(types) < 3 and "AngularViewVector" in dataset:
             return "TOMO"
+        if (
+            modality == "NM"
+            and types[2:3] in (["GATED TOMO"], ["DYNAMIC"])
+            and "AngularViewVector" in dataset
+        ):
+            return "TOMO"
         return types[2] if modality == "NM" and len(types) > 2 else modality
 
 
@@ -33,10 +40,8 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
     if not scans:
         found = sorted(set(kinds.values()))
         error = NotAScanError if {"RECON TOMO", "CT", "PT", "MR"} & {*found} else InputError
-        advice = "; export it with the gates added up" if "GATED TOMO" in found else ""
         raise error(
-            f"{path} should hold NM projections of type TOMO, but holds {', '.join(found):.80} "
-            f"data{advice}"
+            f"{path} should hold NM projections of type TOMO, but holds {', '.join(found):.80} data"
         )
     with quietly(scans[0]):
         reading = read_tomo(read_header(scans[0]), scans[0], options)
@@ -57,4 +62,13 @@ def read_identity(path: Path) -> Identity:
         return identity_of(dataset)
 
 
-FORMAT: Format = Format("DICOM", _matches, _read_scan, image.read, (".dcm",), writer.write)
+FORMAT: Format = Format(
+    "DICOM",
+    _matches,
+    _read_scan,
+    image.read,
+    (".dcm",),
+    writer.write,
+    read_regions=read_regions,
+    holds_frames=True,
+)

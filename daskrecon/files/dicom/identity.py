@@ -1,5 +1,6 @@
 """The patient and the study that a scan belongs to."""
 
+import datetime
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,3 +37,13 @@ def identity_of(dataset: Any) -> Identity:
     # Decodes the nested texts while their character set is still known.
     kept.remove_private_tags()
     return Identity(kept)
+
+
+def started_at(dataset: Any) -> datetime.datetime | None:
+    from pydicom.valuerep import DA, TM
+
+    date = dataset.get("AcquisitionDate") or dataset.get("StudyDate")
+    try:
+        return datetime.datetime.combine(DA(date), TM(dataset.get("AcquisitionTime")))
+    except (TypeError, ValueError):
+        return None

@@ -35,7 +35,7 @@ def read(path: Path) -> PlacedImage:
     for file, dataset in read_series(path).items():
         with quietly(file):
             if term(dataset, "Modality") == "SEG":
-                raise InputError(f"{file} should be an image, but is a segmentation; use NIfTI")
+                raise InputError(f"{file} should be an image, but is a segmentation, for --rois")
             pixels = pixels_of(dataset, file)
             find = _nuclear_slices if term(dataset, "Modality") in ("NM", "") else _slices
             files.append((pixels, find(dataset, pixels, caveats)))

@@ -32,10 +32,10 @@ def nuclides_of(dataset: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def window_of(counts: Any, item: Any) -> Window:
+def window_of(stack: list[Any], item: Any) -> Window:
     limits = [
         floats(each, "EnergyWindowLowerLimit") + floats(each, "EnergyWindowUpperLimit")
         for each in values_of(item, "EnergyWindowRangeSequence")
     ]
     ranges = sorted((pair[0], pair[1]) for pair in limits if len(pair) == 2 and pair[0] < pair[1])
-    return Window(counts, tuple(ranges), str(first(item, "EnergyWindowName", "")))
+    return Window.of_frames(stack, tuple(ranges), str(first(item, "EnergyWindowName", "")))

@@ -9,11 +9,12 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
-from daskrecon.files.base import Reading
+from daskrecon.files.base import Reading, Timing
 from daskrecon.files.dicom.caveats import check_acquisition
 from daskrecon.files.dicom.center import find_shifts
+from daskrecon.files.dicom.frames import GATES, PHASES, frame_numbers
 from daskrecon.files.dicom.header import first, floats, terms, values_of
-from daskrecon.files.dicom.identity import identity_of
+from daskrecon.files.dicom.identity import identity_of, started_at
 from daskrecon.files.dicom.isotope import nuclides_of, window_of
 from daskrecon.files.dicom.orbit import angles_of, radii_of
 from daskrecon.files.dicom.pixels import Pixels, pixels_of
@@ -23,8 +24,10 @@ from daskrecon.files.dicom.sweeps import Sweep, find_sweeps
 from daskrecon.files.limits import MOST_PARTS
 from daskrecon.files.options import ScanOptions
 from daskrecon.files.raw import Frames, in_slabs
+from daskrecon.models.facts import Frames as Timed
 
 _VECTORS = "EnergyWindowVector", "DetectorVector", "RotationVector", "AngularViewVector"
+_OF_A_ROTATION = "StartAngle", "AngularStep", "RotationDirection", "TableTraverse"
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,11 @@ def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
     reading, pixels = Reading("DICOM NM"), pixels_of(dataset, path)
     size = pixels.shape[1:]
     vectors = _vectors(dataset, path, pixels.shape[0], reading)
-    by_window = _sorted_frames(vectors, path, reading)
-    first_window = next(iter(by_window.values()))
+    numbers = frame_numbers(dataset, path, pixels.shape[0], reading)
+    if options.frames is not None and reading.frames is None and vectors[2].any():
+        numbers, vectors[2] = _rotations_as_frames(dataset, vectors, path, reading), 0
+    by_window = _by_window_and_frame(vectors, numbers, path, reading)
+    first_window = next(iter(by_window.values()))[0]
     sweeps = find_sweeps(dataset, vectors[1:, first_window], reading)
     check_acquisition(dataset, path, sweeps, options, reading)
     spacing = floats(dataset, "PixelSpacing")
@@ -75,7 +81,7 @@ def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
     scale = _count_scale(dataset, path)
     items = _window_items(dataset, list(by_window), reading)
     for frames, item in zip(by_window.values(), items, strict=True):
-        reading.windows.append(window_of(lazy(frames, scale), item))
+        reading.windows.append(window_of([lazy(each, scale) for each in frames], item))
     reading.nuclides, reading.weights = nuclides_of(dataset), _durations(sweeps, reading)
     if scale.padding:
         measured = lazy(first_window, Scale(0, 1, scale.padding))
@@ -86,7 +92,7 @@ def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
     for keyword in "StudyInstanceUID", "FrameOfReferenceUID":
         if (uid := first(dataset, keyword)) and not uid.is_valid:
             reading.conflict(f"the {keyword} is not a valid one; DICOM output gets a new one")
-    reading.identity = identity_of(dataset)
+    reading.identity, reading.timing = identity_of(dataset), _timing(dataset, sweeps)
     return reading
 
 
@@ -137,11 +143,11 @@ def _vectors(dataset: Any, path: Path, frames: int, reading: Reading) -> Array:
     if first(dataset, "NumberOfEnergyWindows", 1) > 1 and "EnergyWindowVector" not in dataset:
         raise InputError(f"{path} has several energy windows, but no vector to tell their frames")
     if others := [
-        name for name in named if name not in _VECTORS and len({*values_of(dataset, name)}) > 1
+        name
+        for name in named
+        if name not in (*_VECTORS, *GATES, *PHASES) and len({*values_of(dataset, name)}) > 1
     ]:
-        raise InputError(
-            f"{path} is gated or dynamic, with a {others[0]}; export it with its frames added up"
-        )
+        raise InputError(f"{path} has a {others[0]}, as no projections do; export those alone")
     vectors = []
     for name in _VECTORS:
         values = values_of(dataset, name)
@@ -156,6 +162,47 @@ def _vectors(dataset: Any, path: Path, frames: int, reading: Reading) -> Array:
             )
         vectors.append(values)
     return np.array(vectors) - 1
+
+
+def _timing(dataset: Any, sweeps: list[Sweep]) -> Timing:
+    seconds = float(first(sweeps[0].rotation, "ActualFrameDuration", 0)) / 1000
+    views = sum(len(each.views) for each in sweeps if each.head is sweeps[0].head)
+    seconds, is_corrected = max(seconds, 0), "DECY" in terms(dataset, "CorrectedImage")
+    return Timing(started_at(dataset), seconds or None, seconds * views or None, is_corrected)
+
+
+def _rotations_as_frames(dataset: Any, vectors: Array, path: Path, reading: Reading) -> Array:
+    """Repeated rotations are one scan's views, unless frames are asked for."""
+    items = values_of(dataset, "RotationInformationSequence")[: vectors[2].max() + 1]
+    ways = {tuple(str(first(each, name)) for name in _OF_A_ROTATION) for each in items}
+    seconds = [
+        float(first(each, "ActualFrameDuration", 0)) / 1000 * (vectors[3].max() + 1)
+        for each in items
+    ]
+    if len(items) <= vectors[2].max() or len(ways) > 1 or min(seconds) <= 0:
+        raise InputError(
+            f"the rotations of {path} are frames only if each has the same angles and an Actual "
+            "Frame Duration; leave out --frames"
+        )
+    reading.assume("each rotation is a time frame, with no pause between them")
+    reading.frames = Timed.timed(np.cumsum(seconds) - seconds, seconds)
+    dataset.RotationInformationSequence = items[:1]
+    return vectors[2].copy()
+
+
+def _by_window_and_frame(
+    vectors: Array, numbers: Array, path: Path, reading: Reading
+) -> dict[int, list[Array]]:
+    found = []
+    for at in range(numbers.max() + 1):
+        own = np.flatnonzero(numbers == at)
+        found.append(
+            {w: own[each] for w, each in _sorted_frames(vectors[:, own], path, reading).items()}
+        )
+    one, *others = (vectors[:, np.concatenate([*each.values()])] for each in found)
+    if not all(np.array_equal(one, other) for other in others):
+        raise InputError(f"the gates or frames of {path} should hold the same views, but do not")
+    return {window: [each[window] for each in found] for window in found[0]}
 
 
 def _sorted_frames(vectors: Array, path: Path, reading: Reading) -> dict[int, Array]:

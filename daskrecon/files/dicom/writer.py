@@ -2,6 +2,8 @@
 
 import copy
 import datetime
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +11,9 @@ import numpy as np
 
 from daskrecon import __version__
 from daskrecon.errors import InputError, warn
-from daskrecon.files.base import Create, Volume
+from daskrecon.files.base import Create, Volume, frame_path
 from daskrecon.files.dicom.header import first, term, values_of
-from daskrecon.files.dicom.identity import REQUIRED
+from daskrecon.files.dicom.identity import REQUIRED, started_at
 from daskrecon.files.raw import slabs
 
 _UCUM = {"Bq/mL": "Bq/ml", "1/cm": "/cm", "1/bin": "1"}
@@ -36,18 +38,71 @@ def write(volume: Volume, path: Path, create: Create) -> None:
     import pydicom
     from pydicom.uid import ExplicitVRLittleEndian
 
-    if 2 * volume.values.size > _MOST_BYTES or len(volume.values) > 32767:
+    if 2 * volume.values.size > _MOST_BYTES or volume.values.size > 32767 * math.prod(
+        volume.values.shape[-2:]
+    ):
         raise InputError(f"an image of {volume.values.shape} is too large for DICOM; use .nii")
     if not volume.geometry.in_mm:
         warn("DICOM has lengths in mm alone, so a bin is written as 1 mm; pass --bin-size")
     with pydicom.config.disable_value_validation():
         dataset = _study(volume)
-        for part in _series(volume), _placement(volume), _pixels(volume):
+        for part in _series(volume), _placement(volume):
             dataset.update(part)
         dataset.file_meta = pydicom.dataset.FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        with create(path) as file:
-            dataset.save_as(file, enforce_file_format=True)
+        for at, part in enumerate(_instances(volume, dataset)):
+            dataset.update(part)
+            with create(frame_path(path, path.suffix, at)) as file:
+                dataset.save_as(file, enforce_file_format=True)
+
+
+def _instances(volume: Volume, dataset: Any) -> Iterator[Any]:
+    """The standard has gates in one image, but no reconstruction with time frames."""
+    from pydicom.uid import generate_uid
+
+    frames = volume.frames
+    if frames is None or frames.gated:
+        (part := _pixels(volume)).update(_gates(volume, dataset))
+        yield part
+        return
+    for at in range(frames.count):
+        part = _pixels(volume._replace(values=volume.values[at]))
+        part.update(_item(SOPInstanceUID=generate_uid(None), InstanceNumber=at + 1))
+        part.ImageComments = frames.name_of(at)
+        if frames.times:
+            start, duration = frames.times[at]
+            part.AcquisitionDuration = duration
+            part.update(_later(volume.identity, start))
+        yield part
+
+
+def _later(identity: Any, seconds: float) -> Any:
+    if not identity or (began := started_at(identity.elements)) is None:
+        return _item()
+    moment = began + datetime.timedelta(seconds=seconds)
+    return _item(AcquisitionDate=f"{moment:%Y%m%d}", AcquisitionTime=f"{moment:%H%M%S.%f}")
+
+
+def _gates(volume: Volume, dataset: Any) -> Any:
+    if (frames := volume.frames) is None:
+        return _item()
+    gates, slices = np.indices(volume.values.shape[:2]).reshape(2, -1) + 1
+    start, step = frames.times[0] if frames.times else (0.0, 0.0)
+    data = _item(FrameTime=_decimals(1000 * step)[0])
+    gated = _item(
+        TriggerTime=_decimals(1000 * start)[0], DataInformationSequence=[data] * bool(step)
+    )
+    return _item(
+        ImageType=[*dataset.ImageType[:2], "RECON GATED TOMO", dataset.ImageType[3]],
+        NumberOfFrames=len(gates),
+        FrameIncrementPointer=[0x00540060, 0x00540070, 0x00540080],
+        RRIntervalVector=[1] * len(gates),
+        NumberOfRRIntervals=1,
+        TimeSlotVector=gates.tolist(),
+        NumberOfTimeSlots=frames.count,
+        SliceVector=slices.tolist(),
+        GatedInformationSequence=[gated],
+    )
 
 
 def _study(volume: Volume) -> Any:
@@ -102,7 +157,7 @@ def _series(volume: Volume) -> Any:
 
 def _placement(volume: Volume) -> Any:
     """Frames follow the normal of the rows and columns, and so run from foot to head."""
-    count, (depth, height, width) = len(volume.values), volume.geometry.voxel_size
+    count, (depth, height, width) = volume.values.shape[-3], volume.geometry.voxel_size
     detector = _item(
         CollimatorType=None,
         FocalDistance=None,
@@ -145,8 +200,8 @@ def _pixels(volume: Volume) -> Any:
     return _item(
         SamplesPerPixel=1,
         PhotometricInterpretation="MONOCHROME2",
-        Rows=volume.values.shape[1],
-        Columns=volume.values.shape[2],
+        Rows=volume.values.shape[-2],
+        Columns=volume.values.shape[-1],
         BitsAllocated=16,
         BitsStored=16,
         HighBit=15,
@@ -154,5 +209,5 @@ def _pixels(volume: Volume) -> Any:
         RescaleSlope=slope,
         RescaleIntercept="0",
         RealWorldValueMappingSequence=[mapping],
-        PixelData=np.concatenate(parts)[::-1].tobytes(),
+        PixelData=np.flip(np.concatenate(parts).reshape(volume.values.shape), -3).tobytes(),
     )

@@ -5,26 +5,30 @@ from pathlib import Path
 from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.interfile import image, writer
 from daskrecon.files.interfile.cylinder import read_cylinder
+from daskrecon.files.interfile.frames import read_frames
 from daskrecon.files.interfile.header import Header, is_interfile, normalized
 from daskrecon.files.interfile.pet import read_pet, time_bins_of
 from daskrecon.files.interfile.petlink import read_petlink
 from daskrecon.files.interfile.siemens import is_siemens, read_siemens
 from daskrecon.files.interfile.spect import read_spect
-from daskrecon.files.interfile.study import name_unused, read_nuclides, refuse_series
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.interfile.study import name_unused, read_nuclides, read_timing, refuse_series
+from daskrecon.files.options import BedOptions, ScanOptions
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
     header = Header(path)
     if image.is_image(header) and "sinogram" not in header.says("data format"):
         raise NotAScanError(f"{path} should hold projections, but holds a reconstructed image")
-    refuse_series(header, *["scan data types"] * (not is_siemens(header)))
+    refuse_series(header, *["time frames"] if is_siemens(header) else ["scan data types"])
     kind = "pet" if is_siemens(header) else header.text("type of data") or "tomographic"
-    if normalized(kind) not in ("pet", "tomographic"):
+    if normalized(kind) not in ("pet", "tomographic", "gspect"):
         raise header.error(f"expected SPECT or PET projections, but found {kind:.40} data")
-    reading = _read_pet(header, options) if normalized(kind) == "pet" else read_spect(header)
-    reading.nuclides = read_nuclides(header)
-    name_unused(header, reading)
+    is_pet = normalized(kind) == "pet"
+    reading = read_frames(
+        header, lambda one: _read_pet(one, options) if is_pet else read_spect(one)
+    )
+    reading.nuclides, reading.timing = read_nuclides(header), read_timing(header)
+    name_unused(header, reading, is_joined=isinstance(options, BedOptions))
     return reading
 
 

@@ -1,6 +1,7 @@
 """The data file that a header names, and what its stored numbers stand for."""
 
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,7 +54,9 @@ def open_data(
     array = RawArray(data_file(header, reading), _dtype(header, reading), shape, _offset(header))
     if reading.missing:
         return array
-    size = array.path.stat().st_size
+    size, (frame, frames) = array.path.stat().st_size, header.frame
+    if frames > 1:
+        return _of_frame(header, array, size, frame, frames)
     # Some writers fill up the last block.
     if size in (array.end, -(-array.end // _BLOCK_BYTES) * _BLOCK_BYTES):
         return array
@@ -68,6 +71,20 @@ def open_data(
         f"{array.offset} take {array.end} bytes, but {array.path.name} has {size}: {cause} the "
         "header's sizes are wrong"
     )
+
+
+def _of_frame(header: Header, first: RawArray, size: int, frame: int, frames: int) -> RawArray:
+    length = first.end - first.offset
+    own, last = (
+        header.whole(f"{_OFFSET[0]} [{at + 1}]", default=first.offset + at * length, least=0)
+        for at in (frame, frames - 1)
+    )
+    if own + length > size or (own == last and not 0 <= size - last - length < _BLOCK_BYTES):
+        raise header.error(
+            f"{frames} frames of {length} bytes end at {last + length}, but {first.path.name} has "
+            f"{size}: it is truncated, or the header's sizes are wrong"
+        )
+    return dataclasses.replace(first, offset=own)
 
 
 def _name_the_part(header: Header, array: RawArray, parts: int, reading: Reading) -> None:
@@ -119,9 +136,12 @@ def data_file(header: Header, reading: Reading) -> Path:
 
 def read_scale(header: Header, slices: int | None = None) -> Scale:
     """An image may have a factor for each of its `slices`."""
-    text = header.text(*_FACTORS) or ""
+    keys = _FACTORS
+    if header.frame[0] and header.each(_FACTORS[1]) and not header.all(_FACTORS[1]):
+        keys = (f"{_FACTORS[1]} [{header.frame[0] + 1}]",) * 2
+    text = header.text(*keys) or ""
     lone = "{" not in text and text.count(",") == 1 and " " not in text and slices != 2
-    factors = [header.number(*_FACTORS)] if lone else header.numbers(*_FACTORS)
+    factors = [header.number(*keys)] if lone else header.numbers(*keys)
     slope: Array = np.array(factors if len(set(factors)) > 1 else factors[:1] or [1.0])
     if len(slope) not in (1, slices):
         allowed = "one value" + f", or one for each of the {slices} slices" * bool(slices)

@@ -37,6 +37,7 @@ class Header:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.frame = 0, 1  # the one to read, and how many the data file has
         content = first_bytes(path, LARGEST_HEADER + 1)
         text = decode(content)
         # By the key as it is, and by the key less its index: each window looks up its own.

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskrecon.files.base import Reading, Window
 from daskrecon.files.interfile.data import open_data, read_scale
+from daskrecon.files.interfile.frames import read_gates
 from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.orbit import ORBIT_FILE, ByHead, check_axis, read_angles, read_radii
 from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_lying, read_window
@@ -25,17 +26,21 @@ def read_spect(header: Header) -> Reading:
         reading.assumed.append("SIMIND's values are rates; scale them to counts if noise matters")
     _check_frames(header)
     windows = header.whole("number of energy windows", default=1, most=MOST_PARTS)
-    heads, views = _heads_and_views(header, windows, reading)
+    gates = read_gates(header, reading)
+    heads, views = _heads_and_views(header, windows, gates, reading)
     frame = header.whole("matrix size [2]"), header.whole("matrix size [1]")
     one_window = windows == 1 and bool(read_window(header, 0, 1)[0])
-    data = open_data(header, (windows * heads * views, *frame), reading, one_window=one_window)
-    shape, scale = (heads * views, *frame), read_scale(header)
+    data = open_data(
+        header, (windows * gates * heads * views, *frame), reading, one_window=one_window
+    )
+    shape, scale = (gates * heads * views, *frame), read_scale(header)
     scale = scale._replace(slope=np.float32(scale.slope))
     for index in range(windows):
         offset = data.offset + index * math.prod(shape) * data.dtype.itemsize
         part = dataclasses.replace(data, shape=shape, offset=offset)
         counts = da.empty(shape, dtype=data.dtype, chunks=-1) if reading.missing else part.lazy()
-        reading.windows.append(Window(scale.apply(counts), *read_window(header, index, windows)))
+        stack = _gates(header, scale.apply(counts), gates) if gates > 1 else [scale.apply(counts)]
+        reading.windows.append(Window.of_frames(stack, *read_window(header, index, windows)))
     by_head = ByHead(header, heads, windows)
     bin_size, slice_size = (
         header.number(f"scaling factor (mm/pixel) [{axis}]", f"scale factor (mm/pixel) [{axis}]")
@@ -52,6 +57,13 @@ def read_spect(header: Header) -> Reading:
     return reading
 
 
+def _gates(header: Header, counts: da.Array, gates: int) -> list[da.Array]:
+    if header.choice("gated SPECT nesting outer level", ("gated", "SPECT")) == "SPECT":
+        return [counts[at::gates] for at in range(gates)]
+    views = len(counts) // gates
+    return [counts[at * views : (at + 1) * views] for at in range(gates)]
+
+
 def _writer(header: Header) -> str:
     """Whose sense the start angle has."""
     program = header.all("program author", "program version")
@@ -66,11 +78,13 @@ def _writer(header: Header) -> str:
     return "the standard" if header.path.suffix.lower() == ".h33" else "STIR"
 
 
-def _heads_and_views(header: Header, windows: int, reading: Reading) -> tuple[int, int]:
+def _heads_and_views(header: Header, windows: int, gates: int, reading: Reading) -> tuple[int, int]:
     heads = header.whole("number of detector heads", default=1, most=MOST_PARTS)
     views = header.whole("number of projections")
     total = header.whole("total number of images", default=0, least=0)
     each = header.whole("number of images/energy window", default=total // windows, least=0)
+    if gates > 1 and each % gates == total % gates == 0:
+        total, each = total // gates, each // gates
     if heads > 1 and each == views and total in (0, views * windows):
         apart = len(set(header.numbers_in("start angle"))) > 1
         reading.doubt_values(

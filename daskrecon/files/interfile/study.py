@@ -1,15 +1,17 @@
 """The keys that SPECT and PET share: what was scanned, how it lay, and what was done since."""
 
+import contextlib
+import datetime
 import re
 
 from daskrecon.corrections.placement import Lying
-from daskrecon.files.base import Reading
+from daskrecon.files.base import Reading, Timing
 from daskrecon.files.interfile.header import Header, normalized
 
 LEVELS = "energy window lower level", "energy window upper level"
 NUCLIDES = "isotope name", "isotope", "radionuclide name", "radionuclide"
-_SERIES = "time frames", "time windows", "frame groups", "bed positions"
-_SERIES_OF_GATES = "gates", "respiratory gates", "cardiac gates"
+_SERIES = "time windows", "frame groups", "bed positions"
+_LONGEST = 1e8  # seconds
 _UNSTATED = {"unknown", "unknownorientation", "unknownrotation", "none", "other", "n", "no"}
 # With what would then be applied a second time.
 _CORRECTIONS = {
@@ -22,7 +24,7 @@ _CORRECTIONS = {
 
 
 def refuse_series(header: Header, *more: str) -> None:
-    for name in *_SERIES, *_SERIES_OF_GATES, *more:
+    for name in *_SERIES, *more:
         if (count := header.whole(f"number of {name}", default=1, least=0)) > 1:
             raise header.error(
                 f"'number of {name}' should be 1, but is {count}; export one at a time"
@@ -64,7 +66,35 @@ def read_lying(header: Header, reading: Reading) -> Lying:
     return Lying(feet_first="feetin" in said, prone="prone" in said)
 
 
-def name_unused(header: Header, reading: Reading) -> None:
+def read_timing(header: Header) -> Timing:
+    date, time = (
+        next(iter(header.all(*keys)), "")
+        for keys in (
+            ("study date", "%study date (yyyy:mm:dd)"),
+            ("study time", "%study time (hh:mm:ss GMT+00:00)"),
+        )
+    )
+    start = None
+    with contextlib.suppress(ValueError):
+        start = datetime.datetime.strptime(f"{date} {time[:8]}", "%Y:%m:%d %H:%M:%S")
+    each, views, whole, later, bed = (
+        next(iter(header.numbers_in(key)), 0.0)
+        for key in (
+            "time per projection (sec)",
+            "number of projections",
+            "image duration (sec)",
+            "image relative start time (sec)",
+            "start horizontal bed position (mm)",
+        )
+    )
+    if 0 < later < _LONGEST:
+        start = (start or datetime.datetime.min) + datetime.timedelta(seconds=later)
+    seconds, duration = (each, each * views) if each > 0 else (max(whole, 0),) * 2
+    is_corrected = bool(header.says("decay corrected") - _UNSTATED)
+    return Timing(start, seconds or None, duration or None, is_corrected, bed)
+
+
+def name_unused(header: Header, reading: Reading, *, is_joined: bool) -> None:
     """Warn of the keys that bear on the result and are not acted on."""
     for key, option in _CORRECTIONS.items():
         if header.says(key) - _UNSTATED:
@@ -84,7 +114,7 @@ def name_unused(header: Header, reading: Reading) -> None:
             f"the 'calibration factor' of {factors[0]:g} is not applied; --calibration is another "
             "quantity, the Bq for one count in one view"
         )
-    for way in "horizontal", "vertical":
+    for way in ("horizontal", "vertical")[is_joined:]:
         if any(moved := header.numbers_in(key := f"start {way} bed position (mm)")):
             reading.conflict(
                 f"'{key}' is {moved[0]:g}, and is not used: positions are relative to the "

@@ -5,19 +5,21 @@ from typing import Any
 
 from daskrecon.checks.finding import Finding
 from daskrecon.cluster.runner import Piece, Runner
-from daskrecon.data.sampling import checked_form, findings_of, sampled_spans
+from daskrecon.data.sampling import checked_form, findings_of, sampled_parts, sampled_spans
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.jobs.steps.crystals_check import crystal_findings
 from daskrecon.jobs.steps.cylinder_check import cylinder_findings, direct_planes
+from daskrecon.jobs.steps.joint_check import joint_findings
 from daskrecon.plans.loading import slab_of
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.joint.geometry import JointGeometry
 from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.stores.results import Record
 
 
 def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
-    if isinstance(scan.geometry, PairGeometry):
+    if isinstance(scan.geometry, PairGeometry | JointGeometry):
         whole = slab_of(runner, scan, range(scan.slices))
         return Piece("check-description", findings_unless_damaged, (by_geometry, whole))
     scan = checked_form(scan)
@@ -27,14 +29,25 @@ def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
 
 def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
     try:
-        if isinstance(parts[0].geometry, DetectorCylinder):
-            return cylinder_findings(parts[0], direct_planes(parts[0]))
-        if isinstance(parts[0].geometry, PairGeometry):
-            return crystal_findings(parts[0])
-        return findings_of(parts, by_geometry=by_geometry)
+        return (
+            findings_of(parts, by_geometry=by_geometry)
+            if parts[0].geometry.extent is None
+            else findings_in(parts[0])
+        )
     except InputError:
         # The survey meets the same damage, and knows where it first occurs.
         return []
+
+
+def findings_in(scan: Scan) -> list[Finding]:
+    """Of a whole scan of any geometry, in this process."""
+    if isinstance(scan.geometry, JointGeometry):
+        return joint_findings(scan, findings_in)
+    if isinstance(scan.geometry, DetectorCylinder):
+        return cylinder_findings(scan, direct_planes(scan))
+    if isinstance(scan.geometry, PairGeometry):
+        return crystal_findings(scan)
+    return findings_of(sampled_parts(checked_form(scan)))
 
 
 def warn_of(findings: Sequence[Finding]) -> None:

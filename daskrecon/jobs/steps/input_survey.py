@@ -44,7 +44,11 @@ class Survey:
 
 def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -> Survey:
     """Refuse what cannot be used, and warn of what will be changed."""
-    looks = _looks_at_views(runner, scan) if scan.geometry.extent else _looks(runner, scan, slab)
+    frames = scan.each_frame()
+    looks = chain.from_iterable(
+        _looks_at_views(runner, each) if scan.geometry.extent else _looks(runner, each, slab)
+        for each in frames
+    )
     pieces = (Piece("check-input", *look, at) for at, look in enumerate(looks))
     values = {
         piece.tag: value for piece, value in runner.each(chain([beside] if beside else [], pieces))
@@ -54,13 +58,14 @@ def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -
         what = "counts" if name == "counts" else f"values of {name}"
         warn(f"{count} negative {what} were clipped to zero")
     if dead := sum(part.dead for part in found):
-        if dead == scan.layers["counts"].size:
+        if dead == scan.layers["counts"].size * len(frames):
             raise InputError("the blank is nowhere above the dark counts; are the two swapped?")
         warn(f"{dead} bins have no more blank than dark counts, and were left out")
     totals = np.concatenate([part.totals for part in found])
     fingerprint = digest([line for part in found for line in part.hashes])
     if scan.geometry.extent:
-        pilot, totals = range(scan.slices), totals.sum(keepdims=True) / scan.slices
+        totals = totals.reshape(len(frames), -1).sum(axis=1) / scan.slices
+        pilot = range(first := _typical(scan, totals) * scan.slices, first + scan.slices)
     else:
         pilot = range(typical := _typical(scan, totals), typical + 1)
     return Survey(fingerprint, pilot, totals[totals > 0].min(initial=np.inf), values.get(None))

@@ -47,7 +47,7 @@ class Request:
         method.check(scan.geometry, scan.kind, scan.layers)
         if scan.events:
             method.check_list()
-        described = scan
+        described = scan.summed()
         if not method.models_overlap:
             scan = without_overlap(scan)
         if matrix is not None and not isinstance(matrix, SystemMatrix):

@@ -43,6 +43,9 @@ _SURE_ENOUGH = 0.2
 
 def with_scatter(runner: Runner, scan: Scan, image: Array | None = None) -> Scan:
     """With an `image` on the scan's grid and in its units, once and unscaled."""
+    if scan.facts.frames:
+        frames = [with_scatter(runner, each, image) for each in scan.each_frame()]
+        return scan.with_frames(frames, scan.facts.frames)
     geometry, window = scan.geometry, scan.facts.scatter
     assert isinstance(geometry, DetectorCylinder)
     assert window is not None

@@ -51,7 +51,7 @@ class Started:
 
     @property
     def spans(self) -> list[range]:
-        return spans_of(self.record.slices, self.plan.slab)
+        return spans_of(self.record.slices, self.plan.slab, total=self.record.all_slices)
 
     def slab(self, span: range) -> Any:
         return slab_of(self.runner, self.request.scan, span)
@@ -165,7 +165,7 @@ def _check_piece(runner: Runner, request: Request) -> Piece | None:
 def _with_scatter(runner: Runner, request: Request) -> tuple[Request, list[Finding] | None]:
     """The check comes after it, since it would take scatter for activity outside the body."""
     scan = with_scatter(runner, request.scan)
-    request = dataclasses.replace(request, scan=scan, described=scan)
+    request = dataclasses.replace(request, scan=scan, described=scan.summed())
     if (check := _check_piece(runner, request)) is None:
         return request, None
     warn_of(findings := runner.run(check.name, check.function, *check.args))
@@ -198,7 +198,7 @@ def _read_once(
     request: Request, runner: Runner, plan: Plan, target: Target | None, on: Resources
 ) -> Request:
     scan = request.scan
-    if scan.slices <= 2 * plan.slab:
+    if scan.slices <= 2 * plan.slab or scan.by_frame:
         return request
     layers = {
         name: regrouped(

@@ -1,0 +1,74 @@
+"""The gates or the time frames of a DICOM NM scan."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array
+from daskrecon.errors import InputError
+from daskrecon.files.base import Reading
+from daskrecon.files.dicom.header import first, values_of
+from daskrecon.models.facts import MOST_FRAMES, Frames
+
+GATES = "RRIntervalVector", "TimeSlotVector"
+PHASES = "PhaseVector", "TimeSliceVector"
+
+
+def frame_numbers(dataset: Any, path: Path, count: int, reading: Reading) -> Array:
+    """Each of the `count` images' gate or time frame from zero, or -1 if it is left out."""
+    intervals, slots, phases, slices = (_vector(dataset, path, count, n) for n in (*GATES, *PHASES))
+    is_gated, is_dynamic = np.ptp(slots) > 0, np.ptp(phases) + np.ptp(slices) > 0
+    if is_gated and is_dynamic:
+        raise InputError(f"{path} is both gated and dynamic; export it with one of them added up")
+    if np.ptp(intervals):
+        reading.conflict("of its several R-R windows, only the first one's beats are used")
+    kept, numbers = intervals == intervals.min(), np.full(count, -1)
+    keys, numbers[kept] = np.unique(
+        np.stack([slots, phases, slices])[:, kept], axis=1, return_inverse=True
+    )
+    if is_gated:
+        reading.frames = _gates(dataset, int(intervals.min()), keys[0], reading)
+    elif is_dynamic:
+        reading.frames = _phases(dataset, keys[1:], reading)
+    return numbers
+
+
+def _vector(dataset: Any, path: Path, count: int, name: str) -> Array:
+    values = values_of(dataset, name) or [1] * count
+    if len(values) != count or not 1 <= min(values) <= max(values) <= MOST_FRAMES:
+        raise InputError(
+            f"{path} has {count} frames, so its {name} should have as many numbers from 1 to "
+            f"{MOST_FRAMES}, but it has {len(values)}, from {min(values)} to {max(values)}"
+        )
+    return np.array(values) - 1
+
+
+def _gates(dataset: Any, interval: int, slots: Array, reading: Reading) -> Frames:
+    gated: Any = next(iter(values_of(dataset, "GatedInformationSequence")[interval:]), {})
+    data = first(gated, "DataInformationSequence", {})
+    items = values_of(data, "TimeSlotInformationSequence")
+    spent = [float(first(items[at], "TimeSlotTime", 0)) if at < len(items) else 0 for at in slots]
+    if not min(spent) > 0:
+        reading.assume("each gate is taken to have had the same time, as no Time Slot Time says")
+        spent = [1.0] * len(slots)
+    step, delay = (
+        float(first(*each, 0)) / 1000 for each in ((data, "FrameTime"), (gated, "TriggerTime"))
+    )
+    times = [(delay + at * step, step) for at in slots] if step > 0 else None
+    return Frames(exposures=np.divide(spent, spent[0]), times=times, gated=True)
+
+
+def _phases(dataset: Any, keys: Array, reading: Reading) -> Frames:
+    items, starts, durations, clock = values_of(dataset, "PhaseInformationSequence"), [], [], 0.0
+    for phase in np.unique(keys[0]):
+        item, own = items[phase] if phase < len(items) else {}, keys[1, keys[0] == phase]
+        names = "PhaseDelay", "ActualFrameDuration", "PauseBetweenFrames"
+        delay, length, pause = (float(first(item, name, 0)) / 1000 for name in names)
+        if not length > 0:
+            reading.conflict("a phase has no Actual Frame Duration", "frame_durations")
+            return Frames(exposures=[1.0] * keys.shape[1])
+        starts += [clock + delay + at * (length + pause) for at in own]
+        durations += [length] * len(own)
+        clock = starts[-1] + length
+    return Frames.timed(starts, durations)

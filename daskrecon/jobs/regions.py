@@ -1,0 +1,188 @@
+"""A table of a result's regions: their volumes and their activity, with error bars."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from daskrecon.analysis.posterior import summarize_posterior
+from daskrecon.arrays import Array
+from daskrecon.corrections.placement import PlacedImage, as_placed, resample
+from daskrecon.data.fitting import fit_image
+from daskrecon.data.images import Images
+from daskrecon.data.masks import masks_of
+from daskrecon.data.result import Result
+from daskrecon.data.scan import Scan
+from daskrecon.data.study import Study
+from daskrecon.data.table import Row, Table
+from daskrecon.errors import InputError, warn
+from daskrecon.jobs.replicate import replicate
+from daskrecon.lazy.arrays import as_array, computed
+from daskrecon.opening.inputs import read_frames, read_regions
+
+# A region's mean in a study or a chain, beside that of the image, if it is the same region.
+_SAME_REGION = 1e-3
+_TOTALS = {"Bq/mL": "Bq", "counts per view": "counts per view", "emissions": "emissions"}
+
+
+class _Volume(NamedTuple):
+    image: PlacedImage
+    labels: Row  # which frame it is
+    source: Images | None = None
+
+
+def measure_regions(
+    result: Any,
+    rois: Any,
+    *,
+    scan: Scan | None = None,
+    replicates: int = 100,
+    seed: int = 0,
+    **options: Any,
+) -> Table:
+    """A row for each region and frame: its volume, mean, maximum and total.
+
+    "std" is the standard deviation of the mean, and "total_std" that of the total. They are known
+    for the regions that a study or `MMSE` was given, or else from `scan`. "voxel_std" is the RMS
+    of the voxels' own, where the result has those.
+
+    Parameters
+    ----------
+    result : Result, Study, or the path of a store or an image
+    rois : path, array_like or mapping
+        An image of labels, masks by name, a DICOM segmentation or an RT structure set. A voxel
+        belongs to a region if its middle does.
+    scan : Scan, optional
+        The one that `result` was made from. It is resampled `replicates` times with this `seed`,
+        and reconstructed by the result's method.
+    **options
+        Where that runs, as for `reconstruct`.
+    """
+    volumes = list(_volumes(read_frames(result)))
+    image = volumes[0].image
+    masks = masks_of(read_regions(rois), functools.partial(_on_grid, image))
+    masks = {name: np.broadcast_to(computed(m), image.values.shape) for name, m in masks.items()}
+    if scan is None and options:
+        raise InputError(f"{', '.join(options)} is for resampling, and needs the scan")
+    scans = [None] * len(volumes) if scan is None else _its_frames(scan, volumes)
+    rows = []
+    for volume, frame in zip(volumes, scans, strict=True):
+        own, source = _rows(volume, masks), volume.source
+        if frame is not None and source is not None:
+            asked: dict[str, Any] = {
+                "replicates": replicates,
+                "seed": seed,
+                "rois": masks,
+                "check": False,
+            }
+            study = replicate(frame, source.method, **asked | options)
+            deviations = {name: each["std"] for name, each in study.roi_statistics.items()}
+        else:
+            deviations = _own_deviations(source, own)
+        rows += [_with_deviation(row, deviations) for row in own]
+    return Table(rows)
+
+
+def _volumes(result: Any) -> Iterator[_Volume]:
+    if isinstance(result, list):
+        for at, image in enumerate(result):
+            yield _Volume(image, {"frame": at} if len(result) > 1 else {})
+    elif isinstance(result, Result) and (frames := result.frames):
+        for at in range(frames.count):
+            times = (
+                zip(("start_s", "duration_s"), frames.times[at], strict=True)
+                if frames.times
+                else ()
+            )
+            yield next(_volumes(result.frame(at)))._replace(
+                labels={"frame": frames.first + at, **dict(times)}
+            )
+    elif isinstance(result, Images):
+        if not result.geometry.in_mm:
+            raise InputError(
+                "a region's volume needs the voxels' size; reconstruct with --bin-size"
+            )
+        placed = result.placed()
+        yield _Volume(
+            PlacedImage(computed(placed.values), placed.affine, units=result.units), {}, result
+        )
+    elif placed_image := as_placed(result):
+        yield _Volume(placed_image, {})
+    else:
+        raise InputError("expected a result, or an image with its position such as NIfTI")
+
+
+def _on_grid(image: PlacedImage, mask: Any) -> Any:
+    if placed := as_placed(mask):
+        return resample(placed, image.affine, image.values.shape, "rois", labels=True)
+    return fit_image(as_array(mask, "rois"), "rois", image.values.shape)
+
+
+def _its_frames(scan: Scan, volumes: list[_Volume]) -> list[Any]:
+    if (source := volumes[0].source) is None:
+        raise InputError("resampling needs the result's method, which only a .zarr store has")
+    frames = scan.each_frame() if isinstance(scan, Scan) else []
+    for frame, volume in zip(frames, volumes, strict=False):
+        assert volume.source is not None
+        if not volume.source.is_of(frame):
+            frames = []
+    if len(frames) != len(volumes):
+        raise InputError(
+            f"the scan should be the one that this {source.method.name} result was made from, but "
+            "its geometry, units or frames differ; open it with the same options"
+        )
+    return frames
+
+
+def _rows(volume: _Volume, masks: Mapping[str, Array]) -> list[Row]:
+    image, source, rows = volume.image, volume.source, []
+    milliliters, units = abs(np.linalg.det(image.affine)) / 1000, image.units or "unknown"
+    holds_totals = units in _TOTALS and units != "Bq/mL"
+    std = source.std if isinstance(source, Result | Study) else None
+    for name, mask in masks.items():
+        values = np.asarray(image.values)[mask].astype(np.float64)
+        row = {"region": name, **volume.labels, "voxels": len(values)}
+        row |= {"volume_ml": len(values) * milliliters, "mean": values.mean(), "max": values.max()}
+        row |= {"units": units, "total": values.sum() * (1 if holds_totals else milliliters)}
+        row["total_units"] = _TOTALS.get(units, f"{units} x mL")
+        if std is not None:
+            row["voxel_std"] = math.sqrt(
+                np.square(std.reshape(mask.shape)[mask], dtype=float).mean()
+            )
+        rows.append(
+            {
+                key: each.item() if isinstance(each, np.generic) else each
+                for key, each in row.items()
+            }
+        )
+    return rows
+
+
+def _own_deviations(source: Images | None, rows: list[Row]) -> dict[str, Any]:
+    known: Mapping[str, Mapping[str, Any]] = {}
+    if isinstance(source, Study):
+        known = source.roi_statistics
+    elif isinstance(source, Result) and "rhat" in source.history:
+        known = summarize_posterior(source)["regions"]
+    means = {row["region"]: row["mean"] for row in rows}
+    found = {name: each for name, each in known.items() if name in means}
+    if others := [
+        n
+        for n, each in found.items()
+        if not math.isclose(each["mean"], means[n], rel_tol=_SAME_REGION)
+    ]:
+        warn(
+            f"the result's regions {others!s:.100} are others of the same name; pass its own --rois"
+        )
+    return {name: each["std"] for name, each in found.items() if name not in others}
+
+
+def _with_deviation(row: Row, deviations: Mapping[str, Any]) -> Row:
+    if not deviations:
+        return row
+    if (std := deviations.get(row["region"])) is None:
+        return row | {"std": None, "total_std": None}
+    each = 1 if row["total_units"] == row["units"] else row["volume_ml"] / row["voxels"]
+    return row | {"std": float(std), "total_std": float(std) * row["voxels"] * each}

@@ -1,0 +1,1 @@
+"""Several scans of one volume: bed positions, photopeaks, or both."""

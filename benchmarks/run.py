@@ -21,6 +21,7 @@ MODULES = (
     "pet",
     "cylinder",
     "lists",
+    "clinics",
     "sampler",
     "transmission",
 )

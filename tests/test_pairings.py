@@ -17,7 +17,7 @@ from tests.twins import assert_close, rms, small_scan
 pytestmark = pytest.mark.filterwarnings("ignore:.*(chains|not mixed)")
 
 EMISSION = "camera", "attenuated", "blurred", "axially blurred", "pet", "ring", "flight", "own"
-EMISSION += "cylinder", "timed cylinder", "crystals"
+EMISSION += "cylinder", "timed cylinder", "crystals", "beds"
 TRANSMISSION = "beam", "line sources", "own transmission"
 SCANNERS = (*EMISSION, *TRANSMISSION, "line integrals")
 PENALIZED = {"iterations": 6, "tolerance": 0}
@@ -50,6 +50,10 @@ def scanner(name):
         means = made.emission(made.blocks(), None)[0].forward(volume_to_lanes(ring.truth))
         means *= made.efficiency(np.arange(len(means)), None)
         return dr.Scan(sinogram_from_lanes(means), table, truth=ring.truth), None
+    if name == "beds":
+        one = scanner("camera")[0]
+        lower = dr.open_scan(one, origin=(0, 0, -2 * one.geometry.voxel_size[0]))
+        return dr.open_scan([one, lower]), None
     presets = {"ring": "head", "flight": "time-of-flight", "line sources": "thorax"}
     presets |= dict.fromkeys(["beam", "own transmission", "line integrals"], "transmission")
     presets |= dict.fromkeys(["blurred", "axially blurred"], "spect")
@@ -86,6 +90,8 @@ def refusal(name, method, plan):
         return "a custom geometry has none"
     if name.endswith(("cylinder", "crystals")) and method in ("fbp", "map", "mmse"):
         return "oblique lines cross" if method == "fbp" else "sees several slices"
+    if name == "beds" and method in ("fbp", "map", "mmse"):
+        return "cannot weigh beds" if method == "fbp" else "sees several slices"
     if method == "cgls" and name == "line sources":
         return "logarithm of overlapping beams is not linear"
     if method in ("map", "mmse") and name == "axially blurred":

@@ -22,7 +22,9 @@ def fit_counts(counts: Any, geometry: Geometry) -> tuple[Any, bool]:
     shape = (counts.shape[0], 1, *counts.shape[1:]) if flat else counts.shape
     names = "(view, slice, bin" + ", time)" * bool(rest) + ")" * (not rest)
     if len(shape) != 3 + len(rest):
-        raise InputError(f"counts should be {names}, or one slice of that, but are {counts.shape}")
+        raise InputError(
+            f"counts should be {names}, one slice or frames of that, but are {counts.shape}"
+        )
     if (shape[0], *shape[2:]) == geometry.sinogram_shape:
         return (counts[:, None] if flat else counts), flat
     if shape[0] == views:

@@ -19,7 +19,7 @@ COUNTS = np.ones((6, 3, 8))
         (np.ones((7, 3, 8)), {}, "7 views but 6 angles"),
         (np.ones((8, 3, 6)), {}, "--axes"),
         (np.ones((6, 3, 9)), {}, "do not fit the geometry's"),
-        (np.ones((6, 3, 8, 2)), {}, "should be .view, slice, bin."),
+        (np.ones((6, 3, 8, 2, 2)), {}, "should be .view, slice, bin."),
         (np.ones((6, 0, 8)), {}, "size above zero"),
         (COUNTS.astype(complex), {}, "real numbers"),
         ("scan.hs", {}, "use open_scan"),

@@ -162,8 +162,7 @@ def test_a_lesser_contradiction_is_a_warning(tmp_path, where, elements, message)
 @pytest.mark.parametrize(
     ("where", "elements", "message"),
     [
-        ("file", {"ImageType": ["ORIGINAL", "PRIMARY", "GATED TOMO"]}, "GATED TOMO"),
-        ("file", {"FrameIncrementPointer": 0x540070, "TimeSlotVector": [1, 2] * 24}, "gated"),
+        ("file", {"FrameIncrementPointer": 0x540070, "TimeSlotVector": [1, 2] * 24}, "same views"),
         ("file", {"ImageType": ["ORIGINAL", "PRIMARY", "WHOLE BODY"]}, "WHOLE BODY"),
         ("file", {"AngularViewVector": [1, 2]}, "AngularViewVector should have as many"),
         ("file", {"Columns": 32}, "sizes are wrong"),

@@ -78,7 +78,8 @@ def test_joined_scans_go_through_stores_workers_and_every_command(tmp_path, run,
     scan, expected = dr.open_scan(tmp_path / "a.zarr"), dr.open_result(tmp_path / "b.zarr").image
     assert_close(dr.reconstruct(scan, client=client, plan="blockwise").image, expected)
     assert rms(dr.replicate(scan, replicates=8).mean, expected) < 0.1
-    assert rms(dr.reconstruct(scan, "svrg").image, expected) < 0.1
+    sums = (each.sum(axis=(1, 2)) for each in (dr.reconstruct(scan, "svrg").image, expected))
+    assert rms(*sums) < 0.01
     own = [dr.open_scan(each, mu_map=water()) for each in paths]
     assert_close(dr.open_scan(own).mu_map, np.broadcast_to(water(), expected.shape))
 

@@ -164,7 +164,7 @@ def test_a_list_is_staged_with_its_corrections(on, tmp_path):
     scan = listed(columns=columns, sort_into=tmp_path / "sorted", scatter="sss")
     with warnings.catch_warnings(action="ignore"):
         expected = dr.reconstruct(scan).image
-        job = dr.submit(scan, out=tmp_path / "out.zarr", **on)
+        job = dr.submit(scan, out=tmp_path / "out.zarr", client=on)
         shutil.rmtree(tmp_path / "sorted")
         assert_close(job.result().image, expected)
 
@@ -173,7 +173,7 @@ def test_gates_and_beds_are_staged(on, tmp_path):
     gates = dr.open_scan(w.save(gated(beating()), tmp_path / "a.dcm"), mu_map=water())
     beds = dr.open_scan([bed(tmp_path / "b.dcm", 0), bed(tmp_path / "c.dcm", -40)])
     for name, scan in ("gates", gates), ("beds", beds):
-        job = dr.submit(scan, out=tmp_path / f"{name}.zarr", **on)
+        job = dr.submit(scan, out=tmp_path / f"{name}.zarr", client=on)
         assert_close(job.result().image, dr.reconstruct(scan).image)
 
 

@@ -22,6 +22,7 @@ MODULES = (
     "cylinder",
     "lists",
     "clinics",
+    "converging",
     "sampler",
     "transmission",
 )

@@ -30,13 +30,16 @@ from .opening.scan import open_scan as open_scan
 from .phantoms.ellipsoids import Ellipsoid as Ellipsoid
 from .phantoms.ellipsoids import Phantom as Phantom
 from .plans.plan import Plan as Plan
+from .scanners.cone.geometry import ConeBeam as ConeBeam
 from .scanners.crystals.geometry import CrystalTable as CrystalTable
 from .scanners.custom.geometry import CustomGeometry as CustomGeometry
 from .scanners.cylinder.geometry import DetectorCylinder as DetectorCylinder
+from .scanners.fan.geometry import FanBeam as FanBeam
 from .scanners.flight.geometry import TimeOfFlight as TimeOfFlight
 from .scanners.line_sources.geometry import LineSources as LineSources
 from .scanners.parallel.collimator import PSF as PSF
 from .scanners.parallel.geometry import ParallelBeam as ParallelBeam
+from .scanners.pinhole.geometry import Pinhole as Pinhole
 from .scanners.ring.geometry import DetectorRing as DetectorRing
 from .service.handle import Job as Job
 from .service.handle import get_job as get_job

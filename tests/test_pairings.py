@@ -17,8 +17,17 @@ from tests.twins import assert_close, rms, small_scan
 pytestmark = pytest.mark.filterwarnings("ignore:.*(chains|not mixed)")
 
 EMISSION = "camera", "attenuated", "blurred", "axially blurred", "pet", "ring", "flight", "own"
-EMISSION += "cylinder", "timed cylinder", "crystals", "beds"
-TRANSMISSION = "beam", "line sources", "own transmission"
+EMISSION += (
+    "cylinder",
+    "timed cylinder",
+    "crystals",
+    "beds",
+    "fan",
+    "attenuated fan",
+    "cone",
+    "pinhole",
+)
+TRANSMISSION = "beam", "line sources", "own transmission", "fan transmission", "cone transmission"
 SCANNERS = (*EMISSION, *TRANSMISSION, "line integrals")
 PENALIZED = {"iterations": 6, "tolerance": 0}
 OPTIONS = {
@@ -32,6 +41,31 @@ OPTIONS = {
     "map": {"iterations": 6, "tolerance": 0},
     "mmse": {"iterations": 4, "burn_in": 4},
 }
+
+
+def converging(name):
+    fields = {
+        "angles": np.arange(31) * 360 / 31,
+        "bins": 20,
+        "bin_size": 30,
+        "size": 16,
+        "pixel_size": 24,
+    }
+    fields |= {"source_distance": 900, "detector_distance": 300}
+    if "fan" in name:
+        geometry, options = dr.FanBeam(**fields), {"slices": 2}
+    else:
+        fields |= {"source_distance": 600, "detector_distance": 1000} if name == "pinhole" else {}
+        geometry, options = GEOMETRIES[name.split()[0]](rows=5, slices=4, **fields), {}
+    if "transmission" in name:
+        return dr.simulate_scan("transmission", geometry, counts=1e6, **options)
+    scan = dr.simulate_scan(
+        "torso", geometry, counts=1e5, attenuation="attenuated" in name, **options
+    )
+    if name != "pinhole":
+        return scan
+    # The torso is longer than the grid.
+    return dr.Scan(dr.system_matrix(geometry).forward(scan.truth), geometry, truth=scan.truth)
 
 
 @functools.cache
@@ -54,6 +88,8 @@ def scanner(name):
         one = scanner("camera")[0]
         lower = dr.open_scan(one, origin=(0, 0, -2 * one.geometry.voxel_size[0]))
         return dr.open_scan([one, lower]), None
+    if name.split()[0] in ("fan", "cone", "pinhole") or name == "attenuated fan":
+        return converging(name), None
     presets = {"ring": "head", "flight": "time-of-flight", "line sources": "thorax"}
     presets |= dict.fromkeys(["beam", "own transmission", "line integrals"], "transmission")
     presets |= dict.fromkeys(["blurred", "axially blurred"], "spect")
@@ -92,6 +128,12 @@ def refusal(name, method, plan):
         return "oblique lines cross" if method == "fbp" else "sees several slices"
     if name == "beds" and method in ("fbp", "map", "mmse"):
         return "cannot weigh beds" if method == "fbp" else "sees several slices"
+    if name.startswith(("cone", "pinhole")) and method in ("map", "mmse", "psca"):
+        return "sees several slices"
+    if method == "fbp" and name in ("pinhole", "attenuated fan"):
+        return "fbp cannot"
+    if name == "attenuated fan" and method in ("map", "mmse"):
+        return "each pixel's own share"
     if method == "cgls" and name == "line sources":
         return "logarithm of overlapping beams is not linear"
     if method in ("map", "mmse") and name == "axially blurred":

@@ -1,7 +1,10 @@
 """All the checks, in an order in which none mistakes another's fault for its own."""
 
+import numpy as np
+
 from daskrecon.arrays import Array
 from daskrecon.checks import detector, extent
+from daskrecon.checks.conjugates import twin_findings
 from daskrecon.checks.explanations import CAUSES, best_explanation
 from daskrecon.checks.explanations.coarse import Coarse
 from daskrecon.checks.finding import Finding
@@ -11,6 +14,7 @@ from daskrecon.checks.registration import body_of, outside_the_map
 from daskrecon.checks.sample import Sample
 from daskrecon.checks.turns import too_narrow
 from daskrecon.geometry.base import Geometry
+from daskrecon.scanners.converging.geometry import Converging
 from daskrecon.scanners.flight.geometry import TimeOfFlight
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.scanners.ring.geometry import DetectorRing
@@ -23,6 +27,11 @@ _STRIPS = ParallelBeam, TimeOfFlight
 
 
 def looked_for(geometry: Geometry, mapped: bool) -> str:
+    if isinstance(geometry, Converging):
+        return (
+            "the kind of counts and the detector; the axis and the sense of turning, if some lines "
+            "are measured twice; and the grid"
+        )
     if not isinstance(geometry, _STRIPS):
         detectors = ", dead detectors" * isinstance(geometry, DetectorRing)
         return f"empty views{detectors} and blank rows alone, for a {geometry.name} scanner"
@@ -41,6 +50,8 @@ def examine(
     the user's says where the lines lie, and only the counts themselves are looked at."""
     if not sample.frames.counts.any():
         return []
+    if by_geometry and isinstance(sample.geometry, Converging):
+        return _examine_converging(sample, sample.geometry)
     strips = by_geometry and isinstance(sample.geometry, _STRIPS)
     if strips and (first := other_kind(sample) or too_narrow(sample.angles)):
         return [first]
@@ -60,6 +71,29 @@ def examine(
         findings += filter(None, [outside_the_map(shadows, body_of(mu_map), origin)])
     cut_off = extent.beyond_grid(shadows), extent.beyond_detector(shadows)
     return findings + list(filter(None, cut_off))[-1:]
+
+
+def _examine_converging(sample: Sample, geometry: Converging) -> list[Finding]:
+    is_pinhole = geometry.source_distance < geometry.detector_distance
+    if not is_pinhole and (first := other_kind(sample) or too_narrow(sample.angles)):
+        return [first]
+    findings: list[Finding] = []
+    # A pinhole's picture ends where its cone does, and its views' totals vary widely.
+    for look in [detector.empty_views] + [detector.blank_rows, detector.odd_columns] * (
+        not is_pinhole
+    ):
+        found, sample = look(sample)
+        findings += found
+    if _can_compare(sample) and has_twins(geometry):
+        findings += twin_findings(sample, geometry)
+    if findings or is_pinhole:
+        return findings
+    shadows = extent.Shadows(sample)
+    return list(filter(None, [extent.beyond_detector(shadows) or extent.beyond_grid(shadows)]))
+
+
+def has_twins(geometry: Converging) -> bool:
+    return not np.ptp(geometry.distances) and bool(dict(geometry).get("has_twins", True))
 
 
 def better_axis(sample: Sample) -> float:

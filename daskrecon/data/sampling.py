@@ -1,6 +1,7 @@
 """The bounded part of a scan that the checks read."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -10,8 +11,10 @@ from daskrecon.checks.examination import examine
 from daskrecon.checks.finding import Finding
 from daskrecon.checks.sample import Sample
 from daskrecon.data.scan import Scan
-from daskrecon.lazy.arrays import computed, slab_chunks
+from daskrecon.lazy.arrays import computed, part_of, slab_chunks
+from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS, check_values
+from daskrecon.scanners.converging.geometry import Converging, MiddleRows, Panel
 from daskrecon.scanners.custom.geometry import CustomGeometry
 
 # A clinical scan of 128³ is read whole. Of a row with twice as many values, views are left out.
@@ -23,9 +26,31 @@ def checked_form(scan: Scan) -> Scan:
     """The checks know rows that are slices. Of any other scan they see the sinograms alone."""
     if scan.geometry.extent is None:
         return scan
+    if isinstance(scan.geometry, Panel):
+        return _middle_rows(scan, scan.geometry)
     views, bins = scan.geometry.sinogram_shape
     layers = {name: scan.layers[name] for name in _SINOGRAMS if name in scan.layers}
     return scan.changed(geometry=CustomGeometry(views=views, bins=bins), layers=layers)
+
+
+def _middle_rows(scan: Scan, geometry: Panel) -> Scan:
+    """They are nearly a fan. All rows of a pinhole add up to one."""
+    count = geometry.extent.rows
+    middle = int(np.clip(np.searchsorted(geometry.row_edges, 0), 0, count))
+    half = count if geometry.inverts else max(2, count // 16)
+    rows = range(max(0, min(middle, count - 1) - half), min(count, middle + half))
+    layers = {
+        name: part_of(values, 1, rows) if values.shape[1] > 1 else values
+        for name in _SINOGRAMS
+        if (values := windowed(scan.layers.get(name))) is not None
+    }
+    fields: dict[str, Any] = {
+        name: value for name, value in geometry if name in Converging.model_fields
+    }
+    fields["size"] = geometry.grid.shape
+    is_centered = {each[:2] for each in geometry.all_foci} == {(0, 0)}
+    fan = MiddleRows.model_construct(**fields, has_twins=is_centered)
+    return scan.changed(geometry=fan, layers=layers, by_frame=())
 
 
 def sampled_spans(scan: Scan) -> list[range]:

@@ -259,19 +259,22 @@ class Scan(Described):
                 f"slices should lie within 0:{self.slices}, but are {start}:{stop}; the second "
                 "number is the first slice left out"
             )
-        if self.geometry.extent and stop - start < self.slices:
+        geometry, rows = self.geometry, range(start, stop)
+        if geometry.cuts_into_slabs and stop - start < self.slices:
+            geometry, rows = geometry.slab(start, stop)
+        elif geometry.extent and stop - start < self.slices:
             raise InputError(
                 f"each row of a {self.geometry.name} scan sees several slices, so all "
                 f"{self.slices} are reconstructed together; leave out --slices"
             )
 
         def cut(layers: dict[str, Any]) -> dict[str, Any]:
-            return {
-                name: part_of(values, axis, range(start, stop))
-                if values.shape[axis := LAYERS[name].slice_axis] == self.slices > stop - start
-                else values
-                for name, values in layers.items()
-            }
+            parts = dict(layers)
+            for name, values in layers.items() if stop - start < self.slices else ():
+                axis = LAYERS[name].slice_axis
+                if values.shape[axis] > 1:
+                    parts[name] = part_of(values, axis, rows if axis else range(start, stop))
+            return parts
 
         frames = tuple(each._replace(layers=cut(each.layers)) for each in self.by_frame)
         x, y, z = self.facts.origin
@@ -279,7 +282,9 @@ class Scan(Described):
             first_slice=self.facts.first_slice + start,
             origin=(x, y, z - start * self.geometry.voxel_size[0]),
         )
-        return self.changed(layers=cut(self.layers), facts=facts, by_frame=frames)
+        return self.changed(
+            geometry=geometry, layers=cut(self.layers), facts=facts, by_frame=frames
+        )
 
     def select_views(self, views: range) -> Self:
         """Internal: a block of consecutive views, with the images that their model needs."""

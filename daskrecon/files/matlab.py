@@ -6,7 +6,13 @@ from typing import Any
 
 from daskrecon.files.base import Format, Variable, first_bytes, parsing
 from daskrecon.files.hdf5.file import Item, list_items
-from daskrecon.files.matlab_elements import Matrix, check_matrix, list_matrices
+from daskrecon.files.matlab_elements import (
+    Matrix,
+    check_matrix,
+    list_matrices,
+    list_members,
+    read_member,
+)
 
 _NUMERIC = {"double", "single", "logical"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -16,6 +22,8 @@ def _load_whole(path: Path, matrix: Matrix, slice_axis: int) -> Any:
     import scipy.io
 
     with parsing(path, "MATLAB"), path.open("rb") as file:
+        if matrix.dtype:
+            return read_member(path, file, matrix)
         check_matrix(path, file, matrix)
         file.seek(0)
         return scipy.io.loadmat(file, variable_names=[matrix.name])[matrix.name]
@@ -33,9 +41,13 @@ def _variables(path: Path) -> dict[str, Variable]:
             if item.numeric and item.text("MATLAB_class") in {*_NUMERIC, ""} and "/#" not in name
         }
     with parsing(path, "MATLAB"), path.open("rb") as file:
+        matrices = list_matrices(path, file)
+        # Beside a table of its own, a structure holds settings.
+        if not any(sum(length > 1 for length in each.shape) > 1 for each in matrices):
+            matrices += list_members(path, file)
         return {
             matrix.name: Variable(matrix.shape, functools.partial(_load_whole, path, matrix))
-            for matrix in list_matrices(path, file)
+            for matrix in matrices
         }
 
 

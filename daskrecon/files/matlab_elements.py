@@ -3,15 +3,20 @@
 import math
 import struct
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
+
+from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.limits import check_held, check_items, check_shape, check_unpacked
 
 _FIRST_ELEMENT = 128  # bytes of text, version and byte order come before it
 _COMPRESSED = 15  # an element's type
 _NUMERIC = range(6, 16)  # the classes from double to uint64
+_STRUCTURE, _DEEPEST = 2, 8
 _OPAQUE = 17  # the class of objects, which have neither shape nor name in the usual place
 _COMPLEX = 0x800  # a flag beside the class
 _LONGEST_PREAMBLE = 4096  # bytes; 32 axes and a name of 63 letters take under 300
@@ -24,6 +29,7 @@ class Matrix(NamedTuple):
     flags: int
     element: tuple[int, int, bool]  # where it starts, its bytes, and whether they are compressed
     values: tuple[int, int]  # where they start in the unpacked element, and their bytes
+    dtype: str | None = None  # of a structure's member, which is read from there
 
 
 class _Element:
@@ -44,6 +50,10 @@ class _Element:
             if not packed:
                 break
         return found
+
+    def skip(self, count: int) -> None:
+        while count > 0 and (piece := self.read(min(count, 1 << 20))):
+            count -= len(piece)
 
     def _raw(self, count: int) -> bytes:
         piece = self._file.read(min(count, self._left))
@@ -76,14 +86,18 @@ def _matrix(file: BinaryIO, element: tuple[int, int, bool], order: str) -> Matri
 
 def list_matrices(path: Path, file: BinaryIO) -> list[Matrix]:
     """The numeric variables. Call within `parsing`."""
-    order = "<" if file.read(_FIRST_ELEMENT).endswith(b"IM") else ">"
-    found: list[Matrix | None] = []
-    while tag := file.read(8):
-        check_items(path, len(found) + 1)
-        (kind, size), start = struct.unpack(f"{order}II", tag), file.tell()
-        found.append(_matrix(file, (start, size, kind == _COMPRESSED), order))
-        file.seek(start + size)
+    found = (_matrix(file, element, order) for order, element in _elements(path, file))
     return [matrix for matrix in found if matrix]
+
+
+def _elements(path: Path, file: BinaryIO) -> Iterator[tuple[str, tuple[int, int, bool]]]:
+    file.seek(0)
+    order, count = "<" if file.read(_FIRST_ELEMENT).endswith(b"IM") else ">", 0
+    while tag := file.read(8):
+        check_items(path, count := count + 1)
+        (kind, size), start = struct.unpack(f"{order}II", tag), file.tell()
+        yield order, (start, size, kind == _COMPRESSED)
+        file.seek(start + size)
 
 
 def check_matrix(path: Path, file: BinaryIO, matrix: Matrix) -> None:
@@ -100,3 +114,93 @@ def check_matrix(path: Path, file: BinaryIO, matrix: Matrix) -> None:
         check_unpacked(path, offset + size, _Element(file, *matrix.element))
     else:
         check_held(path, start + offset + size, path.stat().st_size)
+
+
+_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+
+
+class _Walk:
+    """Through one variable, in order, for the numeric members of a single structure."""
+
+    def __init__(
+        self, path: Path, file: BinaryIO, element: tuple[int, int, bool], order: str
+    ) -> None:
+        self._path, self._element, self._order = path, element, order
+        self._source, self._at, self._seen = _Element(file, *element), 0, 0
+
+    def members(self) -> Iterator[Matrix]:
+        self._go(8 * self._element[2])
+        yield from self._members(None, 0)
+
+    def _members(self, name: str | None, depth: int) -> Iterator[Matrix]:
+        check_items(self._path, self._seen)
+        self._seen += 1
+        (flags,) = struct.unpack_from(f"{self._order}I", self._small())
+        if flags & 0xFF not in (_STRUCTURE, *_NUMERIC) or depth > _DEEPEST:
+            return
+        sizes, own = self._small(), self._small()
+        shape, name = (
+            struct.unpack(f"{self._order}{len(sizes) // 4}i", sizes),
+            name or own.decode("latin-1"),
+        )
+        if flags & 0xFF != _STRUCTURE:
+            kind, size = self._tag()
+            if depth and size and kind in _TYPES:
+                start = self._at - 4 * (self._packed is not None)
+                yield Matrix(
+                    name, shape, flags, self._element, (start, size), self._order + _TYPES[kind]
+                )
+            return
+        (length,), names = struct.unpack(f"{self._order}i", self._small()), self._small()
+        for at in range(0, len(names) * (math.prod(shape) == 1), max(1, length)):
+            size = self._tag()[1]
+            end, field = self._at + size, names[at : at + length].split(b"\0")[0].decode("latin-1")
+            yield from self._members(f"{name}/{field}", depth + 1) if size else ()
+            self._go(end)
+
+    def _tag(self) -> tuple[int, int]:
+        tag, self._at = self._source.read(8), self._at + 8
+        kind, size = struct.unpack(f"{self._order}II", tag)
+        self._packed = tag[4:] if kind >> 16 else None
+        return (kind & 0xFFFF, kind >> 16) if kind >> 16 else (kind, size)
+
+    def _small(self) -> bytes:
+        size = self._tag()[1]
+        if self._packed is not None:
+            return self._packed[:size]
+        content = self._source.read(min(size, 1 << 20))
+        end, self._at = self._at + -(-size // 8) * 8, self._at + len(content)
+        self._go(end)
+        return content
+
+    def _go(self, place: int) -> None:
+        self._source.skip(place - self._at)
+        self._at = max(place, self._at)
+
+
+def list_members(path: Path, file: BinaryIO) -> list[Matrix]:
+    """The numeric members of the structures, as STRUCTURE/FIELD. Call within `parsing`."""
+    return [
+        each
+        for order, element in _elements(path, file)
+        for each in _Walk(path, file, element, order).members()
+    ]
+
+
+def read_member(path: Path, file: BinaryIO, matrix: Matrix) -> Array:
+    check_matrix(path, file, matrix)
+    (source := _Element(file, *matrix.element)).skip(matrix.values[0])
+    return np.frombuffer(source.read(matrix.values[1]), matrix.dtype).reshape(
+        matrix.shape, order="F"
+    )

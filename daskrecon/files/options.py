@@ -41,6 +41,11 @@ class ScanOptions(Spec):
     slice_size: float | None = None
     center: float | Literal["auto"] | None = None
     radius: Any = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    row_center: float | None = None
+    hole_diameter: float | None = None
+    pinholes: Annotated[tuple[Any, Any], BeforeValidator(_split)] | None = None
     psf: Any = None
     psf_fwhm: float | None = None
     collimator: Numbers | None = None

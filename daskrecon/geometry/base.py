@@ -83,6 +83,19 @@ class Geometry(Spec):
         """Whether a slice adds counts to other rows than its own."""
         return self.extent is not None
 
+    @property
+    def cuts_into_slabs(self) -> bool:
+        """Whether, although rows are not slices, some slices are seen by some rows alone."""
+        return False
+
+    def slab(self, start: int, stop: int) -> tuple[Self, range]:
+        """Internal, if it `cuts_into_slabs`: the geometry of those slices, and the rows it has."""
+        raise NotImplementedError
+
+    def neighbors(self, start: int, stop: int) -> range:
+        """Internal: those slices, and all that share a row with them."""
+        return range(start, stop)
+
     def uncoupled(self) -> Self:
         """The scanner for lanes that are not adjacent slices, such as the replicates of one."""
         return self

@@ -29,6 +29,8 @@ from daskrecon.operators.entries import to_csr
 from daskrecon.plans.held_blocks import HeldBlocks
 from daskrecon.plans.memory import MATRIX_SHARE
 from daskrecon.plans.options import Running
+from daskrecon.scanners.converging.projector import ConvergingOperator
+from daskrecon.scanners.fan.geometry import FanBeam
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Method
 from daskrecon.stores.location import Location
@@ -94,6 +96,8 @@ class SystemMatrix(Described):
 
     def to_csr(self) -> Any:
         """A SciPy matrix of `shape`, from the flattened image to the flattened counts."""
+        if isinstance(self.geometry, FanBeam) and self.geometry.psf is None:
+            return ConvergingOperator(self.geometry).entries()
         if not scanner_of(self.geometry).uses_blocks(attenuated=False):
             raise InputError(
                 "this projector is a product of several steps and has no stored entries; use "

@@ -6,13 +6,14 @@ import numpy as np
 import scipy
 
 from daskrecon.arrays import Array, divide, plain
-from daskrecon.checks.examination import better_axis
+from daskrecon.checks.conjugates import found_axis
+from daskrecon.checks.examination import better_axis, has_twins
 from daskrecon.corrections.center import find_center
 from daskrecon.corrections.coincidence import attenuation_factors, histogram_events
 from daskrecon.corrections.outline import body_outline
 from daskrecon.data.blanks import has_sources
 from daskrecon.data.fitting import fit_sinogram
-from daskrecon.data.sampling import sampled_parts, take_sample
+from daskrecon.data.sampling import checked_form, sampled_parts, take_sample
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading
@@ -23,6 +24,7 @@ from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.opening.inputs import read_geometry
 from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.scanners import PAIRS, geometry_from_json
+from daskrecon.scanners.converging.geometry import Converging
 from daskrecon.scanners.ring.geometry import DetectorRing
 
 _CENTER_SLICES = 5
@@ -35,6 +37,7 @@ def with_outline(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
         options.mu_map is not None
         or scan.kind != "emission"
         or not isinstance(scan.geometry, Rotating)
+        or isinstance(scan.geometry, Converging)
     ):
         raise InputError("--mu-outline is for a parallel-beam emission scan without a --mu-map")
     if options.mu_outline > 2:
@@ -113,6 +116,8 @@ def with_center(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
 def _found_center(scan: Scan) -> float:
     if not isinstance(scan.geometry, Rotating) or has_sources(scan.geometry):
         raise InputError(f"the center of a {scan.geometry.name} scan cannot be found; leave it out")
+    if isinstance(scan.geometry, Converging):
+        return _converging_center(checked_form(scan))
     chosen = (np.linspace(0.25, 0.75, _CENTER_SLICES) * (scan.slices - 1) + 0.5).astype(int)
     sinograms = np.concatenate(
         [_linear(scan.select(at, at + 1)) for at in np.unique(chosen).tolist()], 1
@@ -120,6 +125,18 @@ def _found_center(scan: Scan) -> float:
     found = round(find_center(sinograms, np.array(scan.geometry.angles)), 2)
     # Attenuation misleads that search, above all in half a turn of a camera.
     return better_axis(take_sample(sampled_parts(scan)).replace(axis=found))
+
+
+def _converging_center(scan: Scan) -> float:
+    geometry = scan.geometry
+    assert isinstance(geometry, Converging)
+    axis = found_axis(take_sample(sampled_parts(scan)), geometry) if has_twins(geometry) else None
+    if axis is None:
+        raise InputError(
+            "the center is found from lines that are measured twice, which takes a circle of over "
+            "half a turn, with any pinhole in the middle; pass it as a number"
+        )
+    return axis
 
 
 def _linear(scan: Scan) -> Array:

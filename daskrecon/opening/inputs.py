@@ -16,15 +16,16 @@ from daskrecon.data.stored import open_result
 from daskrecon.errors import InputError
 from daskrecon.files import find_format, nifti, table, unreadable
 from daskrecon.files.angles import from_range
-from daskrecon.files.base import Format, NotAScanError, Reading
+from daskrecon.files.base import Format, NotAScanError, Reading, Window
 from daskrecon.files.containers import pick, read_named
 from daskrecon.files.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.exposures import Exposures, LayerOptions
 from daskrecon.files.options import AXES, ScanOptions
+from daskrecon.files.pinholes import read_pinholes
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.opening.energy_windows import choose_window
-from daskrecon.scanners import PAIRS
+from daskrecon.scanners import CONVERGING, PAIRS
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
 
@@ -79,11 +80,27 @@ def read(source: Any, options: ScanOptions) -> Reading:
     if options.dataset is not None and not (found and found.variables):
         raise InputError(f"--dataset names an array within a file, but {reading.format} has one")
     choose_window(reading, options.window)
+    if options.pinholes is not None:
+        detector, collimator = (Path(Location.of(each).url) for each in options.pinholes)
+        _reverse_bins(reading)
+        read_pinholes(detector, collimator, reading)
     if not reading.axes_known:
         if reading.counts is not None:
             reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
         reading.scan = {name: _in_order(each, options.axes) for name, each in reading.scan.items()}
     return reading
+
+
+def _reverse_bins(reading: Reading) -> None:
+    def turned(window: Window) -> Window:
+        stack = tuple(each[..., ::-1] for each in window.stack)
+        return window._replace(counts=window.counts[..., ::-1], stack=stack)
+
+    if not reading.window:
+        raise InputError("--pinholes goes with STIR's Interfile projections")
+    chosen = [each is reading.window for each in reading.windows].index(True)
+    reading.windows = [*map(turned, reading.windows)]
+    choose_window(reading, chosen + 1)
 
 
 def _has_names(source: Any) -> bool:
@@ -278,10 +295,17 @@ def read_slices(value: Any, count: int, what: str = "slices") -> tuple[int, int]
     return start or 0, count if stop is None else stop
 
 
+def is_bare_name(geometry: Any) -> bool:
+    """It then says how the lines run, and the file says the rest."""
+    return isinstance(geometry, str) and geometry in CONVERGING and not os.path.isfile(geometry)
+
+
 def read_geometry(value: Any) -> dict[str, Any]:
     """The fields of a geometry, or of a JSON file that holds one."""
     if isinstance(value, Geometry):
         return value.to_json()
+    if is_bare_name(value):
+        return {"name": value}
     try:
         fields = json.loads(Location.of(value).read())
         return {"name": "parallel", **fields}

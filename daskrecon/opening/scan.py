@@ -24,18 +24,20 @@ from daskrecon.opening.derived_terms import (
 )
 from daskrecon.opening.event_lists import sort_list, with_corrections
 from daskrecon.opening.flats import settle_flats
+from daskrecon.opening.focus import with_focus
 from daskrecon.opening.frames import find_frames, take_stacks, with_frames
 from daskrecon.opening.joining import open_joint, sources_of, windows_of
 from daskrecon.opening.plausibility import check_counts
 from daskrecon.opening.scatter import with_scatter
 from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.opening.stated_axis import with_axis
-from daskrecon.scanners import GEOMETRIES, PAIRS, geometry_from_json
+from daskrecon.scanners import CONVERGING, GEOMETRIES, PAIRS, geometry_from_json
 from daskrecon.scanners.parallel.collimator import PSF
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 
 _GRID = "slice_size", "size", "pixel_size", "circle"
 _GEOMETRY = "bin_size", "center", "psf", "psf_fwhm", "modality", *_GRID
+_OF_A_FOCUS = "source_distance", "detector_distance", "row_center", "hole_diameter"
 _FACTS = ("kind", "mu_units", "energy", "calibration", "half_life", "duration", "origin")
 # DICOM's other rescale types: densities, an atomic number, a concentration and a percentage.
 _SPECTRAL_CT = ("od", "ed", "edw", "z_eff", "mgml", "pct")
@@ -77,7 +79,11 @@ def open_scan(source: Any, **options: Any) -> Scan:
     axial_blur : bool
         False keeps the collimator's blur within each slice.
     geometry : Geometry or path
-        The whole geometry, or a JSON file with it, in place of the file's own.
+        The whole geometry, or a JSON file with it, in place of the file's own. Or "fan", "cone" or
+        "pinhole", with the file's angles and sizes and these: `source_distance`,
+        `detector_distance`, `row_center` and `hole_diameter`.
+    pinholes : (path, path)
+        STIR's files of the detector and of the collimator, for its pinhole projections.
     kind, background, efficiency, blank, dark, mu_map, anatomy, truth, support, rois
         As for `Scan`; any array may be a path.
     mu_units, energy, calibration, half_life, duration, origin
@@ -325,6 +331,7 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
     fields = {"name": "parallel"} | reading.geometry
     if options.geometry is not None:
         fields = inputs.read_geometry(options.geometry)
+        fields = reading.geometry | fields if inputs.is_bare_name(options.geometry) else fields
         if fields["name"] == reading.geometry.get("name") == "cylinder":
             lying = {name: reading.geometry[name] for name in ("feet_first", "prone")}
             fields = fields | {name: True for name in lying if lying[name]}
@@ -370,7 +377,9 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
         )
     if options.psf_fwhm is not None and fields["name"] not in PAIRS:
         raise InputError("--psf-fwhm is for 3-D PET, with --fully-3d; a camera's blur is --psf")
-    fields |= given
+    fields |= given | options.given(*_OF_A_FOCUS)
+    if fields["name"] in CONVERGING:
+        fields = with_focus(fields, reading, options)
     if is_list:
         return geometry_from_json(fields)
     known = GEOMETRIES[fields["name"]].model_fields if fields["name"] in GEOMETRIES else {}

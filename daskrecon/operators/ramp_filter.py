@@ -40,7 +40,7 @@ def filtered_back(
     )
     length = 1 << (2 * bins - 1).bit_length()
     response = ramp_response(length, window, cutoff)[:, None]
-    shares = angle_shares(np.array(geometry.angles)) * grid.pixel_area / geometry.sampling**2
+    shares = shares_of_turn(np.array(geometry.angles), 180) * grid.pixel_area / geometry.sampling**2
     filtered = np.empty((len(views), bins, sinogram.shape[-1]), np.float32)
     for start in range(0, len(views), _VIEWS_AT_ONCE):
         part = slice(start, start + _VIEWS_AT_ONCE)
@@ -54,7 +54,7 @@ def filtered_back(
 def ramp_response(length: int, window: Window, cutoff: float) -> Array:
     """The filter at `rfft` frequencies; `cutoff` is a fraction of the Nyquist frequency."""
     # Sampling the ramp's impulse response, and not the ramp, gets the mean right.
-    lags = np.abs(np.fft.fftfreq(length, 1 / length))
+    lags = np.abs(np.fft.fftfreq(length, 1 / length)).round()
     impulse = np.where(lags % 2 == 1, -1 / (np.pi * np.maximum(lags, 1)) ** 2, 0)
     impulse[0] = 1 / 4
     frequency = 2 * np.fft.rfftfreq(length) / cutoff
@@ -70,9 +70,9 @@ def ramp_response(length: int, window: Window, cutoff: float) -> Array:
     return plain(np.fft.rfft(impulse).real * shape)
 
 
-def angle_shares(angles: Array) -> Array:
-    """The radians of the half turn that each view stands for; repeated directions share them."""
-    steps = round(180 / _SAME_ANGLE)
+def shares_of_turn(angles: Array, period: int) -> Array:
+    """The radians that each view stands for; those that are a `period` apart share them."""
+    steps = round(period / _SAME_ANGLE)
     ticks = np.round(angles / _SAME_ANGLE).astype(np.int64) % steps
     directions, which, repeats = np.unique(ticks, return_inverse=True, return_counts=True)
     gaps = np.diff(directions, append=directions[0] + steps).astype(float)

@@ -1,6 +1,7 @@
 """Phantoms that are sums of ellipsoids."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -47,6 +48,19 @@ class Ellipsoid(Spec):
         speed = dx * dx + dy * dy
         half = np.sqrt(np.maximum(self.section(z) * speed - (x * dy - y * dx) ** 2, 0)) / speed
         middle = -(x * dx + y * dy) / speed
+        return middle - half, middle + half
+
+    def crossing_in_space(self, points: Array, ways: Array) -> tuple[Array, Array]:
+        """As `crossing`, for points and unit directions (..., 3)."""
+        start, way = (
+            np.stack(
+                [*self.to_unit_circle(each[..., 0], each[..., 1]), each[..., 2] / self.radii[2]], -1
+            )
+            for each in (points - self.center, ways)
+        )
+        speed = (way * way).sum(axis=-1)
+        half = np.sqrt(np.maximum(speed - (np.cross(start, way) ** 2).sum(axis=-1), 0)) / speed
+        middle = -(start * way).sum(axis=-1) / speed
         return middle - half, middle + half
 
 
@@ -100,18 +114,24 @@ class Phantom(Spec):
         present = [shape for shape in self.ellipsoids if shape.section(z) > 0]
         if not present:
             return self.integrals(rays, z, "activity")
-        # Between two crossings both values are constant, so each stretch has a closed form.
-        places = np.stack([end for shape in present for end in shape.crossing(rays, z)], axis=-1)
-        order = np.argsort(-places, axis=-1)
-        jumps = np.array([[-s.activity, s.activity, -s.mu, s.mu] for s in present])
-        activity = np.cumsum(jumps[:, :2].ravel()[order], axis=-1)[..., :-1]
-        mu = np.cumsum(jumps[:, 2:].ravel()[order], axis=-1)[..., :-1] / per
-        lengths = -np.diff(np.take_along_axis(places, order, axis=-1), axis=-1)
-        depths = mu * lengths
-        thick = np.abs(depths) > 1e-9
-        escaping = np.where(thick, -np.expm1(-depths) / np.where(thick, depths, 1), 1)
-        ahead = np.exp(depths - np.cumsum(depths, axis=-1))
-        return np.asarray(np.maximum((activity * lengths * escaping * ahead).sum(axis=-1), 0))
+        return escaping(present, [shape.crossing(rays, z) for shape in present], per)
+
+
+def escaping(
+    shapes: Sequence[Ellipsoid], crossings: Sequence[tuple[Array, Array]], per: float
+) -> Array:
+    # Between two crossings both values are constant, so each stretch has a closed form.
+    places = np.stack([end for ends in crossings for end in ends], axis=-1)
+    order = np.argsort(-places, axis=-1)
+    jumps = np.array([[-s.activity, s.activity, -s.mu, s.mu] for s in shapes])
+    activity = np.cumsum(jumps[:, :2].ravel()[order], axis=-1)[..., :-1]
+    mu = np.cumsum(jumps[:, 2:].ravel()[order], axis=-1)[..., :-1] / per
+    lengths = -np.diff(np.take_along_axis(places, order, axis=-1), axis=-1)
+    depths = mu * lengths
+    thick = np.abs(depths) > 1e-9
+    leaving = np.where(thick, -np.expm1(-depths) / np.where(thick, depths, 1), 1)
+    ahead = np.exp(depths - np.cumsum(depths, axis=-1))
+    return np.asarray(np.maximum((activity * lengths * leaving * ahead).sum(axis=-1), 0))
 
 
 def slice_centers(geometry: Geometry, slices: int) -> Array:

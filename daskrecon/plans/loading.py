@@ -14,6 +14,7 @@ from daskrecon.geometry.subpixels import spread
 from daskrecon.lazy.arrays import computed, holds_futures, part_of
 from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS
+from daskrecon.solvers.base import Method
 
 
 def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None) -> Any:
@@ -32,6 +33,15 @@ def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None)
         return slab
     arrays = [runner.lazy(slab.layers.pop(name)) for name in persisted]
     return runner.derive("scan", _with_arrays, slab, persisted, *arrays)
+
+
+def with_neighbors(scan: Scan, span: range, method: Method) -> range:
+    """An iterative method must solve for all the slices that its rows see."""
+    before = span.start - span.start % scan.slices
+    if not method.steps or len(span) == scan.slices:
+        return span
+    wide = scan.geometry.neighbors(span.start - before, span.stop - before)
+    return range(before + wide.start, before + wide.stop)
 
 
 def _with_arrays(slab: Scan, names: list[str], *arrays: Array) -> Scan:

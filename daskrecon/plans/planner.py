@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from daskrecon.arrays import cut, round_up
 from daskrecon.cluster.resources import IDLE_BYTES, USABLE, Resources
 from daskrecon.data.scan import Scan
@@ -14,6 +16,7 @@ from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.sparse import NARROW, WIDE
 from daskrecon.plans.held_blocks import SPARE_BYTES, HeldBlocks, make_room
+from daskrecon.plans.loading import with_neighbors
 from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs, VolumeNeeds
 from daskrecon.plans.options import Running
 from daskrecon.plans.plan import Plan, Projector, Saving
@@ -143,6 +146,9 @@ class Planner:
                 "among tasks; use --plan slabs"
             )
         by_slabs = options.plan == "slabs" or not method.splits_views
+        cuts = self._cuts(options) if scan.geometry.cuts_into_slabs else []
+        if cuts and ((asked and asked < slices) or (not method.steps and options.plan == "auto")):
+            return cuts
         if coupled and (by_slabs or scan.geometry.couples_slices):
             if asked and asked < slices:
                 warn(f"the slices are coupled, so all {slices} stay in one slab")
@@ -167,7 +173,19 @@ class Planner:
             shapes.append(("blockwise" if split else "slabs", slab, blocks))
             if blocks > 1 and options.plan == "auto" and not (coupled and slabs > 1):
                 shapes.append(("slabs", slab, 1))
-        return shapes
+        return shapes + cuts
+
+    def _cuts(self, options: Running) -> list[tuple[Any, int, int]]:
+        """Slabs of a cone. FBP loses nothing by them, and other methods take them to fit."""
+        slices = self._scan.slices
+        if options.plan == "blockwise":
+            return []
+        if options.slab:
+            return [("slabs", min(options.slab, slices), 1)]
+        shared = 1 if self._method.steps else math.ceil(self._on.cores / self._frames)
+        counts = (shared << halvings for halvings in range(slices.bit_length()))
+        sizes = (min(slices, round_up(math.ceil(slices / count), NARROW)) for count in counts)
+        return [("slabs", size, 1) for size in dict.fromkeys(sizes)]
 
     def _thicknesses(self, lanes: int, *, splits: bool = False) -> list[int]:
         """The one that ends soonest, and then all thinner ones, in case that does not fit."""
@@ -229,9 +247,11 @@ class Planner:
             arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
             saved = slices
         if self._volume:
-            arrays = self._volume_bytes(self._volume, blocks, replicates, saving)
+            arrays = self._volume_bytes(self._of_slab(slab), blocks, replicates, saving)
             arrays *= (
-                min(on.threads, math.ceil(self._frames / on.workers)) if name == "slabs" else 1
+                min(on.threads, math.ceil(self._frames * slabs / on.workers))
+                if name == "slabs"
+                else 1
             )
         share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
         share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
@@ -259,6 +279,20 @@ class Planner:
             slices,
             on,
             saving,
+        )
+
+    def _of_slab(self, slab: int) -> VolumeNeeds:
+        """Those furthest from the orbit's plane have the most rows."""
+        assert self._volume is not None
+        scan, method = self._scan.summed(), self._method
+        if slab >= scan.slices:
+            return self._volume
+        spans = cut(0, scan.slices, slab)
+        ends = (with_neighbors(scan, span, method) for span in (*spans[:2], *spans[-2:]))
+        shapes = {name: np.broadcast_to(0, values.shape) for name, values in scan.layers.items()}
+        parts = (scan.changed(layers=shapes).select(each.start, each.stop) for each in ends)
+        return max(
+            (VolumeNeeds.of(part, method) for part in parts), key=lambda n: n.images + n.sinograms
         )
 
     def _volume_bytes(

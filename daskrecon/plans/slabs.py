@@ -10,7 +10,7 @@ from daskrecon.arrays import Array
 from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.data.scan import Scan
 from daskrecon.plans.checkpoints import Trail, label, packed, unpacked
-from daskrecon.plans.loading import load_lanes, slab_of
+from daskrecon.plans.loading import load_lanes, slab_of, with_neighbors
 from daskrecon.plans.outputs import Finished, Output
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.task_size import Pace
@@ -27,7 +27,8 @@ def run_slabs(
         if not waiting:
             return None
         taken = [waiting.popleft() for _ in range(pace.units(len(waiting)))]
-        args = *shared, taken, *(slab_of(runner, scan, span) for span in taken)
+        wide = [with_neighbors(scan, span, recipe.method) for span in taken]
+        args = *shared, [*zip(taken, wide, strict=True)], *(slab_of(runner, scan, w) for w in wide)
         saved = functools.partial(_saved, output, taken)
         return Piece(f"{recipe.method.name}-slab", _run_some, args, saved=saved)
 
@@ -44,15 +45,23 @@ def _saved(output: Output, spans: list[range]) -> list[Any]:
 
 
 def _run_some(
-    recipe: Recipe, output: Output, spans: list[range], *slabs: Scan
+    recipe: Recipe, output: Output, spans: list[tuple[range, range]], *slabs: Scan
 ) -> tuple[list[Finished], float]:
-    """Also gives the longest time that one of them took to compute."""
+    """Also gives the longest time that one of them took to compute.
+
+    Each of `spans` is the slices that are wanted, and those that are solved for.
+    """
     parts, longest = [], 0.0
-    for span, slab in zip(spans, slabs, strict=True):
+    for (span, wide), slab in zip(spans, slabs, strict=True):
         output.pulse.check()
         if (part := output.recall(span)) is None:
             began, trail = time.monotonic(), Trail(output.checkpoints, label(span))
-            part = output.finish(span, *_solve(recipe, slab, span, output, trail))
+            images, history = _solve(recipe, slab, span, output, trail)
+            if wide != span:
+                own = slice(span.start - wide.start, span.stop - wide.start)
+                images = {name: values[..., own] for name, values in images.items()}
+                history = {name: [row[..., own] for row in rows] for name, rows in history.items()}
+            part = output.finish(span, images, history)
             trail.drop()
             longest = max(longest, time.monotonic() - began)
         parts.append(part)

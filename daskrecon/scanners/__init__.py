@@ -4,13 +4,16 @@ from typing import Any
 
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
+from daskrecon.scanners.cone.geometry import ConeBeam
 from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.custom.geometry import CustomGeometry
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
+from daskrecon.scanners.fan.geometry import FanBeam
 from daskrecon.scanners.flight.geometry import TimeOfFlight
 from daskrecon.scanners.joint.geometry import JointGeometry
 from daskrecon.scanners.line_sources.geometry import LineSources
 from daskrecon.scanners.parallel.geometry import ParallelBeam
+from daskrecon.scanners.pinhole.geometry import Pinhole
 from daskrecon.scanners.ring.geometry import DetectorRing
 
 GEOMETRIES: dict[str, type[Geometry]] = {
@@ -20,9 +23,13 @@ GEOMETRIES: dict[str, type[Geometry]] = {
     "line-sources": LineSources,
     "cylinder": DetectorCylinder,
     "crystals": CrystalTable,
+    "fan": FanBeam,
+    "cone": ConeBeam,
+    "pinhole": Pinhole,
     "joint": JointGeometry,
     "custom": CustomGeometry,
 }
+CONVERGING = "fan", "cone", "pinhole"
 PAIRS = "cylinder", "crystals"
 
 

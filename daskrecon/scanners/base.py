@@ -41,6 +41,10 @@ class Scanner:
         """False if `emission` projects without the matrix."""
         return True
 
+    def has_columns(self, attenuated: bool) -> bool:
+        """Whether its emission operator suits the solvers that change one pixel at a time."""
+        return True
+
     def emission(
         self, source: BlockSource, mu: Array | None, views: Array | None = None
     ) -> tuple[Operator, Array | None]:

@@ -2,14 +2,17 @@
 
 from daskrecon.geometry.base import Geometry
 from daskrecon.scanners.base import Scanner
+from daskrecon.scanners.converging.scanner import ConvergingScanner
 from daskrecon.scanners.crystals.scanner import CrystalScanner
 from daskrecon.scanners.custom.scanner import CustomScanner
 from daskrecon.scanners.cylinder.scanner import CylinderScanner
+from daskrecon.scanners.fan.scanner import FanScanner
 from daskrecon.scanners.flight.scanner import FlightScanner
 from daskrecon.scanners.joint.scanner import JointScanner
 from daskrecon.scanners.line_sources.scanner import LineSourceScanner
 from daskrecon.scanners.pairs.scanner import PairScanner
 from daskrecon.scanners.parallel.scanner import ParallelScanner
+from daskrecon.scanners.pinhole.scanner import PinholeScanner
 from daskrecon.scanners.ring.scanner import RingScanner
 
 _SCANNERS: dict[str, type[Scanner]] = {
@@ -19,6 +22,9 @@ _SCANNERS: dict[str, type[Scanner]] = {
     "line-sources": LineSourceScanner,
     "cylinder": CylinderScanner,
     "crystals": CrystalScanner,
+    "fan": FanScanner,
+    "cone": ConvergingScanner,
+    "pinhole": PinholeScanner,
     "joint": JointScanner,
     "custom": CustomScanner,
 }

@@ -187,6 +187,11 @@ class Method(Spec):
                 f"{geometry.name} scan sees several slices; use --method "
                 + ("svrg" if kind == "emission" else "ossps")
             )
+        if not self.splits_views and not scanner_of(geometry).has_columns("mu_map" in layers):
+            raise InputError(
+                f"{self.name} needs each pixel's own share of the bins, which a {geometry.name} "
+                "scan with attenuation does not give; use --method svrg"
+            )
         for name in {"start", "support"}.intersection(layers).difference(self.uses):
             raise InputError(f"{self.name} has no use for a {name} image; leave it out")
         self.subset_count(geometry.sinogram_shape[0])

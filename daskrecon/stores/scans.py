@@ -22,6 +22,7 @@ from daskrecon.stores.root import Seal, open_root
 from daskrecon.stores.writer import StoreWriter, check_target
 
 _AXES = {"sinogram": ("view", "slice", "bin", "part"), "image": ("slice", "y", "x", "roi")}
+_ROWS_A_FILE = 64  # of a large cone beam, whose slabs read some rows of every view
 _ROW_AXES = {"sinogram": ("view", "row", "bin", "part")}
 
 
@@ -92,6 +93,8 @@ def write_layer(scan: ScanContent, name: str, location: Location, scratch: Locat
         axis if sizes.get(axis, length) == length else f"{name}_{axis}"
         for axis, length in zip(names[layer.space], shape, strict=False)
     ]
+    if scan.geometry.cuts_into_slabs and along == 0 and layer.space == "sinogram" and files[0] == 1:
+        files = (1, min(shape[1], _ROWS_A_FILE), *files[2:])
     if leading:
         axes, chunks, files, along = ["frame", *axes], (1, *chunks), (1, *files), along + 1
     array: Any = StoredArray.create(location, values.shape, files, axes, compress=True)

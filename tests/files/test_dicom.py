@@ -166,7 +166,8 @@ def test_a_lesser_contradiction_is_a_warning(tmp_path, where, elements, message)
         ("file", {"ImageType": ["ORIGINAL", "PRIMARY", "WHOLE BODY"]}, "WHOLE BODY"),
         ("file", {"AngularViewVector": [1, 2]}, "AngularViewVector should have as many"),
         ("file", {"Columns": 32}, "sizes are wrong"),
-        ("heads", {"CollimatorType": "PINH"}, "pinhole"),
+        ("heads", {"CollimatorType": "PINH"}, "no Focal Distance"),
+        ("heads", {"CollimatorType": "SLNT"}, "slant-hole"),
     ],
 )
 def test_what_cannot_be_read_is_refused_by_name(tmp_path, where, elements, message):

@@ -9,14 +9,13 @@ import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
+from daskrecon.files.dicom.focus import FARTHEST_FOCUS, FOCUSED
 from daskrecon.files.dicom.header import first, floats, term, terms
 from daskrecon.files.dicom.scale import value_caveats
 from daskrecon.files.dicom.sweeps import Sweep
 from daskrecon.files.options import ScanOptions
 
-_COLLIMATORS = {"FANB": "fan-beam", "CONE": "cone-beam", "PINH": "pinhole", "SLNT": "slant-hole"}
-_COLLIMATORS |= {"ASTG": "astigmatic", "DIVG": "diverging"}
-_FARTHEST_FOCUS = 9000  # mm: some writers put 9999 or more for infinity
+_COLLIMATORS = {"SLNT": "slant-hole", "ASTG": "astigmatic", "DIVG": "diverging"}
 _LEAST_TILT = 0.5  # degrees: less moves a point 200 mm away by under 2 mm
 _SAME_PLACE = 1.0  # mm: the table's readout wavers
 # The codes of supine and head first, in SNOMED CT, SNOMED RT and DICOM's earliest scheme.
@@ -32,13 +31,13 @@ def check_acquisition(
     for head in heads:
         if (kind := term(head, "CollimatorType")) in _COLLIMATORS:
             raise InputError(
-                f"{path} should come from parallel holes, but its collimator is "
+                f"{path} should come from parallel or converging holes, but its collimator is "
                 f"{_COLLIMATORS[kind]}"
             )
     if _spread(rotations, "TableTraverse") > _SAME_PLACE:
         raise InputError(f"{path} holds several bed positions; export them one by one")
     for caveat in (
-        *(each for head in heads for each in _of_head(head, dataset)),
+        *(each for head in heads for each in _of_head(head, dataset, options)),
         *_of_motion(dataset, rotations),
         *_of_posture(dataset, heads, reading),
         *_of_zoom(heads, reading),
@@ -52,20 +51,25 @@ def _spread(items: list[Any], keyword: str) -> float:
     return float(np.ptp([value for each in items for value in floats(each, keyword)] or [0]))
 
 
-def _of_head(head: Any, dataset: Any) -> Iterator[str]:
-    parallel = "the holes are taken to be parallel"
-    if (kind := term(head, "CollimatorType")) not in ("", "PARA", "UNKN"):
-        yield f"the Collimator Type is {kind:.16}; {parallel}"
-    if foci := [each for each in floats(head, "FocalDistance") if 0 < abs(each) < _FARTHEST_FOCUS]:
-        yield f"the Focal Distance is {foci[0]:g} mm; {parallel}, and sizes are wrong if not"
-    if any(floats(head, "XFocusCenter") + floats(head, "YFocusCenter")):
-        yield f"an X or Y Focus Center is stated, as for holes that converge; {parallel}"
+def _of_head(head: Any, dataset: Any, options: ScanOptions) -> Iterator[str]:
+    if term(head, "CollimatorType") not in FOCUSED and options.geometry is None:
+        yield from _of_parallel_holes(head)
     tilt = float(first(head, "GantryDetectorTilt", first(dataset, "GantryDetectorTilt", 0)))
     if abs(tilt) >= _LEAST_TILT:
         yield (
             f"the Gantry/Detector Tilt of {tilt:g}° is not modeled; each row is taken as a slice, "
             "which blurs the image along the axis"
         )
+
+
+def _of_parallel_holes(head: Any) -> Iterator[str]:
+    parallel = "the holes are taken to be parallel"
+    if (kind := term(head, "CollimatorType")) not in ("", "PARA", "UNKN"):
+        yield f"the Collimator Type is {kind:.16}; {parallel}"
+    if foci := [each for each in floats(head, "FocalDistance") if 0 < abs(each) < FARTHEST_FOCUS]:
+        yield f"the Focal Distance is {foci[0]:g} mm; {parallel}, and sizes are wrong if not"
+    if any(floats(head, "XFocusCenter") + floats(head, "YFocusCenter")):
+        yield f"an X or Y Focus Center is stated, as for holes that converge; {parallel}"
 
 
 def _of_zoom(heads: list[Any], reading: Reading) -> Iterator[str]:

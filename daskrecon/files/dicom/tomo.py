@@ -12,6 +12,7 @@ from daskrecon.errors import InputError
 from daskrecon.files.base import Reading, Timing
 from daskrecon.files.dicom.caveats import check_acquisition
 from daskrecon.files.dicom.center import find_shifts
+from daskrecon.files.dicom.focus import read_focus
 from daskrecon.files.dicom.frames import GATES, PHASES, frame_numbers
 from daskrecon.files.dicom.header import first, floats, terms, values_of
 from daskrecon.files.dicom.identity import identity_of, started_at
@@ -72,6 +73,7 @@ def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
     width = options.bin_size or reading.geometry.get("bin_size", 1.0)
     flips = place(dataset, sweeps, size, options, reading)
     shifts = find_shifts(dataset, sweeps, (size[1], width, flips[1]), options, reading)
+    read_focus(sweeps, path, options, reading)
 
     def lazy(frames: Array, scale: Scale) -> Any:
         source = Frames(_FrameReader(pixels, scale), [*zip(frames.tolist(), shifts, strict=True)])

@@ -25,7 +25,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
         raise header.error(f"expected SPECT or PET projections, but found {kind:.40} data")
     is_pet = normalized(kind) == "pet"
     reading = read_frames(
-        header, lambda one: _read_pet(one, options) if is_pet else read_spect(one)
+        header, lambda one: _read_pet(one, options) if is_pet else read_spect(one, options)
     )
     reading.nuclides, reading.timing = read_nuclides(header), read_timing(header)
     name_unused(header, reading, is_joined=isinstance(options, BedOptions))

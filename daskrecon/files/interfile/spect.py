@@ -14,9 +14,10 @@ from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.orbit import ORBIT_FILE, ByHead, check_axis, read_angles, read_radii
 from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_lying, read_window
 from daskrecon.files.limits import MOST_PARTS
+from daskrecon.files.options import ScanOptions
 
 
-def read_spect(header: Header) -> Reading:
+def read_spect(header: Header, options: ScanOptions) -> Reading:
     reading, writer = Reading("Interfile SPECT"), _writer(header)
     # A header that was converted for STIR keeps these comments, but not SIMIND's sense of angle.
     if writer == "SIMIND" or "simind" in header.says("originating system"):
@@ -24,7 +25,7 @@ def read_spect(header: Header) -> Reading:
     if writer == "SIMIND":
         header.adopt_comments(*LEVELS, "radius", ORBIT_FILE)
         reading.assumed.append("SIMIND's values are rates; scale them to counts if noise matters")
-    _check_frames(header)
+    _check_frames(header, is_described=bool(options.given("geometry", "pinholes")))
     windows = header.whole("number of energy windows", default=1, most=MOST_PARTS)
     gates = read_gates(header, reading)
     heads, views = _heads_and_views(header, windows, gates, reading)
@@ -101,7 +102,7 @@ def _heads_and_views(header: Header, windows: int, gates: int, reading: Reading)
     return heads, views
 
 
-def _check_frames(header: Header) -> None:
+def _check_frames(header: Header, *, is_described: bool) -> None:
     labels = [header.text(f"matrix axis label [{axis}]") or "" for axis in (1, 2)]
     if labels[0].lower().startswith("axial") or labels[1].lower().startswith(("bin", "tangential")):
         raise header.error(
@@ -109,10 +110,10 @@ def _check_frames(header: Header) -> None:
             "export the frames that way round"
         )
     for name in header.says("collimator", "collimator type"):
-        if re.search("pinhole|fanbeam|^fan|^cone|verging", name):
+        if re.search("pinhole|fanbeam|^fan|^cone|verging", name) and not is_described:
             raise header.error(
-                f"the collimator should have parallel holes, but is {name:.40}; give the counts "
-                "to Scan with a CustomGeometry and its matrix"
+                f"the collimator should have parallel holes, but is {name:.40}; pass --geometry "
+                "with its distances, or STIR's --pinholes"
             )
 
 

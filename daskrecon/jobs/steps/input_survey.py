@@ -22,6 +22,7 @@ from daskrecon.specs import digest
 
 # A task looks at as many slabs as make about this much, since one alone is too little work.
 _LEAST_BYTES, _MOST_BYTES = 1 << 20, 1 << 24
+_PILOT_SLICES = 32  # of a cone, whose volume may not fit the memory
 
 
 @dataclass
@@ -66,6 +67,8 @@ def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -
     if scan.geometry.extent:
         totals = totals.reshape(len(frames), -1).sum(axis=1) / scan.slices
         pilot = range(first := _typical(scan, totals) * scan.slices, first + scan.slices)
+        if scan.geometry.cuts_into_slabs:
+            pilot = pilot[max(0, len(pilot) - _PILOT_SLICES) // 2 :][:_PILOT_SLICES]
     else:
         pilot = range(typical := _typical(scan, totals), typical + 1)
     return Survey(fingerprint, pilot, totals[totals > 0].min(initial=np.inf), values.get(None))

@@ -1,6 +1,6 @@
 """The blur of a parallel-hole collimator."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,3 +51,23 @@ class PSF(Spec):
     def variance(self, depth: Array) -> Array:
         """In mm², at depths in mm."""
         return (self.sigma0 + self.slope * np.maximum(depth, 0)) ** 2 + self.intrinsic_sigma**2
+
+    def describe(self) -> str:
+        """Internal."""
+        return f"sigma {self.sigma0:.4g} mm + {self.slope:.4g} x depth"
+
+
+def read_psf(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        if len(value) != 2:
+            raise ValueError(f"psf should be two numbers, SIGMA0_MM,SLOPE, but is {value}")
+        return PSF(sigma0=value[0], slope=value[1])
+    return value
+
+
+def check_slope(psf: PSF | None) -> None:
+    if psf and psf.slope > 1:
+        raise ValueError(
+            f"the slope of psf should be near 0.02 mm per mm, but is {psf.slope:g}; the order is "
+            "SIGMA0_MM,SLOPE"
+        )

@@ -7,7 +7,7 @@ from pydantic import field_validator, model_validator
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.rotating import Rotating
-from daskrecon.scanners.parallel.collimator import PSF
+from daskrecon.scanners.parallel.collimator import PSF, check_slope, read_psf
 from daskrecon.specs import FromArray, Positive
 
 
@@ -46,14 +46,7 @@ class ParallelBeam(Rotating):
     radius: Annotated[tuple[Positive, ...], FromArray] | None = None
     psf: PSF | None = None
 
-    @field_validator("psf", mode="before")
-    @classmethod
-    def _read_psf(cls, value: Any) -> Any:
-        if isinstance(value, tuple | list):
-            if len(value) != 2:
-                raise ValueError(f"psf should be two numbers, SIGMA0_MM,SLOPE, but is {value}")
-            return PSF(sigma0=value[0], slope=value[1])
-        return value
+    _read_psf = field_validator("psf", mode="before")(read_psf)
 
     @model_validator(mode="after")
     def _check_camera(self) -> Self:
@@ -68,11 +61,7 @@ class ParallelBeam(Rotating):
             raise ValueError("psf is a collimator's blur, and a PET scan has none; leave it out")
         if self.radius is None:
             raise ValueError("collimator blur needs the orbit's radius; pass --radius in mm")
-        if self.psf.slope > 1:
-            raise ValueError(
-                f"the slope of psf should be near 0.02 mm per mm, but is {self.psf.slope:g}; the "
-                "order is SIGMA0_MM,SLOPE"
-            )
+        check_slope(self.psf)
         return self
 
     @property
@@ -97,5 +86,5 @@ class ParallelBeam(Rotating):
             low, high = min(self.radius), max(self.radius)
             facts["radius"] = f"{low:g} mm" if low == high else f"{low:g} to {high:g} mm"
         if self.psf:
-            facts["blur"] = f"sigma {self.psf.sigma0:.4g} mm + {self.psf.slope:.4g} x depth"
+            facts["blur"] = self.psf.describe()
         return facts

@@ -1,0 +1,1 @@
+"""A cone beam on a circular orbit."""

@@ -1,0 +1,1 @@
+"""A fan beam: lines that converge within each slice."""

@@ -1,0 +1,38 @@
+"""The physics of a fan."""
+
+from daskrecon.arrays import Array, sinogram_from_lanes, volume_to_lanes
+from daskrecon.geometry.subpixels import finer
+from daskrecon.operators.base import Operator
+from daskrecon.operators.blocks import BlockSource
+from daskrecon.phantoms.ellipsoids import Phantom
+from daskrecon.scanners.converging.projector import ConvergingOperator
+from daskrecon.scanners.converging.scanner import ConvergingScanner
+from daskrecon.scanners.fan.geometry import FanBeam
+
+
+class FanScanner(ConvergingScanner):
+    geometry: FanBeam
+
+    def projector(self, source: BlockSource, views: Array | None = None) -> Operator:
+        """An X-ray passes no collimator."""
+        return ConvergingScanner(self.geometry.replace(psf=None)).projector(source, views)
+
+    def why_no_fbp(self, attenuated: bool) -> str | None:
+        if self.geometry.psf:
+            return "fbp cannot model collimator blur; use --method osem, or leave out --psf"
+        return super().why_no_fbp(attenuated)
+
+    def has_columns(self, attenuated: bool) -> bool:
+        return not attenuated
+
+    def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
+        """Blur has no formula, so that is the projector on a grid twice as fine."""
+        if self.geometry.psf is None:
+            return super().emitted(phantom, slices, attenuated)
+        fine = finer(self.geometry, 2)
+        assert isinstance(fine, FanBeam)
+        activity, mu = (
+            volume_to_lanes(phantom.volume(fine, slices, w, 2)) for w in ("activity", "mu")
+        )
+        operator = ConvergingOperator(fine, mu if attenuated else None)
+        return sinogram_from_lanes(operator.forward(activity * fine.grid.pixel_area))

@@ -1,0 +1,1 @@
+"""A gamma camera behind one pinhole or several."""

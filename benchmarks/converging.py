@@ -13,7 +13,7 @@ from timing import Row, race, report, show
 
 import daskrecon as dr
 from daskrecon.arrays import sinogram_to_lanes, volume_from_lanes, volume_to_lanes
-from daskrecon.scanners.converging.projector import ConvergingOperator, path_gain
+from daskrecon.scanners.converging.projector import ConvergingOperator, FanOperator, path_gain
 
 SIDE, VIEWS, FOCUS, AXIS = 256, 180, 1500.0, 500.0
 ANGLES = np.arange(VIEWS) * 360 / VIEWS
@@ -112,7 +112,7 @@ def fan(slices=32):
     import astra
 
     geometry = dr.FanBeam(angles=ANGLES, **LENGTHS)
-    volume, operator = BODY.volume(geometry, slices, "mu", 1), ConvergingOperator(geometry)
+    volume, operator = BODY.volume(geometry, slices, "mu", 1), FanOperator(geometry)
     lines = astra.create_proj_geom("fanflat", 1.5, SIDE, np.radians(ANGLES), FOCUS - AXIS, AXIS)
     grid = astra.create_vol_geom(SIDE, SIDE)
     # Its quickest for fans, with thin lines.
@@ -128,7 +128,7 @@ def fan(slices=32):
             peer.BP(each)
         return np.array(sinograms)
 
-    took, apart = race({"ours": ours, "theirs": theirs}, 1), _apart(ours(), theirs())
+    took, apart = race({"ours": ours, "theirs": theirs}, 2), _apart(ours(), theirs())
     label = f"fan, {slices} x {SIDE}², forward and back, beside ASTRA (they differ by {apart:.1%})"
     yield Row(label, *map(show, took.values()), took["theirs"] / took["ours"], 30)
 

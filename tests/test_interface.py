@@ -37,7 +37,8 @@ def parameters(name, function):
 
 def fields(name, spec):
     for field, info in spec.model_fields.items():
-        yield f"{name}({field}{'' if info.is_required() else f'={info.default!r}'})"
+        if field != "part":  # internal: which slab of a cone a task has
+            yield f"{name}({field}{'' if info.is_required() else f'={info.default!r}'})"
 
 
 def members(name, kind):

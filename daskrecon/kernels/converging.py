@@ -32,7 +32,7 @@ ALONG_LINES, INVERSE_SQUARE = 0, 1
 BLOCK, BINS_AT_ONCE = 16, 4
 _BLOCK, _HALF_BLOCK = width_of(BLOCK), width_of(BLOCK // 2)
 _ONE, _HALF = np.float32(1), np.float32(0.5)
-_TURNS = 3
+_CHUNK, _SHUFFLE = 1024, 1061  # a prime beyond any count
 _AHEAD = 4  # pixels, whose columns lie far apart in a large image
 
 
@@ -202,14 +202,11 @@ def _deal(
     order, starts, _, first_bins, shares = found
     lanes, (taps, count), stop = image.shape[-1], shares.shape, item(starts, layer + 1)
     if lanes == lane_count(width) and taps == 3 and len(starts) == 2:
-        # With no loop over lanes, the processor overlaps many pixels. Neighbors add to the same
-        # bins and would wait for one another, so far ones take turns.
-        apart = 1 if back else -(-count // _TURNS)
-        for start in range(apart):
-            for pixel in range(start, count, apart):
-                if item(first_bins, pixel) >= 0:
-                    own, near = item(pixels, pixel) * lanes, at + item(first_bins, pixel) * lanes
-                    _exchange(image, own, plane, near, lanes, _three(shares, pixel), back, width)
+        # With no loop inside, the processor overlaps many pixels.
+        for pixel in range(count):
+            if item(first_bins, pixel) >= 0:
+                own, near = item(pixels, pixel) * lanes, at + item(first_bins, pixel) * lanes
+                _exchange(image, own, plane, near, lanes, _three(shares, pixel), back, width)
         return
     for index in range(item(starts, layer), stop):
         pixel = item(order, index)
@@ -290,6 +287,30 @@ def project(
             plane[low : high + BINS_AT_ONCE] = 0
             _deal(image, pixels, found, layer, plane, 0, False, width)
             _stretch(plane, 0, bands, layer, low, high, views, at, True)
+
+
+@kernel
+def sweep_fan(
+    image: Array, pixels: Array, ys: Array, xs: Array, table: Array, curved: bool, law: int, taps:
+    int, views: Array, back: bool, width: Width,
+) -> None:  # fmt: skip
+    """`place` and `project` with one layer, for each `View` in `table`. A few pixels go through all
+    of those, and so stay in the cache."""
+    for start in range(0, len(pixels), _CHUNK):
+        count = min(_CHUNK, len(pixels) - start)
+        # Neighbors that add to the same bins would wait for one another, so they are shuffled.
+        own = start + np.arange(count) * (1 if back else _SHUFFLE) % count
+        y, x, places, room = ys[own], xs[own], pixels[own], np.empty((5, count), np.float32)
+        layers = np.empty(2, np.int64), np.empty((1, 2), np.int64)
+        shadows = np.empty(count, np.int32), np.empty((taps, count), np.float32)
+        found = Footprints(np.arange(count).astype(np.int32), *layers, *shadows)
+        for index in range(len(table)):
+            a = table[index]
+            view = View(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10])
+            place(y, x, view, curved, law, views.shape[1], room, found)
+            _deal(
+                image, places, found, 0, views, index * views.shape[1] * views.shape[2], back, width
+            )
 
 
 @kernel

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy.ndimage import center_of_mass
 
 import daskrecon as dr
-from daskrecon.scanners.converging.projector import ConvergingOperator
 from daskrecon.scanners.registry import scanner_of
 from tests.twins import assert_close, rms
 
@@ -140,7 +139,7 @@ def test_back_is_the_adjoint_of_forward(seed, name, attenuated, fancy):
     image, mu = (
         rng.random((2, height, width, slices), np.float32) * geometry.grid.support[..., None]
     )
-    operator = ConvergingOperator(geometry, mu / 4 if attenuated else None)
+    operator = scanner_of(geometry).emission_operator(None, mu / 4 if attenuated else None)
     values = rng.random((forward := operator.forward(image)).shape, np.float32)
     assert np.vdot(forward, values) == pytest.approx(
         np.vdot(image, operator.back(values)), rel=1e-4

@@ -31,6 +31,7 @@ class Sweep:
     def __init__(self, geometry: Converging, lanes: int, *, attenuated: bool = False) -> None:
         self.geometry, self._attenuated = geometry, attenuated
         self._directions, self._distances = geometry.directions, geometry.distances
+        self._spacing = geometry.grid.spacing
         self._ys, self._xs, self._pixels = _pixels(geometry.grid)
         self.step = BLOCK if geometry.extent or lanes > BLOCK // 2 else BLOCK // 2
         self._width = width_of(self.step * (1 if round_up(lanes, self.step) % (2 * BLOCK) else 2))
@@ -63,29 +64,37 @@ class Sweep:
 
     def place(self, view: int, focus: Focus, law: int, scale: float) -> Footprints:
         """The pixels' shadows, which last until the next call for that focus."""
-        geometry, layout, found = self.geometry, self.layout(focus), self._made[focus][1]
-        behind = focus.away - self._distances[view]
-        foot = layout.margin + geometry.axis_bin + 0.5 + focus.across / geometry.bin_size
-        first_layer = (behind - layout.nearest) / layout.thickness
-        lengths = focus.across, behind, focus.away / geometry.bin_size, foot, *geometry.grid.spacing
-        numbers = (
-            *(each[view] for each in self._directions),
-            *lengths,
-            first_layer,
-            1 / layout.thickness,
-            scale,
-        )
+        layout, found, curved = self.layout(focus), self._made[focus][1], self.geometry.is_curved
         converging.place(
             self._ys,
             self._xs,
-            View(*map(float, numbers)),
-            geometry.is_curved,
+            self._view(view, focus, scale),
+            curved,
             law,
             layout.bins,
             self._room,
             found,
         )
         return found
+
+    def through(self, views: Array, image: Array, planes: Array, *, back: bool) -> None:
+        """All at once, for a fan with neither blur nor attenuation. `planes` has one for each."""
+        geometry, (focus,) = self.geometry, self.geometry.all_foci
+        table = np.array([self._view(view, focus, geometry.bin_size) for view in views.tolist()])
+        shadows = table, geometry.is_curved, converging.ALONG_LINES, self.layout(focus).taps
+        converging.sweep_fan(
+            image, self._pixels, self._ys, self._xs, *shadows, planes, back, self._width
+        )
+
+    def _view(self, view: int, focus: Focus, scale: float) -> View:
+        geometry, layout = self.geometry, self.layout(focus)
+        behind = focus.away - self._distances[view]
+        foot = layout.margin + geometry.axis_bin + 0.5 + focus.across / geometry.bin_size
+        lengths = focus.across, behind, focus.away / geometry.bin_size, foot, *self._spacing
+        layers = (behind - layout.nearest) / layout.thickness, 1 / layout.thickness
+        return View(
+            *map(float, (*(each[view] for each in self._directions), *lengths, *layers, scale))
+        )
 
     def project(self, image: Array, focus: Focus, planes: Array, way: str) -> None:
         _, found, plane = self._made[focus]
@@ -280,6 +289,29 @@ class ConvergingOperator(Operator):
         if sight.survival is not None:
             planes = planes * sight.survival
         sweep.project(image, focus, planes, "back")
+
+
+class FanOperator(ConvergingOperator):
+    """Without blur or attenuation."""
+
+    def forward(self, image: Array) -> Array:
+        (sweep, padded), (focus,) = self._start(image), self.geometry.all_foci
+        sweep.through(
+            self.views, padded, planes := sweep.planes(focus, len(self.views)), back=False
+        )
+        return plain(sweep.on_detector(focus, planes))
+
+    def back(self, sinogram: Array) -> Array:
+        sweep, (focus,) = self._sweep(sinogram.shape[-1]), self.geometry.all_foci
+        if sinogram.shape[:-1] != self.sinogram_shape:
+            raise ValueError(f"a sinogram of shape {sinogram.shape} does not fit the projector")
+        planes, total = sweep.planes(focus, len(self.views)), sweep.new_image()
+        sweep.on_detector(focus, planes)[:] = sinogram
+        sweep.through(self.views, total, planes, back=True)
+        return crop_lanes(total, sweep.lanes)
+
+    def forward_back(self, image: Array, transform: Transform) -> Array:
+        return Operator.forward_back(self, image, transform)
 
 
 def path_gain(geometry: Converging) -> float:

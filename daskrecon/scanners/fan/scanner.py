@@ -5,7 +5,7 @@ from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.phantoms.ellipsoids import Phantom
-from daskrecon.scanners.converging.projector import ConvergingOperator
+from daskrecon.scanners.converging.projector import ConvergingOperator, FanOperator
 from daskrecon.scanners.converging.scanner import ConvergingScanner
 from daskrecon.scanners.fan.geometry import FanBeam
 
@@ -15,7 +15,12 @@ class FanScanner(ConvergingScanner):
 
     def projector(self, source: BlockSource, views: Array | None = None) -> Operator:
         """An X-ray passes no collimator."""
-        return ConvergingScanner(self.geometry.replace(psf=None)).projector(source, views)
+        operator = FanOperator(self.geometry.replace(psf=None))
+        return operator if views is None else operator.restrict(views)
+
+    def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
+        is_plain = mu is None and self.geometry.psf is None
+        return self.projector(source) if is_plain else ConvergingOperator(self.geometry, mu)
 
     def why_no_fbp(self, attenuated: bool) -> str | None:
         if self.geometry.psf:

@@ -52,28 +52,32 @@ class Pinhole(Panel):
     name: Literal["pinhole"] = "pinhole"
     hole_diameter: NonNegative = 0.0
     intrinsic_fwhm: NonNegative = 0.0
-    holes: Annotated[tuple[Hole, ...], Field(min_length=1, max_length=1 << 16)] = (Hole(),)
+    holes: Annotated[tuple[Hole, ...], Field(min_length=1, max_length=1 << 16)] | None = None
 
     inverts: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _check_holes(self) -> Self:
-        if any(hole.out >= self.source_distance for hole in self.holes):
+        if any(hole.out >= self.source_distance for hole in self._holes):
             raise ValueError("a hole lies behind the detector; its 'out' is in mm")
-        if any((hole.view or 0) >= len(self.angles) for hole in self.holes):
+        if any((hole.view or 0) >= len(self.angles) for hole in self._holes):
             raise ValueError(f"a hole's view should be one of 0:{len(self.angles)}")
-        if not self.hole_diameter and any(hole.diameter for hole in self.holes):
+        if not self.hole_diameter and any(hole.diameter for hole in self._holes):
             raise ValueError("holes with diameters of their own need a hole_diameter to count by")
         if max(self.hole_diameter, self.intrinsic_fwhm) > self.bins * self.bin_size / 4:
             raise ValueError("hole_diameter and intrinsic_fwhm are in mm, and should be a few")
         return self
 
     @property
+    def _holes(self) -> tuple[Hole, ...]:
+        return self.holes or (Hole(),)
+
+    @property
     def all_foci(self) -> list[Focus]:
-        return [self._focus(hole) for hole in self.holes]
+        return [self._focus(hole) for hole in self._holes]
 
     def foci(self, view: int) -> list[Focus]:
-        return [self._focus(hole) for hole in self.holes if hole.view in (None, view)]
+        return [self._focus(hole) for hole in self._holes if hole.view in (None, view)]
 
     def _focus(self, hole: Hole) -> Focus:
         own = hole.model_copy(update={"view": None})

@@ -15,6 +15,8 @@ from daskrecon.stores.results import Table
 
 HISTORY = "history/"
 
+_GAINS = HISTORY + "gains"
+
 
 class Result(Images):
     """A reconstruction. From a store, an image is read, and checked, when first used."""
@@ -33,8 +35,14 @@ class Result(Images):
     @functools.cached_property
     def slice_history(self) -> dict[str, Array]:
         """(iteration, slice) for each quantity. A slice that stops early keeps its last value."""
-        tables = self._tables.items()
-        return {name[len(HISTORY) :]: t.values for name, t in tables if name.startswith(HISTORY)}
+        names = (name for name in self._tables if name.startswith(HISTORY) and name != _GAINS)
+        return {name[len(HISTORY) :]: self._tables[name].values for name in names}
+
+    @property
+    def gains(self) -> Array | None:
+        """(row, bin): what `rings` found the blank to be off by, as factors. Not of a cone."""
+        table = self._tables.get(_GAINS)
+        return None if table is None else np.moveaxis(table.values[0], 0, -1)
 
     @functools.cached_property
     def history(self) -> dict[str, Array]:

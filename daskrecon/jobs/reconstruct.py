@@ -126,9 +126,7 @@ def _compute(job: Started, recipe: Recipe, output: Output) -> Iterator[Finished]
     recalls = runner.map("check-result", output.recall, ((span,) for span in marked))
     parts = [part for part in recalls if part]
     done = {index for part in parts for index in part.span}
-    if recipe.coupled and not (
-        job.request.scan.geometry.cuts_into_slabs and job.plan.slab < slices
-    ):
+    if recipe.coupled and not (job.plan.name == "slabs" and job.plan.slab < slices):
         whole = collections.Counter(index // slices for index in done)
         parts = [part for part in parts if whole[part.span.start // slices] == slices]
         done = {index for part in parts for index in part.span}

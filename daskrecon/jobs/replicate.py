@@ -57,12 +57,7 @@ class Replicating(Spec):
             raise InputError(
                 f"a sweep takes the values of one option (not overlap), but got {self.sweep}"
             )
-        methods = [request.method.replace(**{name: value}) for value in values]
-        for method in methods:
-            method.check(scan.geometry, scan.kind, scan.layers)
-            if scan.events:
-                method.check_list()
-        return methods
+        return [request.varied(**{name: value}) for value in values]
 
     def plan(self, request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
         scan, methods, options = request.scan, self.variants(request), request.options

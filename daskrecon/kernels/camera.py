@@ -1,16 +1,19 @@
-"""One view of a gamma camera: attenuation on the way out, and pixels dealt into blur layers.
+"""The views of a gamma camera: attenuation on the way out, and pixels dealt into blur layers.
 
 Attenuation differs from slice to slice, so no matrix is stored. A view is factored instead: each
 pixel is weighted by its chance to reach the camera, and shared among the strips that it lies in
 and between the two layers whose blurs bracket its own. Lanes come in multiples of eight.
+
+Memory, not arithmetic, would bound this, so a line of pixels goes through several views at once.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.kernels.elementary import exp, log
+from daskrecon.kernels.elementary import exp, exp2, log
 from daskrecon.kernels.jit import helper, kernel
 from daskrecon.kernels.strips import area_below, shadow, share_between
 from daskrecon.kernels.vectors import (
@@ -20,6 +23,7 @@ from daskrecon.kernels.vectors import (
     item,
     lane_count,
     load,
+    prefetch,
     put,
     store,
     width_of,
@@ -27,64 +31,88 @@ from daskrecon.kernels.vectors import (
 )
 
 LANES = 8
+# What a sweep does: add the image to the stacks, the reverse, or fill it with one view's chances.
+FORWARD, BACK, CHANCES = 0, 1, 2
 _ZERO, _ONE = np.float32(0), np.float32(1)
+_BITS = 1 / math.log(2)  # in a unit of attenuation
+_AHEAD = 6  # pixels to fetch
 # The variances of the layers, plus this many bins squared, form a geometric series.
 LAYER_OFFSET, LAYER_RATIO = 0.3, 1.3
 
 
 def width_for(lanes: int) -> Width:
-    """Four registers at a time, where the lanes allow, hide the latency of the exponential."""
-    return width_of(LANES if lanes % (4 * LANES) else 4 * LANES)
+    """Several registers at a time, where the lanes allow, hide the exponential's latency."""
+    return width_of(next(count for count in (8 * LANES, 4 * LANES, LANES) if lanes % count == 0))
 
 
-@kernel
-def survival(
-    mu: Array,
-    support: Array,
-    towards: tuple[float, float],
-    pixel: float,
-    chances: Array,
-    width: Width,
+class Footprints(NamedTuple):
+    """Where the pixels land in a few views. They are listed line by line; taps come in threes."""
+
+    starts: Array  # (line + 1): the first pixel of each
+    places: Array  # (pixel): within its line
+    first_bins: Array  # (view, pixel)
+    shares: Array  # (view, tap, pixel)
+    layers: Array
+    upper: Array
+    # (view, 3): from a line to the next, the length of a ray and the places that it drifts; and
+    # the depth of a pixel.
+    rays: Array
+
+
+@helper
+def _survive(
+    mu: Array, ray: Array, done: int, wanted: range, sums: Array, chances: Array, width: Width
 ) -> None:
-    """Each pixel's chance that a photon gets out, for `mu` (y, x, lane) per unit length.
+    """The chances to get out of one line (place, lane), with `done` lines between it and the
+    camera.
 
-    `towards` is the direction of the camera in (rows, columns) per unit length. The sums run along
-    rays that keep their place from line to line, so that interpolation blurs them only once.
+    The `sums` run along rays that keep their place from line to line, so that interpolation blurs
+    them only once.
     """
-    (height, breadth, lanes), inside = mu.shape, support.view(np.uint8)
-    by_rows = abs(towards[0]) >= abs(towards[1])
-    lines, length = (height, breadth) if by_rows else (breadth, height)
-    line_stride, stride = (breadth, 1) if by_rows else (1, breadth)
-    outward, sideways = towards if by_rows else (towards[1], towards[0])
-    step = np.float32(-1 / abs(outward))
-    half_step = step * np.float32(0.5)
+    (length, lanes), step = mu.shape, np.float32(-ray[0] * _BITS)
+    half_step, whole = step * np.float32(0.5), math.floor(ray[1] * done)
     # The mean of the exponential over the pixel's depth exceeds its value at the center.
-    spread = np.float32(pixel * pixel / 24)
-    exponents = np.zeros((length + 2 * lines + 3) * lanes, np.float32)
-    for done in range(lines):
-        line = lines - 1 - done if outward > 0 else done
-        drift = -sideways / abs(outward) * done
-        whole = math.floor(drift)
-        ahead = np.float32(drift - whole)
-        behind = _ONE - ahead
-        for place in range(length + 1):
-            # The ray that passes between the pixels at place - 1 and place.
-            ray = (place - whole + lines) * lanes
-            index = line * line_stride + min(place, length - 1) * stride
-            here = index * lanes
-            before = (line * line_stride + max(place - 1, 0) * stride) * lanes
-            of_here = step * ahead if place < length else _ZERO
-            of_before = step * behind if place > 0 else _ZERO
-            wanted = (place < length) & (item(inside, index) > 0)
-            for lane in range(0, lanes, lane_count(width)):
-                own, left = load(mu, here + lane, width), load(exponents, ray + lane, width)
-                passed = left + of_here * own + of_before * load(mu, before + lane, width)
-                store(exponents, ray + lane, passed)
-                if wanted:
-                    right = load(exponents, ray + lanes + lane, width)
-                    total = ahead * left + behind * right + (half_step + spread * own) * own
-                    store(chances, here + lane, exp(total))
-                barrier()
+    spread = np.float32(ray[2] * ray[2] / 24 * _BITS)
+    ahead = np.float32(ray[1] * done - whole)
+    behind, first = _ONE - ahead, (len(sums) - length) // 2 - whole
+    for place in range(length + 1):
+        # The ray that passes between the pixels at place - 1 and place.
+        at, here, before = (
+            (first + place) * lanes,
+            min(place, length - 1) * lanes,
+            max(place - 1, 0) * lanes,
+        )
+        of_here = step * ahead if place < length else _ZERO
+        of_before = step * behind if place > 0 else _ZERO
+        for lane in range(0, lanes, lane_count(width)):
+            own, left = load(mu, here + lane, width), load(sums, at + lane, width)
+            store(
+                sums, at + lane, left + of_here * own + of_before * load(mu, before + lane, width)
+            )
+            if wanted.start <= place < wanted.stop:
+                right = load(sums, at + lanes + lane, width)
+                total = ahead * left + behind * right + (half_step + spread * own) * own
+                store(chances, here + lane, exp2(total))
+            barrier()
+
+
+@helper
+def _copy_line(
+    volume: Array, line: int, by_rows: bool, values: Array, out: bool, width: Width
+) -> None:
+    """A column's pixels lie a power of two apart, and would push one another out of the cache."""
+    _, breadth, lanes = volume.shape
+    for place in range(len(values)):
+        at = (line * breadth + place if by_rows else place * breadth + line) * lanes
+        for lane in range(0, lanes, lane_count(width)):
+            if out:
+                for part in range(0, lane_count(width), 2 * LANES):
+                    prefetch(
+                        volume, at + lane + part + _AHEAD * lanes * (1 if by_rows else breadth)
+                    )
+                store(values, place * lanes + lane, load(volume, at + lane, width))
+            else:
+                store(volume, at + lane, load(values, place * lanes + lane, width))
 
 
 @kernel
@@ -132,30 +160,34 @@ def _three(shares: Array, tap: int, pixel: int) -> tuple[np.float32, np.float32,
     return item(shares, at), item(shares, at + count), item(shares, at + 2 * count)
 
 
-@kernel
-def deal(
-    pixels: Array,
-    first_bins: Array,
-    shares: Array,
-    layers: Array,
-    upper: Array,
+@helper
+def _deal(
+    found: Footprints,
+    view: int,
+    pixels: range,
     chances: Array,
-    image: Array,
+    line: Array,
     stack: Array,
     width: Width,
 ) -> None:
-    """Add `image` to `stack` (layer, bin, lane). `chances` may be empty; taps come in threes."""
+    """Add a `line` to `stack` (layer, bin, lane). `chances` may be empty."""
+    first_bins, shares, layers, upper = (
+        found.first_bins[view],
+        found.shares[view],
+        found.layers[view],
+        found.upper[view],
+    )
     depth, rows, lanes = stack.shape
     above, attenuated = rows * lanes, chances.size > 0
-    for pixel in range(len(pixels)):
+    for pixel in pixels:
         if item(first_bins, pixel) < 0:
             continue
-        source, high = item(pixels, pixel) * lanes, item(upper, pixel)
+        source, high = item(found.places, pixel) * lanes, item(upper, pixel)
         for tap in range(0, len(shares), 3):
             target = (item(layers, pixel) * rows + item(first_bins, pixel) + tap) * lanes
             first, second, third = _three(shares, tap, pixel)
             for lane in range(0, lanes, lane_count(width)):
-                value, at = load(image, source + lane, width), target + lane
+                value, at = load(line, source + lane, width), target + lane
                 if attenuated:
                     value *= load(chances, source + lane, width)
                 if depth > 1:
@@ -170,25 +202,29 @@ def deal(
                 barrier()
 
 
-@kernel
-def collect(
-    pixels: Array,
-    first_bins: Array,
-    shares: Array,
-    layers: Array,
-    upper: Array,
+@helper
+def _collect(
+    found: Footprints,
+    view: int,
+    pixels: range,
     chances: Array,
-    image: Array,
+    line: Array,
     stack: Array,
     width: Width,
 ) -> None:
-    """Add the adjoint of `deal` to `image`."""
+    """Add the adjoint of `_deal` to `line`."""
+    first_bins, shares, layers, upper = (
+        found.first_bins[view],
+        found.shares[view],
+        found.layers[view],
+        found.upper[view],
+    )
     depth, rows, lanes = stack.shape
     above, attenuated = rows * lanes, chances.size > 0
-    for pixel in range(len(pixels)):
+    for pixel in pixels:
         if item(first_bins, pixel) < 0:
             continue
-        target, high = item(pixels, pixel) * lanes, item(upper, pixel)
+        target, high = item(found.places, pixel) * lanes, item(upper, pixel)
         for tap in range(0, len(shares), 3):
             source = (item(layers, pixel) * rows + item(first_bins, pixel) + tap) * lanes
             first, second, third = _three(shares, tap, pixel)
@@ -203,5 +239,46 @@ def collect(
                 value += (_ONE - high) * (low + third * load(stack, at + 2 * lanes, width))
                 if attenuated:
                     value *= load(chances, target + lane, width)
-                add_to(image, target + lane, value)
+                add_to(line, target + lane, value)
                 barrier()
+
+
+@kernel
+def sweep(
+    image: Array,
+    mu: Array,
+    found: Footprints,
+    by_rows: bool,
+    from_last: bool,
+    stacks: Array,
+    room: Array,
+    sums: Array,
+    way: int,
+    width: Width,
+) -> None:
+    """Take each line through all the views, beginning with that nearest to their cameras.
+
+    `mu` is per unit length, and may be empty. `room` is (3, place, lane), and `sums` (view, ray,
+    lane) zeros, with a ray more than the lines at each end of a line.
+    """
+    lines, attenuated = len(found.starts) - 1, mu.size > 0
+    values, of_mu, chances = room[0], room[1], room[2, : room.shape[1] * attenuated]
+    for done in range(lines):
+        line = lines - 1 - done if from_last else done
+        pixels = range(found.starts[line], found.starts[line + 1])
+        wanted = range(0, 0)
+        if pixels.stop > pixels.start:
+            wanted = range(np.int64(found.places[pixels.start]), found.places[pixels.stop - 1] + 1)
+        _copy_line(image, line, by_rows, values, True, width)
+        if attenuated:
+            _copy_line(mu, line, by_rows, of_mu, True, width)
+        for view in range(len(found.rays)):
+            if attenuated:
+                into = values if way == CHANCES else chances
+                _survive(of_mu, found.rays[view], done, wanted, sums[view], into, width)
+            if way == FORWARD:
+                _deal(found, view, pixels, chances, values, stacks[view], width)
+            elif way == BACK:
+                _collect(found, view, pixels, chances, values, stacks[view], width)
+        if way != FORWARD:
+            _copy_line(image, line, by_rows, values, False, width)

@@ -53,6 +53,22 @@ def make_bonds(inside: Array, anatomy: Array, steps: Array, keep: int, bonds: Ar
                 bonds[y, x, lane] = chosen
 
 
+@kernel
+def bond_all(inside: Array, steps: Array, bonds: Array) -> None:
+    """`make_bonds` where all neighbors are kept. `bonds` are zeros."""
+    height, breadth, lanes = inside.shape
+    for y in range(height):
+        for bit in range(2 * len(steps)):
+            down, across, along = steps[bit % len(steps)] * (1 if bit < len(steps) else -1)
+            shift, flag = (down * breadth + across) * lanes + along, np.int32(1 << bit)
+            columns = range(max(0, -across), breadth - max(0, across))
+            for x in columns if 0 <= y + down < height else range(0, 0):
+                start = (y * breadth + x) * lanes
+                for at in range(start + max(0, -along), start + lanes - max(0, along)):
+                    both = (item(inside, at) != 0) & (item(inside, at + shift) != 0)
+                    put(bonds, at, item(bonds, at) | (flag if both else np.int32(0)))
+
+
 @helper
 def pair_weight(bonds: Array, here: int, there: int, step: int, half: int) -> np.float32:
     """0, 1/2 or 1, for the pair in which `there` is `step` on from `here`."""
@@ -104,6 +120,51 @@ def add_neighbor_sums(
             for index in range(count):
                 there = first + index + shift
                 put(sums, there, item(sums, there) + item(far, index))
+
+
+@kernel
+def add_descent_sums(
+    potential: Potential,
+    image: Array,
+    bonds: Array,
+    steps: Array,
+    weights: Array,
+    costs: Array,
+    slopes: Array,
+    bounds: Array,
+) -> None:
+    """COST, SLOPE and BOUND in one pass. The `costs` are summed over the rows."""
+    _, breadth, lanes = image.shape
+    size, ends = breadth * lanes, np.empty((5, _BATCH), np.float32)
+    row = np.zeros(3 * size + 2 * lanes + 2, np.float32)  # far ends may wrap around on both sides
+    for top in range(0, image.size, size):
+        for start in range(top, top + size, _BATCH):
+            for step in range(len(steps)):
+                aside = steps[step, 1] * lanes + steps[step, 2]
+                shift, weight = steps[step, 0] * size + aside, weights[step]
+                count = min(start + _BATCH, top + size, image.size - shift) - start
+                for index in range(count):
+                    here, there = start + index, start + index + shift
+                    share = weight * pair_weight(bonds, here, there, step, len(steps))
+                    near = terms(potential, item(image, here), item(image, there))
+                    far = terms(potential, item(image, there), item(image, here))
+                    put(ends, index, share * np.float32(0.5) * near[0])
+                    put(ends, _BATCH + index, share * near[1])
+                    put(ends, 2 * _BATCH + index, share * near[4])
+                    put(ends, 3 * _BATCH + index, share * far[1])
+                    put(ends, 4 * _BATCH + index, share * far[4])
+                for end in range(2):
+                    _add_run(ends, 0, row, size + start - top + end * aside, count)
+                    _add_run(ends, (1 + 2 * end) * _BATCH, slopes, start + end * shift, count)
+                    _add_run(ends, (2 + 2 * end) * _BATCH, bounds, start + end * shift, count)
+        costs += row[size : 2 * size]
+        row[:] = 0
+
+
+@helper
+def _add_run(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    for index in range(count):
+        put(target, at + index, item(target, at + index) + item(source, start + index))
 
 
 @helper

@@ -18,7 +18,9 @@ from daskrecon.models.transmission import TransmissionModel
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.events import Bins
+from daskrecon.operators.fourier import FourierOperator
 from daskrecon.operators.sieve import Sieve
+from daskrecon.scanners.base import Scanner
 from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.scanners.registry import pair_scanner_of, scanner_of
 
@@ -67,6 +69,7 @@ class Assembly:
     source: BlockSource
     fineness: int = 1
     sieve: float | None = None
+    fourier: bool = False
 
     def model(self, layers: dict[str, Array], views: Array | None = None) -> Model:
         """`layers` have their lanes last, and hold these `views`, or all."""
@@ -74,7 +77,7 @@ class Assembly:
         scanner = scanner_of(finer(self.geometry, factor))
         counts, background = layers["counts"], layers.get("background")
         if self.facts.kind != "emission":
-            operator = scanner.projector(self.source, views)
+            operator = self._projector(scanner, views)
             gain = scanner.path_gain(operator.views)
             if self.facts.kind == "transmission":
                 return _transmission(operator, gain, layers)
@@ -82,8 +85,16 @@ class Assembly:
             return EmissionModel(operator, counts, background, efficiency)
         mu = spread(layers["mu_map"], factor) if "mu_map" in layers else None
         operator, survival = scanner.emission(self.source, mu, views)
+        if self.fourier:
+            operator = self._projector(scanner, views)
         of_bins = scanner.efficiency(operator.views, layers.get("efficiency"))
         return EmissionModel(*self._emission(operator, layers, of_bins, survival))
+
+    def _projector(self, scanner: Scanner, views: Array | None) -> Operator:
+        if not self.fourier:
+            return scanner.projector(self.source, views)
+        operator = FourierOperator(scanner.geometry)
+        return operator if views is None else operator.restrict(views)
 
     def event_model(
         self, bins: Bins, layers: dict[str, Array], exposure: Callable[[], Array] | None

@@ -57,6 +57,14 @@ def neighborhood(
     return steps, plain(width / np.linalg.norm(steps * (height, width, depth), axis=1))
 
 
+class Descent(NamedTuple):
+    """All that a step needs of a prior, which is quicker to work out together."""
+
+    cost: Array
+    gradient: Array
+    bounding_curvature: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     """Its methods take a volume (y, x, lane) and the `bonds` of its voxels."""
@@ -74,8 +82,10 @@ class Prior:
     def bonds(self, inside: Array, anatomy: Array | None = None, keep: int | None = None) -> Array:
         """Which neighbors each voxel counts: all, or the `keep` most like it in `anatomy`."""
         bonds = np.zeros(inside.shape, np.int32)
-        guide = plain(inside if anatomy is None else anatomy)
-        neighbors.make_bonds(plain(inside), guide, self.steps, keep or 2 * len(self.steps), bonds)
+        if anatomy is None or keep is None:
+            neighbors.bond_all(plain(inside), self.steps, bonds)
+        else:
+            neighbors.make_bonds(plain(inside), plain(anatomy), self.steps, keep, bonds)
         return bonds
 
     def cost(self, image: Array, bonds: Array) -> Array:
@@ -91,6 +101,14 @@ class Prior:
     def bounding_curvature(self, image: Array, bonds: Array) -> Array:
         """That of a parabola above the cost when one voxel moves; double it if all move."""
         return self._sums(neighbors.BOUND, image, bonds)
+
+    def descent(self, image: Array, bonds: Array) -> Descent:
+        if image.shape != bonds.shape:
+            raise ValueError(f"an image of shape {image.shape} does not fit the prior's bonds")
+        costs, sums = np.zeros(image[0].size), [aligned_zeros(image.shape) for _ in range(2)]
+        pairs = np.ascontiguousarray(bonds), self.steps, plain(self.beta * self.weights)
+        neighbors.add_descent_sums(self.potential, plain(image), *pairs, costs, *sums)
+        return Descent(costs.reshape(-1, image.shape[-1]).sum(axis=0), *sums)
 
     def hessian_times(self, image: Array, direction: Array, bonds: Array) -> Array:
         return self._sums(neighbors.HESSIAN_TIMES, image, bonds, plain(direction))

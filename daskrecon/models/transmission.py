@@ -6,7 +6,7 @@ is a source and a bin; with one source, rows are bins.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,13 @@ class Parabolas(NamedTuple):
     likelihood: Array  # the log likelihood of each lane
 
 
+class GainedGradient(NamedTuple):
+    slope: Array
+    likelihood: Array
+    explained: Array  # (bin, lane): the counts that came through the object, by EM's share
+    passing: Array  # and those expected to
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class TransmissionModel(Model):
     blank: Array  # by rows
@@ -41,11 +48,28 @@ class TransmissionModel(Model):
         return self._mean(_ALL, self._passing(_ALL, self.operator.forward(image)))
 
     def gradient(self, image: Array) -> Gradient:
+        return self._gradient(image, None)
+
+    def with_gains(self, gains: Array | None) -> Self:
+        """With the blank of each (bin, lane) multiplied."""
+        if gains is None:
+            return self
+        other = dataclasses.replace(self, blank=self.blank * gains)
+        vars(other)["_saturated"] = self._saturated
+        return other
+
+    def gained_gradient(self, image: Array, gains: Array) -> GainedGradient:
+        totals = np.zeros((2, *gains.shape))
+        return GainedGradient(*self.with_gains(gains)._gradient(image, totals), *totals)
+
+    def _gradient(self, image: Array, totals: Array | None) -> Gradient:
         sums = self._new_sums()
 
         def slopes(views: slice, projection: Array) -> Array:
             passing = self._passing(views, projection)
             ratio = self._to_ratio(views, self._mean(views, passing), sums)
+            if totals is not None:
+                totals[:] += [each.sum(0, np.float64) for each in (passing * ratio, passing)]
             passing *= self._by_rows(np.subtract(1, ratio, out=ratio))
             passing *= of_views(self.gain, views)
             return passing

@@ -1,12 +1,15 @@
 """Projectors that store nothing: pixels are dealt into layers, which are blurred and mixed."""
 
+import functools
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, round_up
+from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, plain, round_up
+from daskrecon.geometry.grid import Grid
 from daskrecon.geometry.rotating import Rotating
 from daskrecon.kernels import camera
 from daskrecon.operators.base import Operator, Transform
@@ -15,15 +18,39 @@ from daskrecon.operators.strips import shadow_widths, view_table
 _UNATTENUATED = np.zeros((0, 0, 0), np.float32)
 
 
-class Footprints(NamedTuple):
-    """Where the pixels of the support land in one view: the leading arguments of `deal`."""
+# The views of a sweep have this many lanes in all, whose stacks then fit the second-level cache.
+_LANES_A_SWEEP, _MOST_VIEWS = 384, 8
 
-    pixels: Array
-    first_bins: Array
-    shares: Array
-    layers: Array
-    upper: Array
-    chances: Array
+
+class _Lines(NamedTuple):
+    """The pixels of the support, row by row or column by column."""
+
+    starts: Array
+    places: Array
+    indices: tuple[Array, Array]
+    y: Array
+    x: Array
+
+    @staticmethod
+    @functools.lru_cache(4)
+    def of(grid: Grid, by_rows: bool) -> "_Lines":
+        support = grid.support if by_rows else grid.support.T
+        lines, places = np.nonzero(support)
+        rows, columns = (lines, places) if by_rows else (places, lines)
+        starts = np.searchsorted(lines, np.arange(len(support) + 1))
+        indices = rows.astype(np.float64), columns.astype(np.float64)
+        return _Lines(
+            starts, places.astype(np.int32), indices, plain(grid.y[rows]), plain(grid.x[columns])
+        )
+
+
+class Sweep(NamedTuple):
+    """Views whose cameras lie on the same side of the grid."""
+
+    positions: list[int]
+    found: camera.Footprints
+    by_rows: bool
+    from_last: bool
 
 
 class LayeredOperator(Operator):
@@ -39,12 +66,12 @@ class LayeredOperator(Operator):
     ) -> None:
         super().__init__(geometry)
         self._layer_count, self._lanes = layers, 1 if mu is None else mu.shape[-1]
-        self._mu = None if mu is None else pad_lanes(mu / geometry.attenuation_length, camera.LANES)
-        self._grid = grid = geometry.grid
-        self._pixels = np.flatnonzero(grid.support)
-        rows, columns = np.divmod(self._pixels, grid.shape[1])
-        self._indices = rows.astype(np.float64), columns.astype(np.float64)
-        self._y, self._x = grid.y[rows].astype(np.float32), grid.x[columns].astype(np.float32)
+        self._mu = (
+            _UNATTENUATED
+            if mu is None
+            else pad_lanes(mu / geometry.attenuation_length, camera.LANES)
+        )
+        self._grid = geometry.grid
         self._directions, self._table = geometry.directions, view_table(geometry)
         self._taps = round_up(math.ceil(shadow_widths(self._table).max()) + 1, 3)
         self.margin = reach + self._taps
@@ -69,68 +96,99 @@ class LayeredOperator(Operator):
     def forward(self, image: Array) -> Array:
         lanes, padded = image.shape[-1], self._padded(image)
         sinogram = aligned_zeros((*self.sinogram_shape, lanes))
-        chances, stack = self.buffers(padded.shape[-1])
-        for row, view in enumerate(self.views.tolist()):
-            sinogram[row] = self._project(self.footprints(view, chances), padded, lanes, stack)
+        for sweep in self._sweeps(padded.shape[-1]):
+            for position, view in self._project(sweep, padded, lanes):
+                sinogram[position] = view
         return sinogram
 
     def back(self, sinogram: Array) -> Array:
+        if sinogram.shape[:-1] != self.sinogram_shape:
+            raise ValueError(f"a sinogram of shape {sinogram.shape} does not fit the projector")
         lanes = sinogram.shape[-1]
         image = self._padded(aligned_zeros((*self._grid.shape, lanes)))
-        chances, stack = self.buffers(image.shape[-1])
-        for view, values in zip(self.views.tolist(), sinogram, strict=True):
-            self._spread(self.footprints(view, chances), values, image, stack)
+        for sweep in self._sweeps(image.shape[-1]):
+            self._spread(sweep, [sinogram[position] for position in sweep.positions], image)
         return crop_lanes(image, lanes)
 
     def forward_back(self, image: Array, transform: Transform) -> Array:
-        """Works out each view's footprints and attenuation once for both directions."""
+        """Works out each view's footprints once for both directions."""
         lanes, padded = image.shape[-1], self._padded(image)
         total = aligned_zeros(padded.shape)
-        chances, stack = self.buffers(padded.shape[-1])
-        for row, view in enumerate(self.views.tolist()):
-            footprints = self.footprints(view, chances)
-            projection = self._project(footprints, padded, lanes, stack)
-            values = transform(slice(row, row + 1), projection[None])[0]
-            self._spread(footprints, values, total, stack)
+        for sweep in self._sweeps(padded.shape[-1]):
+            views = self._project(sweep, padded, lanes)
+            values = [transform(slice(at, at + 1), view.copy()[None])[0] for at, view in views]
+            self._spread(sweep, values, total)
         return crop_lanes(total, lanes)
 
-    def footprints(self, view: int, chances: Array) -> Footprints:
-        """`chances` is filled if there is attenuation; it has the shape of the padded image."""
-        grid, count = self._grid, len(self._pixels)
-        cos, sin = (float(values[view]) for values in self._directions)
-        first_bins, shares = np.empty(count, np.int32), np.empty((self._taps, count), np.float32)
-        rows = self.geometry.bins + 2 * self.margin
-        camera.place_pixels(*self._indices, self._table[view], rows, first_bins, shares)
-        if self._mu is not None:
-            towards = -cos / grid.spacing[0], -sin / grid.spacing[1]
-            pixel = math.hypot(cos * grid.spacing[0], sin * grid.spacing[1])
-            camera.survival(
-                self._mu, grid.support, towards, pixel, chances, camera.width_for(chances.shape[-1])
-            )
-        layers = self._place(view, -sin * self._x - cos * self._y)
-        return Footprints(self._pixels, first_bins, shares, *layers, chances)
+    def chances(self) -> Array:
+        """(pixel, view, lane): to reach the detector."""
+        found = np.empty((self._grid.support.size, len(self.views), self._lanes), np.float32)
+        for sweep in self._sweeps(_LANES_A_SWEEP):
+            image = aligned_zeros(self._mu.shape)
+            self._run(sweep, image, self._stacks(sweep, image), camera.CHANCES)
+            found[:, sweep.positions[0]] = image[..., : self._lanes].reshape(len(found), -1)
+        return found
 
-    def buffers(self, lanes: int) -> tuple[Array, Array]:
-        chances = _UNATTENUATED if self._mu is None else aligned_zeros(self._mu.shape)
-        return chances, aligned_zeros(
-            (self._layer_count, self.geometry.bins + 2 * self.margin, lanes)
+    def _sweeps(self, lanes: int) -> Iterator[Sweep]:
+        """The views come in the same order whatever the lanes, and so do all sums."""
+        cos, sin = (values[self.views] for values in self._directions)
+        down, across = -cos / self._grid.spacing[0], -sin / self._grid.spacing[1]
+        if not self._mu.size:
+            down, across = np.full_like(cos, -1), 0 * sin
+        by_rows = np.abs(down) >= np.abs(across)
+        outward, sideways = np.where(by_rows, [down, across], [across, down])
+        depths = np.hypot(cos * self._grid.spacing[0], sin * self._grid.spacing[1])
+        rays = np.stack([1 / np.abs(outward), -sideways / np.abs(outward), depths], axis=1)
+        sides, most = 2 * by_rows + (outward > 0), min(_MOST_VIEWS, max(1, _LANES_A_SWEEP // lanes))
+        for side in np.unique(sides).tolist():
+            members = np.flatnonzero(sides == side)
+            for some in np.array_split(members, math.ceil(len(members) / most)):
+                found = self._footprints(
+                    self.views[some], _Lines.of(self._grid, side > 1), rays[some]
+                )
+                yield Sweep(some.tolist(), found, side > 1, side % 2 == 1)
+
+    def _footprints(self, views: Array, lines: _Lines, rays: Array) -> camera.Footprints:
+        shape = len(views), len(lines.places)
+        first_bins, layers = np.empty((2, *shape), np.int32)
+        shares, upper = (
+            np.empty((shape[0], self._taps, shape[1]), np.float32),
+            np.empty(shape, np.float32),
+        )
+        rows = self.geometry.bins + 2 * self.margin
+        for at, view in enumerate(views.tolist()):
+            cos, sin = (float(values[view]) for values in self._directions)
+            camera.place_pixels(*lines.indices, self._table[view], rows, first_bins[at], shares[at])
+            layers[at], upper[at] = self._place(view, -sin * lines.x - cos * lines.y)
+        return camera.Footprints(
+            lines.starts, lines.places, first_bins, shares, layers, upper, rays
         )
 
+    def _stacks(self, sweep: Sweep, image: Array) -> Array:
+        rows = self.geometry.bins + 2 * self.margin
+        return aligned_zeros((len(sweep.positions), self._layer_count, rows, image.shape[-1]))
+
+    def _run(self, sweep: Sweep, image: Array, stacks: Array, way: int) -> None:
+        lanes, (lines, length) = image.shape[-1], self._grid.shape[:: 1 if sweep.by_rows else -1]
+        room = aligned_zeros((3, length, lanes))
+        sums = aligned_zeros((len(stacks), (length + 2 * lines + 4) * bool(self._mu.size), lanes))
+        camera.sweep(image, self._mu, *sweep[1:], stacks, room, sums, way, camera.width_for(lanes))
+
     def _padded(self, image: Array) -> Array:
-        fits = self._mu is None or image.shape[-1] == self._lanes
+        fits = not self._mu.size or image.shape[-1] == self._lanes
         if image.shape[:-1] != self._grid.shape or not fits:
             raise ValueError(f"an image of shape {image.shape} does not fit the projector")
         return pad_lanes(image, camera.LANES)
 
-    def _project(self, footprints: Footprints, image: Array, lanes: int, stack: Array) -> Array:
-        stack[:] = 0
-        camera.deal(*footprints, image, stack, camera.width_for(stack.shape[-1]))
-        return self._detect(stack, lanes)[self.margin : -self.margin, ..., :lanes].copy()
+    def _project(self, sweep: Sweep, image: Array, lanes: int) -> Iterator[tuple[int, Array]]:
+        self._run(sweep, image, stacks := self._stacks(sweep, image), camera.FORWARD)
+        for position, stack in zip(sweep.positions, stacks, strict=True):
+            yield position, self._detect(stack, lanes)[self.margin : -self.margin, ..., :lanes]
 
-    def _spread(self, footprints: Footprints, values: Array, image: Array, stack: Array) -> None:
-        lanes = values.shape[-1]
-        view = aligned_zeros((stack.shape[1], *values.shape[1:-1], stack.shape[2]))
-        view[self.margin : -self.margin, ..., :lanes] = values
-        stack[:] = 0
-        self._undetect(view, lanes, stack)
-        camera.collect(*footprints, image, stack, camera.width_for(stack.shape[-1]))
+    def _spread(self, sweep: Sweep, views: list[Array], image: Array) -> None:
+        stacks, lanes = self._stacks(sweep, image), views[0].shape[-1]
+        for values, stack in zip(views, stacks, strict=True):
+            view = aligned_zeros((stack.shape[1], *values.shape[1:-1], stack.shape[2]))
+            view[self.margin : -self.margin, ..., :lanes] = values
+            self._undetect(view, lanes, stack)
+        self._run(sweep, image, stacks, camera.BACK)

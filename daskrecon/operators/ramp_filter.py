@@ -1,12 +1,15 @@
 """The approximate inverse of the strip matrix: a ramp filter, then back projection."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 import numpy as np
+import scipy
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.rotating import Rotating
+from daskrecon.operators.base import Operator
 from daskrecon.operators.sparse import SparseOperator
 from daskrecon.operators.strips import StripBlocks
 
@@ -19,8 +22,17 @@ _WIDEST_GAP = 8
 _SAME_ANGLE = 1e-3
 
 
+def _strips(geometry: Rotating) -> Operator:
+    return SparseOperator(geometry, StripBlocks(geometry))
+
+
 def filtered_back(
-    geometry: Rotating, views: Array, sinogram: Array, window: Window, cutoff: float
+    geometry: Rotating,
+    views: Array,
+    sinogram: Array,
+    window: Window,
+    cutoff: float,
+    projector: Callable[[Rotating], Operator] = _strips,
 ) -> Array:
     """What `views` add to the image whose strip projection is `sinogram` (view, bin, lane)."""
     # The filter's tails matter wherever the grid is, even beyond the detector's ends.
@@ -45,10 +57,10 @@ def filtered_back(
     for start in range(0, len(views), _VIEWS_AT_ONCE):
         part = slice(start, start + _VIEWS_AT_ONCE)
         weights = shares[views[part], None] * _redundancy(geometry)
-        spectra = np.fft.rfft(sinogram[part] * plain(weights)[..., None], length, axis=1)
-        rows = np.fft.irfft(spectra * response, length, axis=1)
+        spectra = scipy.fft.rfft(sinogram[part] * plain(weights)[..., None], length, axis=1)
+        rows = scipy.fft.irfft(spectra * response, length, axis=1)
         filtered[part] = rows[:, np.arange(-before, bins - before)]
-    return SparseOperator(widened, StripBlocks(widened)).restrict(views).back(filtered)
+    return projector(widened).restrict(views).back(filtered)
 
 
 def ramp_response(length: int, window: Window, cutoff: float) -> Array:

@@ -95,7 +95,7 @@ def _edges(values: Array, halo: int) -> _Edges:
     return _Edges(values[..., :halo].copy(), values[..., -halo:].copy())
 
 
-def _with_halo(function: Function, halo: int, constants: dict[int, Any], *arrays: Any) -> Array:
+def _with_halo(function: Function, halo: int, constants: dict[int, Any], *arrays: Any) -> Any:
     """`arrays` come in threes: the edge of the slab before or None, the slab, the one after."""
     args = []
     for before, middle, after in zip(arrays[::3], arrays[1::3], arrays[2::3], strict=True):
@@ -104,7 +104,9 @@ def _with_halo(function: Function, halo: int, constants: dict[int, Any], *arrays
         args.append(np.concatenate([sides[0], middle, sides[1]], axis=-1))
     for position, value in constants.items():
         args.insert(position, value)
-    return np.ascontiguousarray(function(*args)[..., halo:-halo])
+    if isinstance(found := function(*args), tuple):
+        return type(found)(*(np.ascontiguousarray(each[..., halo:-halo]) for each in found))
+    return np.ascontiguousarray(found[..., halo:-halo])
 
 
 def _reduced(reduce: Function, *parts: Array) -> Array:

@@ -36,11 +36,13 @@ def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None)
 
 
 def with_neighbors(scan: Scan, span: range, method: Method) -> range:
-    """An iterative method must solve for all the slices that its rows see."""
+    """An iterative method must solve for all the slices that its rows, or its prior, see."""
     before = span.start - span.start % scan.slices
     if not method.steps or len(span) == scan.slices:
         return span
     wide = scan.geometry.neighbors(span.start - before, span.stop - before)
+    if scan.geometry.extent is None:
+        wide = range(max(0, wide.start - method.reach), min(scan.slices, wide.stop + method.reach))
     return range(before + wide.start, before + wide.stop)
 
 

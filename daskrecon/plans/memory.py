@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from daskrecon.arrays import round_up
 from daskrecon.data.scan import Scan
 from daskrecon.models.layers import LAYERS
+from daskrecon.operators import fourier
 from daskrecon.operators.sparse import padded_lanes
 from daskrecon.plans.event_models import MOST_EVENTS
 from daskrecon.plans.loading import run_length
@@ -31,6 +32,7 @@ class Needs:
     sinograms: float
     shared_images: int  # have a single lane
     uses_matrix: bool
+    transforms: int  # of the Fourier projector, which works on a few lanes at a time
 
     @classmethod
     def of(cls, scan: Scan, method: Method, uses_matrix: bool) -> "Needs":
@@ -51,13 +53,17 @@ class Needs:
         if "mu_map" in scan.layers:
             # The camera keeps a view's attenuation; any other scanner keeps a sinogram of it.
             data += sinogram if uses_matrix else image
-        return cls(image, data, images, footprint.sinograms * by_rows, shared, uses_matrix)
+        transforms = (fourier.IMAGES * image + fourier.SINOGRAMS * sinogram) * method.by_fourier
+        sinograms = footprint.sinograms * by_rows
+        return cls(image, data, images, sinograms, shared, uses_matrix, transforms)
 
     def of_slab(self, lanes: int) -> int:
         """The peak of a task that holds a whole slab."""
         held = lanes * (self.data + self.images * self.image + self.sinograms)
         padded = padded_lanes(lanes) if self.uses_matrix else round_up(lanes, 8)
-        if padded > lanes:
+        if self.transforms:
+            held += self.transforms * min(lanes, fourier.LANES_AT_ONCE)
+        elif padded > lanes:
             held += padded * (self.image + min(self.sinograms, self.data))
         # Loading makes two copies, one to put the lanes last and one to sort the views.
         return int(max(2 * lanes * self.data, held + self.shared_images * self.image))

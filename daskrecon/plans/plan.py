@@ -9,7 +9,7 @@ from daskrecon.cluster.resources import Resources
 from daskrecon.display import Described
 from daskrecon.text import as_size
 
-Projector = Literal["stored", "streamed", "on the fly"]
+Projector = Literal["stored", "streamed", "on the fly", "fourier"]
 
 
 class Saving(IntEnum):
@@ -33,8 +33,9 @@ class Plan(Described):
         The tasks that each projection of a slab is split into.
     batch : int
         The replicates of a slab that share a task.
-    projector : {"stored", "streamed", "on the fly"}
-        The matrix is held in memory, read again for each projection, or never stored.
+    projector : {"stored", "streamed", "on the fly", "fourier"}
+        The matrix is held in memory, read again for each projection, or never stored; or Fourier
+        transforms take its place.
     tasks : int
         About how many tasks the job takes if it runs all its iterations.
     peak_memory : int
@@ -54,6 +55,7 @@ class Plan(Described):
     _slices: int
     _resources: Resources
     _saving: Saving = Saving.NOTHING
+    _margin: int = 0
 
     @property
     def streams(self) -> bool:
@@ -74,6 +76,7 @@ class Plan(Described):
         slabs = math.ceil(self._slices / self.slab)
         split = f", each split into {self.view_blocks} by views" if self.view_blocks > 1 else ""
         split += f", {self.batch} replicates at a time" if self.batch > 1 else ""
+        split += f", each solved with {self._margin} more at its ends" if self._margin else ""
         return {
             "plan": self.name,
             "slabs": f"{slabs} of up to {self.slab} slices{split}",

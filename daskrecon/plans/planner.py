@@ -14,6 +14,7 @@ from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.blocks import BlockSource
+from daskrecon.operators.fourier import LANES_AT_ONCE
 from daskrecon.operators.sparse import NARROW, WIDE
 from daskrecon.plans.held_blocks import SPARE_BYTES, HeldBlocks, make_room
 from daskrecon.plans.loading import with_neighbors
@@ -42,6 +43,10 @@ _SPLIT_EFFICIENCY = 0.8
 _WORTH = 0.9
 # A list that takes more bytes of a worker is streamed, so that memory does not grow with it.
 _HELD_LIST = 1 << 27
+_UNHELD = "on the fly", "fourier"
+# A longer stack of large slices streams through in overlapping slabs, the thickest of which are
+# these.
+_HELD_SLICES, _OVERLAPPING = 128, (112, 48, 16, 8)
 
 
 def is_coupled(scan: Scan, method: Method) -> bool:
@@ -59,7 +64,7 @@ class Planner:
         self._scan, self._method, self._on = scan, method, resources
         scanner = scanner_of(scan.geometry)
         self._given, self._origin = matrix is not None, matrix or scanner.blocks()
-        self._uses_matrix = scanner.uses_blocks("mu_map" in scan.layers)
+        self._uses_matrix = scanner.uses_blocks("mu_map" in scan.layers) and not method.by_fourier
         self._reuses_matrix = self._uses_matrix and method.reuses_matrix
         self._needs = Needs.of(scan, method, self._uses_matrix)
         self._frames = len(scan.by_frame) or 1
@@ -93,7 +98,7 @@ class Planner:
         return Recipe(self._method, self.source(plan), coupled, plan.streams, plan.is_lean)
 
     def source(self, plan: Plan) -> BlockSource:
-        if plan.projector == "on the fly":
+        if plan.projector in _UNHELD:
             return self._origin
         origin = self._origin if self._given else CachedBlocks(self._origin)
         return HeldBlocks(origin, self._held(plan))
@@ -102,7 +107,7 @@ class Planner:
         """What frees a worker of earlier jobs' matrices, but for a few that are hardly felt."""
         unfelt = max(plan.peak_memory // 10, self._on.memory // 50)
         others = min(SPARE_BYTES, unfelt, max(0, self._usable - plan.peak_memory) // 2)
-        key = None if plan.projector == "on the fly" else self._origin.key
+        key = None if plan.projector in _UNHELD else self._origin.key
         return functools.partial(make_room, key, self._held(plan), others)
 
     def _held(self, plan: Plan) -> int:
@@ -149,6 +154,10 @@ class Planner:
         cuts = self._cuts(options) if scan.geometry.cuts_into_slabs else []
         if cuts and ((asked and asked < slices) or (not method.steps and options.plan == "auto")):
             return cuts
+        if coupled and method.reach and not scan.geometry.couples_slices and options.plan == "auto":
+            cuts = self._overlapping(asked)
+            if slices > _HELD_SLICES and method.gains_from_thin_slabs and not asked:
+                return cuts
         if coupled and (by_slabs or scan.geometry.couples_slices):
             if asked and asked < slices:
                 warn(f"the slices are coupled, so all {slices} stay in one slab")
@@ -158,6 +167,8 @@ class Planner:
                 round_up(math.ceil(slices / (n * self._on.workers)), NARROW) for n in (1, 2, 4)
             )
             thicknesses = [asked] if asked else [slices, *(min(slices, share) for share in shares)]
+            if method.gains_from_thin_slabs and not asked and options.plan == "auto":
+                thicknesses.insert(0, self._share_of_a_core())
         else:
             thicknesses = [asked] if asked else self._thicknesses(slices, splits=not by_slabs)
         shapes = []
@@ -187,9 +198,21 @@ class Planner:
         sizes = (min(slices, round_up(math.ceil(slices / count), NARROW)) for count in counts)
         return [("slabs", size, 1) for size in dict.fromkeys(sizes)]
 
+    def _overlapping(self, asked: int | None) -> list[tuple[Any, int, int]]:
+        """Slabs of a stack that only the prior couples, of which no core should be left idle."""
+        slices = self._scan.slices
+        most = max(slices * self._frames / self._on.cores, _OVERLAPPING[-2])
+        sizes = [asked] if asked else [size for size in _OVERLAPPING if size <= most]
+        return [("slabs", size, 1) for size in sizes if size < slices]
+
+    def _share_of_a_core(self) -> int:
+        slices, whole = self._scan.slices, NARROW if self._uses_matrix else LANES_AT_ONCE
+        cores = max(1, self._on.cores // self._frames)
+        return min(slices, round_up(math.ceil(slices / cores), whole))
+
     def _thicknesses(self, lanes: int, *, splits: bool = False) -> list[int]:
         """The one that ends soonest, and then all thinner ones, in case that does not fit."""
-        widest = self._method.widest_slab
+        widest = LANES_AT_ONCE if self._method.by_fourier else self._method.widest_slab
         # Without a matrix, each slab works out every view's footprints for itself.
         if widest == WIDE and not self._uses_matrix and lanes >= 2 * WIDE * self._on.cores:
             widest *= 2
@@ -207,7 +230,7 @@ class Planner:
         slabs = math.ceil(lanes / slab) * self._frames
         blocks = self._view_blocks(slab, slabs, False) if splits else 1
         cost = slab / WIDE
-        if slab < WIDE:
+        if slab < WIDE and not self._method.by_fourier:
             cost = cost**_THINNING if self._uses_matrix else max(cost, 0.25) ** _THINNING_UNSTORED
         return math.ceil(slabs / self._on.cores) * cost / max(1, _SPLIT_EFFICIENCY * blocks)
 
@@ -219,6 +242,8 @@ class Planner:
 
     def _view_blocks(self, slab: int, slabs: int, forced: bool) -> int:
         in_subset = self._views // self._subsets
+        if self._method.by_fourier and not forced:  # each block would transform the whole image
+            return 1
         worthwhile = int(self._seconds(slab) / _SHORTEST_TASK[self._on.remote])
         return max(1, min(self._on.cores // slabs, in_subset, in_subset if forced else worthwhile))
 
@@ -233,13 +258,16 @@ class Planner:
         saving: Saving = Saving.NOTHING,
     ) -> Plan:
         on, needs, slices = self._on, self._needs, self._scan.slices
-        slabs, one = math.ceil(slices / slab), needs.of_slab(slab * batch)
+        is_cut = name == "slabs" and slab < slices and not self._volume
+        margin = self._method.reach * is_cut
+        solved = min(slices, slab + 2 * margin)
+        slabs, one = math.ceil(slices / slab), needs.of_slab(solved * batch)
         if name == "slabs":
             tasks = self._frames * slabs * (2 * math.ceil(replicates / batch) or 1)
             # The float64 copy of a batch's images, and the running sums.
             one += slab * (2 * batch + 16) * needs.image if replicates else 0
             arrays = one * min(on.threads, math.ceil(tasks / on.workers))
-            saved = min(slabs, on.cores) * slab
+            saved = min(slabs, on.cores) * solved
         else:
             tasks = self._frames * self._passes * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
             # Every slab's state stays in memory, and each block in flight adds an image.
@@ -259,6 +287,7 @@ class Planner:
         projector: Projector = "stored"
         if not self._reuses_matrix or share > room:
             projector = "streamed" if self._given and self._reuses_matrix else "on the fly"
+        projector = "fourier" if self._method.by_fourier else projector
         disk = needs.image * (
             self._frames * slices * len(self._method.output_names) + saved * needs.images / 2
         )
@@ -279,6 +308,7 @@ class Planner:
             slices,
             on,
             saving,
+            margin,
         )
 
     def _of_slab(self, slab: int) -> VolumeNeeds:

@@ -29,7 +29,8 @@ class Recipe:
 
     def assembly(self, slab: Scan) -> Assembly:
         method, geometry = self.method, slab.geometry if self.coupled else slab.geometry.uncoupled()
-        return Assembly(geometry, slab.facts, self.source, method.fineness, method.sieve_fwhm)
+        options = method.fineness, method.sieve_fwhm, method.by_fourier
+        return Assembly(geometry, slab.facts, self.source, *options)
 
     def subsets(self, slab: Scan, layers: dict[str, Array]) -> list[Iterable[Model]]:
         """The models of each subset, within the views that `slab` has. They begin a round."""

@@ -41,6 +41,11 @@ class Scanner:
         """False if `emission` projects without the matrix."""
         return True
 
+    @property
+    def has_fourier(self) -> bool:
+        """Whether `FourierOperator` can stand for its `projector`."""
+        return False
+
     def has_columns(self, attenuated: bool) -> bool:
         """Whether its emission operator suits the solvers that change one pixel at a time."""
         return True

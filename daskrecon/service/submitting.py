@@ -100,7 +100,7 @@ def submit(
             if not location.url.lower().endswith(".dcm"):
                 staged.identity = None
             places = store, None if location == store else location, place
-            driver = Driver(entry["key"], staged, request.method, matrix, passed | study, *places)
+            driver = Driver(entry["key"], staged, request.asked, matrix, passed | study, *places)
             queued = ask(client, "update", key=entry["key"], status="queued")
             _launch(client, driver)
     return Job(access, queued)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
 from daskrecon.models.facts import Kind
 from daskrecon.operators.sparse import WIDE
@@ -17,6 +17,9 @@ State: TypeAlias = dict[str, Field]
 
 # In the history of a volume these are the largest of any slice; all others are sums.
 HISTORY_MAXIMA = ("change", "distance", "lost", "passes", "rhat", "autocorrelation")
+# Up to this many bins, or pixels across, the strip matrix is about as fast as the Fourier
+# projector.
+_MOST_DIRECT = 256
 USUAL_METHODS: dict[Kind, str] = {
     "emission": "osem",
     "transmission": "ossps",
@@ -33,6 +36,8 @@ class Solver(ABC):
 
     # The entries of the state that go into the history, whenever it has them.
     recorded: tuple[str, ...] = ()
+    # Those that the result keeps from the last state alone.
+    kept: tuple[str, ...] = ()
     # Whether its outputs are on the result's grid, even if it works on smaller pixels.
     bins_its_outputs = False
 
@@ -97,6 +102,34 @@ class Method(Spec):
     def options(self) -> dict[str, Any]:
         """By name, as a sweep asks for them."""
         return dict(self)
+
+    def suited(self, geometry: Geometry, has_fourier: bool) -> Self:
+        """With those options filled in that the geometry decides."""
+        if self.by_fourier and not has_fourier:
+            warn(
+                "the Fourier projector is for parallel beams with no matrix of your own, and for "
+                "emission only in fbp, so it is not used; leave out --fourier"
+            )
+            return self.replace(fourier=False)
+        is_large = (
+            geometry.sinogram_shape[1] > _MOST_DIRECT and max(geometry.grid.shape) > _MOST_DIRECT
+        )
+        is_open = self.options.get("fourier", False) is None
+        return self.replace(fourier=True) if is_open and is_large and has_fourier else self
+
+    @property
+    def by_fourier(self) -> bool:
+        return bool(self.options.get("fourier"))
+
+    @property
+    def gains_from_thin_slabs(self) -> bool:
+        """Whether cores should share the slices, since little of its work splits by views."""
+        return self.by_fourier
+
+    @property
+    def reach(self) -> int:
+        """If slabs with this many more slices at each end may stand for a coupled volume."""
+        return 0
 
     @property
     def sieve_fwhm(self) -> float | None:

@@ -45,6 +45,9 @@ def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iter
         decides = "running" in run.state or run.iteration == iterations
         running = run.catch_up(problem, running, 0 if decides else problem.steps_ahead)
         yield run
+    if solver.kept:
+        kept = problem.read(problem.set_apart(_pick(run.state, *solver.kept)))
+        run.history |= {name: [values] for name, values in kept.items()}
 
 
 def solved(problem: Problem, solver: Solver, iterations: int) -> State:

@@ -34,6 +34,9 @@ class Penalty:
     def bounding_curvature(self, image: Field) -> Field:
         return self._near(self.prior.bounding_curvature, image)
 
+    def descent(self, image: Field) -> Field:
+        return self._near(self.prior.descent, image)
+
     def hessian_times(self, image: Field, direction: Field) -> Field:
         return self._near(self.prior.hessian_times, image, direction)
 

@@ -10,6 +10,7 @@ from daskrecon.errors import InputError
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.plans.options import Running
+from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers import method_from_json, usual_method
 from daskrecon.solvers.base import Method
 from daskrecon.stores.results import Record
@@ -25,6 +26,7 @@ class Request:
     # its geometry says where the lines lie, and not a matrix of the user's.
     described: Scan
     by_geometry: bool
+    asked: Method  # before the geometry filled in its options
 
     @classmethod
     def of(
@@ -44,9 +46,7 @@ class Request:
         method = usual_method(scan.kind) if method is None else method
         if not isinstance(method, Method):
             raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
-        method.check(scan.geometry, scan.kind, scan.layers)
-        if scan.events:
-            method.check_list()
+        asked, method = method, _suited(method, scan, matrix is not None)
         described = scan.summed()
         if not method.models_overlap:
             scan = without_overlap(scan)
@@ -59,12 +59,15 @@ class Request:
             raise InputError("a given matrix fixes the pixels; leave out matrix or subpixels")
         source = None if matrix is None else matrix.source_for(scan, method)
         by_geometry = matrix is None or not matrix.is_users
-        return cls(scan, method, source, Running(**options), described, by_geometry)
+        return cls(scan, method, source, Running(**options), described, by_geometry, asked)
+
+    def varied(self, **changes: Any) -> Method:
+        return _suited(self.asked.replace(**changes), self.scan, self.matrix is not None)
 
     def record(self, kind: str, images: Sequence[str], **asked: Any) -> Record:
         scan = self.scan
         specification = {
-            "method": self.method.to_json(),
+            "method": self.asked.to_json(),
             "geometry": scan.geometry.to_json(),
             "facts": scan.facts.to_json(),
             "slices": scan.slices,
@@ -74,6 +77,15 @@ class Request:
         return Record(
             kind, scan.geometry, scan.facts, scan.slices, self.method, tuple(images), notes
         )
+
+
+def _suited(method: Method, scan: Scan, has_matrix: bool) -> Method:
+    method.check(scan.geometry, scan.kind, scan.layers)
+    if scan.events:
+        method.check_list()
+    # Iterating on emission counts needs weights that are never negative.
+    allowed = not has_matrix and not (scan.kind == "emission" and method.steps)
+    return method.suited(scan.geometry, allowed and scanner_of(scan.geometry).has_fourier)
 
 
 def noted(record: Record, **notes: Any) -> Record:

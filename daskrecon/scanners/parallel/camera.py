@@ -30,19 +30,14 @@ class CameraOperator(LayeredOperator):
     def columns(self) -> Columns:
         """Those without attenuation, and each pixel's chance to reach the camera in each view."""
         geometry = self.geometry
-        if self._mu is None:
+        if not self._mu.size:
             return super().columns()
         bare = (
             CameraOperator(geometry, None)
             if geometry.psf
             else SparseOperator(geometry, StripBlocks(geometry))
         )
-        chances, _ = self.buffers(self._mu.shape[-1])
-        factors = np.empty((geometry.grid.support.size, len(self.views), self._lanes), np.float32)
-        for row, view in enumerate(self.views.tolist()):
-            self.footprints(view, chances)
-            factors[:, row] = chances[..., : self._lanes].reshape(len(factors), -1)
-        return bare.restrict(self.views).columns()._replace(factors=factors)
+        return bare.restrict(self.views).columns()._replace(factors=self.chances())
 
     def _place(self, view: int, towards: Array) -> tuple[Array, Array]:
         layers, upper = np.zeros(len(towards), np.int32), np.zeros(len(towards), np.float32)

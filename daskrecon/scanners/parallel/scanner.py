@@ -39,6 +39,10 @@ class ParallelScanner(StripScanner):
     def uses_blocks(self, attenuated: bool) -> bool:
         return self.geometry.psf is None and not (attenuated and self.geometry.modality == "spect")
 
+    @property
+    def has_fourier(self) -> bool:
+        return True
+
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
         if self.uses_blocks(mu is not None):
             return super().emission_operator(source, mu)

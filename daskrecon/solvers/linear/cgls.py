@@ -29,12 +29,15 @@ class CGLS(Method):
     Parameters
     ----------
     iterations : int
+    fourier : bool, optional
+        See `FBP`.
     post_filter, axial_filter
         See `Method`.
     """
 
     name: Literal["cgls"] = "cgls"
     iterations: Count = 32
+    fourier: bool | None = None
 
     kinds: ClassVar[tuple[Kind, ...]] = ("emission", "transmission", "line-integrals")
     uses: ClassVar[tuple[str, ...]] = ()

@@ -10,6 +10,8 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.models.base import Model
 from daskrecon.models.facts import Kind
+from daskrecon.operators import ramp_filter
+from daskrecon.operators.fourier import FourierOperator
 from daskrecon.operators.ramp_filter import Window
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Footprint, Method, Solver, State
@@ -29,6 +31,9 @@ class FBP(Method):
     cutoff : float
         Where the window ends, as a fraction of the Nyquist frequency. The Butterworth window, of
         order 5, is at half power there.
+    fourier : bool, optional
+        Project by Fourier transforms, and not with the strip matrix. By default for parallel beams
+        with more than 256 bins and pixels across.
     post_filter, axial_filter
         See `Method`.
     """
@@ -36,6 +41,7 @@ class FBP(Method):
     name: Literal["fbp"] = "fbp"
     filter: Window = "ramp"
     cutoff: Annotated[float, Limits(gt=0, le=1)] = 1.0
+    fourier: bool | None = None
 
     kinds: ClassVar[tuple[Kind, ...]] = ("emission", "transmission", "line-integrals")
     uses: ClassVar[tuple[str, ...]] = ()
@@ -56,6 +62,9 @@ class FBP(Method):
 def filtered_back(model: Model, window: Window, cutoff: float) -> Array:
     operator = model.operator
     sinogram = model.linear().corrected()
+    if isinstance(operator, FourierOperator):
+        strips = operator.geometry, operator.views, sinogram, window, cutoff
+        return ramp_filter.filtered_back(*strips, FourierOperator)
     return scanner_of(operator.geometry).filtered_back(operator.views, sinogram, window, cutoff)
 
 

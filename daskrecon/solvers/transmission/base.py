@@ -7,12 +7,22 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.models.facts import Kind
 from daskrecon.models.priors import PriorName
+from daskrecon.models.transmission import TransmissionModel
+from daskrecon.operators.ramp_filter import Window
 from daskrecon.scanners.registry import scanner_of
+from daskrecon.solvers.base import Solver, State
 from daskrecon.solvers.linear.fbp import filtered_back
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
+from daskrecon.solvers.stopping import RECORDED
+from daskrecon.solvers.transmission.gains import filtered_back_with, first_gains, next_gains
 from daskrecon.specs import NonNegative
+
+# For the distance alone: the least curvature, in β, of a prior that gives way at edges.
+AT_EDGES = 0.2
+# And that of a pixel with no prior, as a share of its whole, which keeps the distance finite.
+UNHELD = 1e-5
 
 
 class TransmissionMethod(PenalizedMethod):
@@ -55,11 +65,41 @@ def _flat(pilot: LocalProblem) -> Array:
     return ones * np.float32(max(loss, 0) * blank.sum() / -model.mean_change(0 * ones, ones).sum())
 
 
-def first_image(problem: Problem, penalty: Penalty) -> Field:
+def first_image(
+    problem: Problem, penalty: Penalty, gains: Field | None = None, window: Window = "hann"
+) -> Field:
     image = problem.given("start")
     if image is None and has_fbp(problem):
-        image = problem.over_all_views(filtered_back, "hann", 1.0)
+        image = problem.over_all_views(filtered_back_with, gains, window)
     return problem.each(_allowed, image, penalty.inside)
+
+
+class GainsSolver(Solver):
+    """With `rings`, its state has each bin's gain, which follows the image once an iteration."""
+
+    def __init__(self, problem: Problem, method: TransmissionMethod, *, rings: bool) -> None:
+        self.recorded = ("objective", *RECORDED)
+        self.kept = ("gains",) if rings and problem.geometry.extent is None else ()
+        self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
+        self._rings = rings
+
+    def first_state(self, window: Window) -> State:
+        gains = first_gains(self._problem) if self._rings else None
+        image = first_image(self._problem, self._penalty, gains, window)
+        return {"image": image} | ({"gains": gains} if self._rings else {})
+
+    def gradient(self, state: State, subset: int, image: Field) -> Field:
+        if not self._rings:
+            return self._problem.over_views(TransmissionModel.gradient, subset, image)
+        return self._problem.over_views(
+            TransmissionModel.gained_gradient, subset, image, state["gains"]
+        )
+
+    def next_gains(self, state: State, gradient: Field) -> State:
+        """`gradient` is of all views."""
+        if not self._rings:
+            return {}
+        return {"gains": self._problem.each(next_gains, state["gains"], gradient, state["running"])}
 
 
 def _allowed(image: Array | None, inside: Array) -> Array:

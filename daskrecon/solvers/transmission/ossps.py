@@ -1,25 +1,31 @@
 """Separable paraboloidal surrogates with ordered subsets and momentum, for transmission scans."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Collection
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.rotating import Rotating
 from daskrecon.kernels.steps import momentum_update
+from daskrecon.models.facts import Kind
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import Footprint, Solver, State
-from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.solvers.stopping import RECORDED, all_running, progress
-from daskrecon.solvers.transmission.base import TransmissionMethod, first_image
+from daskrecon.solvers.stopping import all_running, progress
+from daskrecon.solvers.transmission.base import AT_EDGES, UNHELD, GainsSolver, TransmissionMethod
+from daskrecon.solvers.transmission.filtered import FilteredSolver
 from daskrecon.specs import Count, NonNegative
 
+_USUAL_ITERATIONS = 200
+# With fewer, a job is quick either way.
+_PRECONDITIONED_BINS = 200
+# The prior's pull from a slice this far away is below the tolerance.
+_REACH = 8
 # By then the subsets have done what they can, and begin to circle.
 _ITERATIONS_A_STAGE = 5
-# For the distance alone: the least curvature, in β, of a prior that gives way at edges.
-_AT_EDGES = 0.2
-# And that of a pixel with no prior, as a share of its whole, which keeps the distance finite.
-_UNHELD = 1e-5
 
 
 class OSSPS(TransmissionMethod):
@@ -35,6 +41,14 @@ class OSSPS(TransmissionMethod):
         The most passes over the data.
     subsets : int, optional
         To begin with: up to 16 by default, with at least 6 views in each.
+    precondition : bool, optional
+        Use one subset, and a ramp-like filter on each step, which converges sooner but starts
+        slower. By default with the Fourier projector, and for parallel beams of 200 bins or more
+        that may take all their default iterations; never with more subsets.
+    rings : bool, optional
+        Estimate each bin's gain error along with the image. The result has them as `gains`.
+    fourier : bool, optional
+        See `FBP`. By default as there, unless there is more than one subset.
     overlap, tolerance
         See `TransmissionMethod`.
     prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher, subpixels
@@ -42,18 +56,53 @@ class OSSPS(TransmissionMethod):
     """
 
     name: Literal["ossps"] = "ossps"
-    iterations: Count = 200
+    iterations: Count = _USUAL_ITERATIONS
     subsets: Count | None = None
     tolerance: NonNegative = 1e-3
+    precondition: bool | None = None
+    rings: bool | None = None
+    fourier: bool | None = None
 
     def usual_subsets(self, views: int) -> int:
-        return min(16, views // 6)
+        return 1 if self.precondition else min(16, views // 6)
+
+    def suited(self, geometry: Geometry, has_fourier: bool) -> Self:
+        is_single = self.subsets == 1 or (self.subsets is None and self.precondition is not False)
+        method = super().suited(geometry, has_fourier) if is_single or self.fourier else self
+        is_long = self.iterations >= _USUAL_ITERATIONS and self.subsets is None
+        is_wide = has_fourier and geometry.sinogram_shape[1] >= _PRECONDITIONED_BINS
+        if self.precondition is None and is_single and (method.fourier or (is_wide and is_long)):
+            return method.replace(precondition=True)
+        return method
+
+    @property
+    def gains_from_thin_slabs(self) -> bool:
+        return self._is_filtered or super().gains_from_thin_slabs
+
+    @property
+    def _is_filtered(self) -> bool:
+        return bool(self.precondition) and self.subsets in (None, 1)
+
+    @property
+    def reach(self) -> int:
+        return _REACH * self.couples_slices
+
+    def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
+        super().check(geometry, kind, layers)
+        if self.rings and (geometry.sources > 1 or not isinstance(geometry, Rotating)):
+            raise InputError(
+                "rings come from the bins of one beam that turns about the object, and this scan "
+                f"is of a {geometry.name} geometry; leave out --rings"
+            )
 
     def solver(self, problem: Problem) -> Solver:
+        if self._is_filtered:
+            return FilteredSolver(problem, self, rings=bool(self.rings))
         return _Solver(problem, self)
 
     def footprint(self, subsets: int) -> Footprint:
-        return Footprint(images=11, sinograms=5 / subsets)
+        images = (15 if self._is_filtered else 11) + bool(self.rings)
+        return Footprint(images=images, sinograms=5 / subsets)
 
 
 def _groups(subsets: int, iteration: int) -> list[range]:
@@ -64,10 +113,9 @@ def _groups(subsets: int, iteration: int) -> list[range]:
     return [range(first, subsets, count) for first in order]
 
 
-class _Solver(Solver):
+class _Solver(GainsSolver):
     def __init__(self, problem: Problem, method: OSSPS) -> None:
-        self.recorded = ("objective", *RECORDED)
-        self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
+        super().__init__(problem, method, rings=bool(method.rings))
         self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
         # Every potential but one is most curved where neighbors are equal, whatever their value.
         self._varies = method.prior == "relative-difference"
@@ -81,20 +129,20 @@ class _Solver(Solver):
         )
 
     def start(self) -> State:
-        problem, image = self._problem, first_image(self._problem, self._penalty)
+        problem, first = self._problem, self.first_state("hann")
         running = all_running(problem)
         age = problem.each(np.zeros_like, running["running"], np.float64)
-        return {"image": image, "ahead": image, "age": age} | running
+        return first | {"ahead": first["image"], "age": age} | running
 
     def step(self, state: State, iteration: int) -> State:
         problem, penalty = self._problem, self._penalty
         image, ahead, age = state["image"], state["ahead"], state["age"]
-        values = []
+        values, whole = [], None
         for group in (groups := _groups(problem.subsets, iteration)):
             seen = ahead
-            data = problem.total(
-                [problem.over_views(TransmissionModel.gradient, at, ahead) for at in group]
-            )
+            data = problem.total([self.gradient(state, at, ahead) for at in group])
+            if self._rings:
+                whole = data if whole is None else problem.total([whole, data])
             sizes = self._step_sizes(ahead) if self._varies else self._sizes
             slopes = data.slope, problem.subsets / len(group), penalty.gradient(ahead), sizes
             moved = problem.each(_update, image, ahead, *slopes, age, state["running"])
@@ -103,6 +151,7 @@ class _Solver(Solver):
             values.append(data.likelihood)
         objective = problem.each(np.subtract, problem.total(values), penalty.cost(seen))
         moving = {"image": image, "ahead": ahead, "age": age, "objective": objective}
+        moving |= self.next_gains(state, whole)
         # A subset's gradient says nothing of the distance.
         left = image
         if len(groups) == 1:
@@ -117,7 +166,7 @@ def _inverse(of_data: Array, of_prior: Array, inside: Array) -> Array:
 
 def _left(image: Array, seen: Array, of_prior: Array, sizes: Array, beta: float) -> Array:
     """The last step, had only the prior resisted it: it alone holds what the data cannot see."""
-    share = np.maximum(of_prior, np.float32(_AT_EDGES * beta)) * sizes + np.float32(_UNHELD)
+    share = np.maximum(of_prior, np.float32(AT_EDGES * beta)) * sizes + np.float32(UNHELD)
     return (image - seen) / share
 
 

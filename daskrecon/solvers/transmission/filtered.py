@@ -1,0 +1,166 @@
+"""OS-SPS with one subset, and a ramp-like filter on each step in place of the others.
+
+A separable surrogate must allow for the lowest frequencies, which the data curve N times as much as
+the highest. The filter lets those take the steps that the prior alone allows. It is no bound, so a
+lane trusts it less whenever it begins to swing, and with no trust this is plain SPS.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from daskrecon.arrays import Array, divide, lane_sums, plain
+from daskrecon.kernels.steps import filtered_update, free_slopes
+from daskrecon.models.transmission import TransmissionModel
+from daskrecon.solvers.base import State
+from daskrecon.solvers.problem import Field, Problem
+from daskrecon.solvers.stopping import all_running, progress
+from daskrecon.solvers.transmission.base import AT_EDGES, UNHELD, GainsSolver, TransmissionMethod
+
+# A move that undoes this share of the one before is a swing.
+_SWING = 0.5
+# The prior's highest curvature over a voxel's own: on a checkerboard, or with diagonal neighbors.
+_CHECKERED, _WITH_DIAGONALS = 2.0, 1.5
+
+
+class FilteredSolver(GainsSolver):
+    def __init__(self, problem: Problem, method: TransmissionMethod, *, rings: bool) -> None:
+        super().__init__(problem, method, rings=rings)
+        self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
+        self._peak = _WITH_DIAGONALS if method.diagonals and not method.bowsher else _CHECKERED
+        self._varies = method.prior == "relative-difference"
+        self._least = 0.0 if self._varies else AT_EDGES * (method.beta or 0.0)
+        self._first = self.first_state("cosine")
+        image, penalty = self._first["image"], self._penalty
+        of_prior = penalty.bounding_curvature(image if self._varies else penalty.inside)
+        sums = problem.each(_ratio_sums, image, self._of_data, of_prior, self._peak)
+        # Beyond half the views, each one's own line through the spectrum would be overshot.
+        most = min(problem.geometry.sinogram_shape[0], *problem.geometry.grid.shape) / 2
+        self._boost = problem.each(_boost, problem.pool(sums), most)
+        self._filter = problem.each(_filter, problem.geometry.grid.shape, self._boost)
+        self._roots = self._roots_for(of_prior)
+
+    def _roots_for(self, of_prior: Field) -> Field:
+        curvatures = self._of_data, of_prior, self._peak
+        return self._problem.each(_roots, *curvatures, self._boost, self._penalty.inside)
+
+    def start(self) -> State:
+        problem, first = self._problem, self._first
+        del self._first
+        running = all_running(problem)
+        age = problem.each(np.zeros_like, running["running"], np.float64)
+        lanes = {"age": age, "trust": problem.each(np.ones_like, age)}
+        return first | {"ahead": first["image"], "before": first["image"]} | lanes | running
+
+    def step(self, state: State, iteration: int) -> State:
+        problem, penalty, ahead = self._problem, self._penalty, state["ahead"]
+        data = self.gradient(state, 0, ahead)
+        prior = penalty.descent(ahead)
+        of_prior = prior.bounding_curvature
+        roots = self._roots_for(of_prior) if self._varies else self._roots
+        slopes = problem.each(
+            _slopes, ahead, data.slope, prior.gradient, of_prior, roots, self._least
+        )
+        images = state["image"], ahead, state["before"], slopes.scaled, roots
+        lanes = state["age"], state["trust"]
+        moved = problem.each(_update, *images, self._filter, *lanes, state["running"])
+        judged = problem.each(_judged, *lanes, problem.pool(moved.dots))
+        return {
+            "image": moved.image,
+            "ahead": moved.ahead,
+            "before": state["image"],
+            "age": judged.age,
+            "trust": judged.trust,
+            "objective": problem.each(np.subtract, data.likelihood, prior.cost),
+            **self.next_gains(state, data),
+            **progress(problem, state, moved.image, self._method.tolerance, left=slopes.left),
+        }
+
+
+def _ratio_sums(image: Array, of_data: Array, of_prior: Array, peak: float) -> Array:
+    some = slice(None, None, 1 + len(image) // 64)
+    image, of_data, of_prior = (each[some, some] for each in (image, of_data, of_prior))
+    ratios = of_data / np.maximum(peak * of_prior, 1e-6 * of_data + 1e-30)
+    return np.stack([lane_sums(image * np.log1p(ratios)), lane_sums(image)])
+
+
+def _boost(sums: Array, most: float) -> Array:
+    """The filter's highest gain: the data's curvature over the prior's, in the object. It is
+    rounded, so that the order of the sums, which follows the plan, hardly ever matters."""
+    return plain(np.clip(np.rint(np.exp(divide(*sums))), 1, max(1, most)))
+
+
+def _padded(shape: tuple[int, ...]) -> list[int]:
+    return [scipy.fft.next_fast_len(length, real=True) for length in shape]
+
+
+def _filter(shape: tuple[int, int], boost: Array) -> Array:
+    height, breadth = _padded(shape)
+    radii = np.hypot(np.fft.fftfreq(height)[:, None], np.fft.rfftfreq(breadth))
+    of_data = plain(np.sinc(radii) ** 2 / np.maximum(2 * max(shape) * radii, 1))[..., None]
+    boost = boost[:1] if (boost == boost[0]).all() else boost
+    return plain(1 / (of_data + 1 / boost))
+
+
+def _roots(of_data: Array, of_prior: Array, peak: float, boost: Array, inside: Array) -> Array:
+    """Of each pixel's step size before the filter."""
+    of_prior = np.float32(peak) * of_prior
+    return plain(np.sqrt(divide(inside, np.maximum(of_data + of_prior, boost * of_prior))))
+
+
+class _Slopes(NamedTuple):
+    scaled: Array
+    left: Array
+
+
+def _slopes(
+    ahead: Array, data: Array, prior: Array, of_prior: Array, roots: Array, least: float
+) -> _Slopes:
+    found = _Slopes(*(np.empty(ahead.shape, np.float32) for _ in _Slopes._fields))
+    floors = np.float32(least), np.float32(UNHELD)
+    free_slopes(*map(plain, (ahead, data, prior, of_prior, roots)), *floors, *found)
+    return found
+
+
+class _Moved(NamedTuple):
+    image: Array
+    ahead: Array
+    dots: Array
+
+
+def _update(
+    image: Array,
+    ahead: Array,
+    before: Array,
+    slopes: Array,
+    roots: Array,
+    response: Array,
+    age: Array,
+    trust: Array,
+    running: Array,
+) -> _Moved:
+    height, breadth = image.shape[:2]
+    shape = _padded((height, breadth))
+    spectrum = scipy.fft.rfft2(slopes, shape, axes=(0, 1))
+    spectrum.view(np.float32)[...] *= response.repeat(2, -1) if response.shape[-1] > 1 else response
+    spectrum = scipy.fft.ifft(spectrum, axis=0, overwrite_x=True)[:height]
+    filtered = scipy.fft.irfft(spectrum, shape[1], axis=1)[:, :breadth]
+    del spectrum
+    new, beyond, dots = np.empty_like(slopes), np.empty_like(slopes), np.zeros((3, len(age)))
+    arrays = image, ahead, before, slopes, filtered, roots, [age / (age + 3), trust, running]
+    filtered_update(*map(plain, arrays), new, beyond, dots)
+    return _Moved(new, beyond, dots)
+
+
+class _Judged(NamedTuple):
+    age: Array
+    trust: Array
+
+
+def _judged(age: Array, trust: Array, dots: Array) -> _Judged:
+    with_step, with_last, last_squared = dots
+    swings = with_last < -_SWING * last_squared
+    return _Judged(
+        np.where(swings | (with_step < 0), 0, age + 1), np.where(swings, trust / 2, trust)
+    )

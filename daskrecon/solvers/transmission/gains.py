@@ -1,0 +1,57 @@
+"""Each bin's gain error, which would leave a ring, estimated along with the image.
+
+A gain that changes slowly across the detector cannot be told from a round object on the axis, so
+only what stands out from a running median is taken.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from daskrecon.arrays import Array, divide, plain
+from daskrecon.models.transmission import GainedGradient, TransmissionModel
+from daskrecon.operators.ramp_filter import Window
+from daskrecon.solvers.linear.fbp import filtered_back
+from daskrecon.solvers.problem import Field, Problem
+
+# Stripes of up to half as many bins are found.
+_MEDIAN_BINS = 11
+
+
+def first_gains(problem: Problem) -> Field:
+    """(bin, lane), from the mean over the views, in which the object is smooth."""
+    return problem.each(_from_shadows, problem.over_all_views(_shadows))
+
+
+def next_gains(gains: Array, found: GainedGradient, running: Array) -> Array:
+    """An EM step."""
+    ratio = np.where(found.passing > 0, divide(found.explained, found.passing), 1)
+    new = _narrow(np.log(gains * np.clip(ratio, 0.5, 2)))
+    # Where rows are not slices, all of them run or none.
+    return plain(np.where(running if len(running) == new.shape[-1] else running.any(), new, gains))
+
+
+def filtered_back_with(model: TransmissionModel, gains: Array | None, window: Window) -> Array:
+    return filtered_back(model.with_gains(gains), window, 1.0)
+
+
+class _Shadows(NamedTuple):
+    total: Array
+    views: Array
+
+
+def _shadows(model: TransmissionModel) -> _Shadows:
+    linear = model.linear()
+    views = np.full((1, 1), len(linear.counts))
+    return _Shadows((linear.corrected() * model.gain).sum(axis=0, dtype=np.float64), views)
+
+
+def _from_shadows(shadows: _Shadows) -> Array:
+    return _narrow(-shadows.total / shadows.views)
+
+
+def _narrow(logs: Array) -> Array:
+    return plain(
+        np.exp(logs - scipy.ndimage.median_filter(logs, (_MEDIAN_BINS, 1), mode="nearest"))
+    )

@@ -1,8 +1,12 @@
 """Whole commands as a user runs them, from start to exit, with the kernels already compiled."""
 
+import compileall
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 from timing import Row, race, report, show
 
@@ -16,6 +20,7 @@ COMMANDS = {
 
 
 def rows():
+    compileall.compile_dir(Path(__file__).parents[1] / "daskrecon", quiet=1)  # as pip does
     with tempfile.TemporaryDirectory() as folder:
 
         def run(words):
@@ -26,8 +31,25 @@ def rows():
         run("simulate torso -o plain.zarr")
         run("simulate spect -o spect.zarr")
         times = race({name: lambda words=words: run(words) for name, words in COMMANDS.items()}, 2)
-    for name, took in times.items():
-        yield Row(name, show(took), "", float("nan"))
+        for name, took in times.items():
+            yield Row(name, show(took), "", float("nan"))
+        if scans := os.environ.get("DASKRECON_SCANS"):
+            shutil.copytree(Path(scans, "spect-simset"), folder, dirs_exist_ok=True)
+            numpy = [sys.executable, "-c", "import numpy"]
+            for words, most in ("info input.hs", 6), ("reconstruct input.hs -o c.zarr", 16):
+                both = {
+                    "ours": lambda w=words: run(w),
+                    "numpy": lambda: subprocess.run(numpy, check=True),
+                }
+                took = race(both, 7)
+                label = f"{words.split()[0]} of spect-simset, beside importing NumPy"
+                yield Row(
+                    label,
+                    *map(show, took.values()),
+                    took["ours"] / took["numpy"],
+                    most,
+                    at_most=True,
+                )
 
 
 if __name__ == "__main__":

@@ -25,6 +25,8 @@ MODULES = (
     "converging",
     "sampler",
     "transmission",
+    "large_slices",
+    "objective",
 )
 
 

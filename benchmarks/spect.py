@@ -1,7 +1,8 @@
 """OSEM on 128³ with 120 views beside PyTomography, each in a process of its own on all cores.
 
-Both start from arrays in memory and end with an image, sensitivities included. Imports and a
-small warm-up are not timed. Neither computes the likelihood, which PyTomography does not offer.
+Both start from arrays in memory and end with an image. Imports and a small warm-up are not timed.
+An iteration's time is what more of them add. Ours includes the likelihood, which PyTomography
+lacks.
 """
 
 import json
@@ -13,24 +14,24 @@ from pathlib import Path
 import numpy as np
 from memory import peak_memory
 
-ITERATIONS, SUBSETS = 2, 8
+SUBSETS = 8
 # Beyond the last slice, we take the body to go on and PyTomography takes it to end.
 ENDS = 12
 RADIUS, SIGMA0, SLOPE = 220.0, 1.5, 0.016
 
 
-def ours(counts, mu, blur):
+def ours(counts, mu, blur, iterations):
     from timing import camera
 
     import daskrecon as dr
 
     geometry = camera(counts.shape[2], len(counts))
     geometry = geometry.replace(radius=RADIUS, psf=(SIGMA0, SLOPE)) if blur else geometry
-    method = dr.OSEM(iterations=ITERATIONS, subsets=SUBSETS, likelihood=False)
+    method = dr.OSEM(iterations=iterations, subsets=SUBSETS)
     return dr.reconstruct(dr.Scan(counts, geometry, mu_map=mu), method, progress=False).image
 
 
-def theirs(counts, mu, blur):
+def theirs(counts, mu, blur, iterations):
     import torch
     from pytomography.algorithms import OSEM
     from pytomography.likelihoods import PoissonLogLikelihood
@@ -52,7 +53,7 @@ def theirs(counts, mu, blur):
         SPECTProjMeta((bins, slices), [centimeters] * 2, angles, np.full(views, RADIUS / 10)),
     )
     likelihood = PoissonLogLikelihood(matrix, torch.tensor(counts.transpose(0, 2, 1).copy()))
-    return OSEM(likelihood)(n_iters=ITERATIONS, n_subsets=SUBSETS).numpy().transpose(2, 1, 0)
+    return OSEM(likelihood)(n_iters=iterations, n_subsets=SUBSETS).numpy().transpose(2, 1, 0)
 
 
 def child(name, folder, blur):
@@ -60,14 +61,14 @@ def child(name, folder, blur):
 
     run = {"ours": ours, "theirs": theirs}[name]
     counts, mu = (np.load(Path(folder, f"{each}.npy")) for each in ("counts", "mu"))
-    run(counts[::5, 48:80, ::4].copy(), mu[48:80, ::4, ::4].copy(), blur)
-    times = []
-    for _ in range(3 if name == "ours" else 1):
+    run(counts[::5, 48:80, ::4].copy(), mu[48:80, ::4, ::4].copy(), blur, 1)
+    times, (more, rounds) = {}, (4, 4) if name == "ours" else (1, 1)
+    for iterations in [1 + more, 1] * rounds:
         started = time.perf_counter()
-        image = run(counts, mu, blur)
-        times.append(time.perf_counter() - started)
+        image = run(counts, mu, blur, iterations)
+        times.setdefault(iterations, []).append(time.perf_counter() - started)
     np.save(Path(folder, f"{name}.npy"), image)
-    print(json.dumps([float(np.median(times)), peak_memory()]))
+    print(json.dumps([(min(times[1 + more]) - min(times[1])) / more, peak_memory()]))
 
 
 def measure(blur, target):
@@ -90,7 +91,7 @@ def measure(blur, target):
             images[name] = gaussian_filter(np.load(Path(folder, f"{name}.npy")), 1)[ENDS:-ENDS]
     (our_time, our_memory), (their_time, their_memory) = found.values()
     what = "attenuation and blur" if blur else "attenuation"
-    label = f"OSEM {ITERATIONS} x {SUBSETS} with {what}, beside PyTomography"
+    label = f"An iteration of OSEM with {what}, beside PyTomography"
     yield Row(label, show(our_time), show(their_time), their_time / our_time, target)
     sizes = f"{our_memory / 1e6:.0f} MB", f"{their_memory / 1e6:.0f} MB"
     yield Row("its peak memory", *sizes, our_memory / their_memory, 1, at_most=True)
@@ -99,7 +100,7 @@ def measure(blur, target):
 
 
 def rows():
-    yield from measure(blur=False, target=50)
+    yield from measure(blur=False, target=100)
     yield from measure(blur=True, target=150)
 
 

@@ -1,7 +1,7 @@
 """X-ray scans on all cores: beside svmbir, and at a synchrotron's size.
 
 Both have their default prior and weight, and their matrix cached. svmbir gets the line integrals
-and its "transmission" weights. We run the fewest iterations that reach its error.
+and its "transmission" weights. Each stops by its own default rule.
 """
 
 import sys
@@ -17,10 +17,12 @@ import daskrecon as dr
 PHOTONS = 1e4
 
 
-def beside_svmbir():
+def beside_svmbir(side=256, views=180):
     import svmbir
 
-    geometry = dr.ParallelBeam(angles=np.arange(180), bins=256, bin_size=416 / 256)
+    geometry = dr.ParallelBeam(
+        angles=np.arange(views) * 180 / views, bins=side, bin_size=416 / side
+    )
     scan = dr.simulate_scan("transmission", geometry, slices=32, blank=PHOTONS)
     integrals, images = -np.log(np.maximum(scan.counts, 0.5) / PHOTONS), {}
 
@@ -40,22 +42,11 @@ def beside_svmbir():
         their_time = seconds(theirs)
     target = error(images["theirs"])
     assert target < 0.2, "the two do not agree on the orientation"
-    for iterations in range(1, 30):
-        method = dr.OSSPS(iterations=iterations, tolerance=0)
-        if (reached := error(dr.reconstruct(scan, method, progress=False).image)) <= target:
-            break
-    else:
-        raise SystemExit(f"svmbir's error of {target:.2%} was not reached")
-    took = race({"": lambda: dr.reconstruct(scan, method, progress=False)}, 3)[""]
-    label = f"32 x 256²: to {reached:.2%} in {iterations} iterations, beside svmbir's {target:.2%}"
-    yield Row(label, show(took), show(their_time), their_time / took, 10)
-    took = seconds(lambda: images.update(ours=dr.reconstruct(scan, progress=False).image))
-    yield Row(
-        f"the same with all defaults, to {error(images['ours']):.2%}",
-        show(took),
-        show(their_time),
-        their_time / took,
+    took = race({"": lambda: images.update(ours=dr.reconstruct(scan, progress=False).image)}, 2)[""]
+    label = (
+        f"32 x {side}², all defaults: to {error(images['ours']):.2%}, beside svmbir's {target:.2%}"
     )
+    yield Row(label, show(took), show(their_time), their_time / took, 10)
 
 
 def synchrotron():
@@ -79,7 +70,11 @@ def synchrotron():
     )
 
 
-PARTS = {"svmbir": beside_svmbir, "synchrotron": synchrotron}
+PARTS = {
+    "svmbir": beside_svmbir,
+    "larger": lambda: beside_svmbir(512, 360),
+    "synchrotron": synchrotron,
+}
 
 
 def rows(names=PARTS):

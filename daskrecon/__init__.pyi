@@ -17,6 +17,7 @@ from .jobs.check import Findings as Findings
 from .jobs.check import check as check
 from .jobs.dry_run import plan as plan
 from .jobs.estimate_beta import estimate_beta as estimate_beta
+from .jobs.objective import Objective as Objective
 from .jobs.predict import predict_roi_std as predict_roi_std
 from .jobs.reconstruct import reconstruct as reconstruct
 from .jobs.regions import measure_regions as measure_regions
@@ -26,6 +27,7 @@ from .jobs.simulate_scatter import simulate_scatter as simulate_scatter
 from .jobs.system_matrix import SystemMatrix as SystemMatrix
 from .jobs.system_matrix import system_matrix as system_matrix
 from .jobs.tradeoff import Tradeoff as Tradeoff
+from .models.custom_prior import CustomPrior as CustomPrior
 from .opening.scan import open_scan as open_scan
 from .phantoms.ellipsoids import Ellipsoid as Ellipsoid
 from .phantoms.ellipsoids import Phantom as Phantom

@@ -69,7 +69,7 @@ def interface():
         elif issubclass(value, Exception):
             yield f"{name} is a {value.__base__.__name__}"
         else:
-            yield from parameters(name, value) if value is dr.Scan else ()
+            yield from parameters(name, value) if value in (dr.Scan, dr.Objective) else ()
             yield from members(name, value)
         if name in OPTIONS:
             yield from fields(name, OPTIONS[name])

@@ -36,12 +36,20 @@ def test_the_ecat_thorax(scans, run, tmp_path):
     np.testing.assert_array_equal(emission.mu_map, image)
 
 
+def ringing(image):
+    """Of the mean over each circle about the axis."""
+    radii = np.rint(np.hypot(*np.indices(image.shape) - (len(image) - 1) / 2))
+    return np.diff(ndimage.mean(image, radii, np.arange(10, 120)), 2).std()
+
+
 def test_the_tooth(scans):
     with pytest.warns(dr.DataWarning, match="axis is off the middle"):
         scan = dr.open_scan(scans / "xray-tooth" / "tooth.h5", slices="0:1")
     assert scan.geometry.center == pytest.approx(295.8, abs=0.5)
-    result, fbp = dr.reconstruct(scan), dr.reconstruct(scan, dr.FBP()).image[0]
+    with pytest.warns(dr.DataWarning, match="pass --rings"):
+        result, fbp = dr.reconstruct(scan), dr.reconstruct(scan, dr.FBP()).image[0]
     image = result.image[0]
+    assert ringing(dr.reconstruct(scan, dr.OSSPS(rings=True)).image[0]) < 0.3 * ringing(image)
     enamel = ndimage.binary_erosion(image > 0.0065, iterations=3)
     assert result.units == "1/bin"
     assert np.median(image[enamel]) == pytest.approx(0.0076, rel=0.02)

@@ -12,6 +12,7 @@ from daskrecon.checks.kinds import other_kind
 from daskrecon.checks.order import find_jumps, out_of_order
 from daskrecon.checks.registration import body_of, outside_the_map
 from daskrecon.checks.sample import Sample
+from daskrecon.checks.stripes import stripes
 from daskrecon.checks.turns import too_narrow
 from daskrecon.geometry.base import Geometry
 from daskrecon.scanners.converging.geometry import Converging
@@ -62,6 +63,7 @@ def examine(
         findings += found
     if not strips:
         return findings
+    findings += stripes(sample)
     found, sample = _between_views(detector.on_the_face(sample))
     findings += found
     if {"angles", "order"} & {each.cause for each in found}:
@@ -86,10 +88,10 @@ def _examine_converging(sample: Sample, geometry: Converging) -> list[Finding]:
         findings += found
     if _can_compare(sample) and has_twins(geometry):
         findings += twin_findings(sample, geometry)
-    if findings or is_pinhole:
-        return findings
-    shadows = extent.Shadows(sample)
-    return list(filter(None, [extent.beyond_detector(shadows) or extent.beyond_grid(shadows)]))
+    if not findings and not is_pinhole:
+        shadows = extent.Shadows(sample)
+        findings += filter(None, [extent.beyond_detector(shadows) or extent.beyond_grid(shadows)])
+    return findings + stripes(sample)
 
 
 def has_twins(geometry: Converging) -> bool:

@@ -1,6 +1,7 @@
 """The command line: argument parsing and printing. Heavy imports wait until a command runs."""
 
 import gc
+import sys
 from typing import Annotated
 
 import typer
@@ -8,6 +9,7 @@ import typer
 from daskrecon import __version__
 from daskrecon.cli import checking, computing, demo, files, regions, service, simulating, studying
 from daskrecon.cli.flags import with_flag_groups
+from daskrecon.process import PROCESS
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -60,6 +62,9 @@ def main() -> None:
     # The imports make a quarter of a million lasting objects, which need no searching for cycles:
     # neither again and again as they load, nor at the exit.
     gc.set_threshold(100_000)
+    # A server runs its users' tasks too.
+    PROCESS.is_ours = sys.argv[1:2] != ["serve"]
+    PROCESS.announces = not {"-q", "--quiet"}.intersection(sys.argv)
     try:
         app(prog_name="daskrecon")
     finally:

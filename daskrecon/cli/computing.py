@@ -21,6 +21,7 @@ from daskrecon.cli.flags import (
 )
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError, JobError
+from daskrecon.process import PROCESS
 from daskrecon.text import as_text
 
 _RESUMABLE = "to continue from what is saved, run the same command again without --overwrite"
@@ -118,7 +119,8 @@ def reconstruct(
             return _batch(
                 source, out, method_flags | ({} if seed is None else {"seed": seed}), options, quiet
             )
-        scan = open_input(source, scan_flags, quiet, out, preview)
+        with PROCESS.reading_at_once(not (scan_flags or running_flags or detach or dry_run)):
+            scan = open_input(source, scan_flags, quiet, out, preview)
         method = _method(scan, method_flags, seed)
         if dry_run:
             say(as_text(dr.plan(scan, method, **running_flags).describe()))

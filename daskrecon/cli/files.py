@@ -9,6 +9,7 @@ import daskrecon as dr
 from daskrecon.cli.flags import Flags, Inputs, Overwrite, Quiet, output
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError
+from daskrecon.process import PROCESS
 from daskrecon.text import as_text
 
 
@@ -22,7 +23,8 @@ def info(
     with reported():
         from daskrecon.opening.inspection import inspect_path
 
-        report = inspect_path(source, scan_flags)
+        with PROCESS.reading_at_once(not scan_flags):
+            report = inspect_path(source, scan_flags)
         say(json.dumps(report.data, indent=1) if as_json else as_text(report.facts))
 
 

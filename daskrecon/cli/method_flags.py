@@ -19,7 +19,7 @@ METHOD = (
     Flag("resolution", float, "In place of --beta: the FWHM to reach, in mm.", "FWHM"),
     Flag("delta", float, "The prior's scale, in the image's units.", "DELTA"),
     Flag("gamma", float, "How much relative-difference spares edges; 2 by default.", "GAMMA"),
-    Flag("dimensions", int, "Of the prior's neighborhood.", "2|3"),
+    Flag("dimensions", int, "Of the prior's or the kernel's neighborhood.", "2|3"),
     Flag("diagonals", bool, "Count diagonal neighbors (the default)."),
     Flag("bowsher", int, "Keep this many neighbors, by --anatomy.", "N"),
     Flag("subpixels", int, "Solve on pixels N times smaller; 2 with many counts.", "N"),
@@ -37,6 +37,11 @@ METHOD = (
     Flag("initial", str, "EM: start from a flat image or from FBP.", "flat|fbp"),
     Flag("shrinkage", str, "EM: peng, clevenson-zidek or tsui-press.", "NAME"),
     Flag("sieve", float, "EM: build slices from Gaussians this wide.", "FWHM"),
+    Flag(
+        "kernel", float, "EM: build it from Gaussians that stop at the edges of --anatomy.", "FWHM"
+    ),
+    Flag("kernel_contrast", float, "The step in --anatomy at which they begin to.", "VALUE"),
+    Flag("keep", str, "Also keep the images of these iterations.", "A,B,..."),
     Flag("filter", str, "fbp: ramp, shepp-logan, cosine, hamming, hann or butterworth.", "NAME"),
     Flag("cutoff", float, "fbp: as a fraction of the Nyquist frequency.", "F"),
     Flag("post_filter", float, "Smooth the result with a Gaussian; mm.", "FWHM"),

@@ -103,12 +103,16 @@ class Site:
             memory = min(each or process_limit() for each in limits)
             queued = max(0, len(getattr(self.client.cluster, "plan", ())) - len(found))
             return Resources(len(found), threads, min(memory, limit or memory), True, queued)
-        if worker := current_worker():
-            # A task has one of its worker's cores, and shares the memory with those beside it.
-            beside = (process_limit() - IDLE_BYTES) // worker.state.nthreads
-            return Resources(1, 1, limit or IDLE_BYTES + beside, remote=False)
-        threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-        return Resources(1, threads, limit or process_limit(), remote=False)
+        return own_threads(limit)
+
+
+def own_threads(limit: int | None = None) -> Resources:
+    if worker := current_worker():
+        # A task has one of its worker's cores, and shares the memory with those beside it.
+        beside = (process_limit() - IDLE_BYTES) // worker.state.nthreads
+        return Resources(1, 1, limit or IDLE_BYTES + beside, remote=False)
+    threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    return Resources(1, threads, limit or process_limit(), remote=False)
 
 
 @contextlib.contextmanager

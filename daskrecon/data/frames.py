@@ -6,7 +6,6 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import plain
@@ -14,6 +13,7 @@ from daskrecon.data.blanks import has_sources
 from daskrecon.errors import InputError
 from daskrecon.lazy.arrays import as_array
 from daskrecon.lazy.by_view import combined
+from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.models.facts import MOST_FRAMES, Frames
 from daskrecon.models.layers import CORRECTIONS
 
@@ -48,13 +48,13 @@ def by_frame(values: Any, name: str, axes: int) -> Stack | None:
 
 
 def stacked(parts: Sequence[Any]) -> Any:
-    is_lazy = any(isinstance(each, da.Array) for each in parts)
+    is_lazy = any(is_dask(each) for each in parts)
     return (da.stack if is_lazy else np.stack)(list(parts))
 
 
 def added(parts: Sequence[Any], *, by_views: bool = False) -> Any:
     """In floats, since a camera's 16 bits would overflow."""
-    if by_views and any(isinstance(each, da.Array) for each in parts):
+    if by_views and any(is_dask(each) for each in parts):
         return combined(np.add, *parts)
     return functools.reduce(np.add, (each.astype(np.float32) for each in parts))
 

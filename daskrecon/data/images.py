@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, cut
@@ -19,6 +18,7 @@ from daskrecon.files.dicom import read_identity
 from daskrecon.files.exporting import export, is_store_name
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import computed, on_threads, slab_chunks
+from daskrecon.lazy.dask_array import da
 from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import lazy_array
 from daskrecon.models.facts import Frames
@@ -43,7 +43,7 @@ class _Exported:
             f"this image is only in {self.location}; use a .zarr output to read it here"
         )
 
-    def lazy(self) -> da.Array:
+    def lazy(self) -> "da.Array":
         return lazy_array(self, self.shape, np.float32, self.shape)
 
 
@@ -100,7 +100,7 @@ class Images(Described, Placeable):
             else tuple(Finding(each["cause"], each["message"]) for each in found)
         )
 
-    def lazy(self, name: str | None = None) -> da.Array:
+    def lazy(self, name: str | None = None) -> "da.Array":
         """An image as a dask array, for one too large to load; by default the main one."""
         values = self._as_given(self._image(name))
         lazy: da.Array = da.asarray(values)
@@ -221,6 +221,7 @@ class Images(Described, Placeable):
 
     def describe(self) -> dict[str, Any]:
         options = self.method.to_json()
+        options |= {"prior": self.method.options["prior"]} if "prior" in options else {}
         options = {name: value for name, value in options.items() if name != "post_filter" or value}
         shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "name")
         shape = " x ".join(map(str, self._as_given(self._image(None)).shape))

@@ -13,7 +13,6 @@ from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.joint.geometry import JointGeometry
-from daskrecon.scanners.joint.scanner import Stretch
 
 # A view at a time, smaller sinograms would be read over and over.
 _LARGEST_LOADED = 1 << 27
@@ -77,6 +76,8 @@ def parts_of(scan: Scan) -> list[Scan]:
     geometry, found = scan.geometry, []
     assert isinstance(geometry, JointGeometry)
     mu = volume_to_lanes(computed(scan.layers["mu_map"])) if "mu_map" in scan.layers else None
+    from daskrecon.scanners.joint.scanner import Stretch
+
     for part, views in zip(geometry.parts, geometry.part_views, strict=True):
         layers = {
             name: part_of(values, 0, views) if len(values) > 1 else values

@@ -10,7 +10,7 @@ from daskrecon.analysis.posterior import summarize_posterior
 from daskrecon.arrays import Array
 from daskrecon.data.images import Images
 from daskrecon.errors import InputError
-from daskrecon.solvers.base import HISTORY_MAXIMA
+from daskrecon.solvers.base import HISTORY_MAXIMA, KEPT
 from daskrecon.stores.results import Table
 
 HISTORY = "history/"
@@ -31,6 +31,11 @@ class Result(Images):
         """Each voxel's standard deviation, for the methods that give one."""
         std: Array | None = self._load("std")
         return std
+
+    @property
+    def kept(self) -> dict[int, Array]:
+        """The image after each iteration that the method was told to `keep`."""
+        return {each: self._load(f"{KEPT}{each}") for each in sorted(self.method.keep or ())}
 
     @functools.cached_property
     def slice_history(self) -> dict[str, Array]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, plain
@@ -12,6 +11,7 @@ from daskrecon.checks.finding import Finding
 from daskrecon.checks.sample import Sample
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.arrays import computed, part_of, slab_chunks
+from daskrecon.lazy.dask_array import is_dask
 from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS, check_values
 from daskrecon.scanners.converging.geometry import Converging, MiddleRows, Panel
@@ -60,9 +60,7 @@ def sampled_spans(scan: Scan) -> list[range]:
     if allowed >= scan.slices or scan.geometry.extent:
         return [range(scan.slices)]
     # A chunk is read whole for any one of its rows.
-    chunk = max(
-        slab_chunks(counts.shape, 1)[1], counts.chunksize[1] if isinstance(counts, da.Array) else 0
-    )
+    chunk = max(slab_chunks(counts.shape, 1)[1], counts.chunksize[1] if is_dask(counts) else 0)
     length = min(chunk, allowed)
     middles = (np.arange(allowed // length) + 0.5) * scan.slices / (allowed // length)
     starts = np.unique(middles // length * length).astype(int).tolist()

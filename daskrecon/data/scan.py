@@ -293,7 +293,7 @@ class Scan(Described):
             for name, values in self.layers.items()
             if LAYERS[name].space == "sinogram"
         }
-        layers |= {name: self.layers[name] for name in self.layers.keys() & {"mu_map"}}
+        layers |= {name: self.layers[name] for name in self.layers.keys() & {"mu_map", "anatomy"}}
         return self.changed(layers=layers, first_view=self.first_view + views.start)
 
     def save(self, path: Any, *, overwrite: bool = False, chunks: Chunking | None = None) -> None:

@@ -1,13 +1,15 @@
 """PETSIRD's scanner, whose modules of several kinds become one table of crystals."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.files.base import Reading
-from daskrecon.kernels.module_pairs import APART, UNIFORM, ModulePairs
+
+if TYPE_CHECKING:
+    from daskrecon.kernels.module_pairs import ModulePairs
 
 
 def _placed(points: Array, transforms: Any) -> Array:
@@ -51,7 +53,7 @@ class Modules:
         totals = np.array([np.sum(each) for each in block.singles_per_singles_unit_histogram])
         return totals[units] / np.bincount(units)[units]
 
-    def efficiencies(self, given: Any) -> ModulePairs:
+    def efficiencies(self, given: Any) -> "ModulePairs":
         """A part that is missing counts as one."""
         kinds = np.repeat(np.arange(self.kinds), np.diff(self._firsts))
         sizes, energies = np.take(self._sizes, kinds), np.take(self._energies, kinds)
@@ -65,6 +67,8 @@ class Modules:
         )
         if len(factors) != energies.sum():
             raise ValueError(f"{energies.sum()} detection bins have {len(factors)} efficiencies")
+        from daskrecon.kernels.module_pairs import APART, UNIFORM, ModulePairs
+
         starts, values = np.full((before[-1],) * 2, UNIFORM), [np.zeros(0)]
         for kind, other in itertools.combinations_with_replacement(range(self.kinds)[::-1], 2):
             groups = _entry(given.module_pair_sgidlut, kind, other)

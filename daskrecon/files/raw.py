@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
 from daskrecon.files.base import unseen
 from daskrecon.lazy.arrays import computed, slab_chunks
+from daskrecon.lazy.dask_array import da
 from daskrecon.lazy.windows import lazy_array, windowed
+from daskrecon.process import PROCESS
 
 # Planes of up to this many bytes are read whole and many at once: a seek for each costs more.
 _SMALL_PLANE = 1 << 12
@@ -71,13 +72,19 @@ class RawArray:
         values = planes if isinstance(where[0], slice) else planes[0]
         return values.T if self.order == "F" else values
 
-    def lazy(self, slice_axis: int = 1) -> da.Array:
-        return in_slabs(self, self.shape, self.dtype, slice_axis)
+    def lazy(self, slice_axis: int = 1) -> Any:
+        return of_raw(self, self.shape, self.dtype, slice_axis)
+
+
+def of_raw(source: Any, shape: tuple[int, ...], dtype: Any, slice_axis: int = 1) -> Any:
+    if math.prod(shape) * np.dtype(dtype).itemsize <= PROCESS.eager_bytes:
+        return source[tuple(map(slice, shape))]
+    return in_slabs(source, shape, dtype, slice_axis)
 
 
 def in_slabs(
     source: Any, shape: tuple[int, ...], dtype: Any, slice_axis: int = 1, unit: Sequence[int] = ()
-) -> da.Array:
+) -> "da.Array":
     """A lazy array whose chunks are whole slices, each read by indexing `source` with slices.
 
     `unit` is the shape of what the file can only decode whole. Where that is thicker than a slab,

@@ -2,8 +2,9 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from daskrecon.cluster.resources import Resources
 from daskrecon.data.result import HISTORY, Result
 from daskrecon.data.scan import Scan
 from daskrecon.data.stored import stored_result
+from daskrecon.errors import InputError
 from daskrecon.jobs.steps.output_claim import Target
-from daskrecon.jobs.steps.request import Request
+from daskrecon.jobs.steps.request import Request, noted
 from daskrecon.jobs.steps.starting import Started, started
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.opening.inputs import read_image
@@ -24,6 +26,7 @@ from daskrecon.plans.plan import Plan
 from daskrecon.plans.planner import Planner, spans_of
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.slabs import run_slabs
+from daskrecon.plans.watching import Watcher
 from daskrecon.solvers.base import Method
 from daskrecon.stores.results import Record, Table
 
@@ -35,6 +38,7 @@ def reconstruct(
     out: Any = None,
     start: Any = None,
     matrix: SystemMatrix | None = None,
+    callback: Callable[[int, Any], Any] | None = None,
     **options: Any,
 ) -> Result:
     """Reconstruct a scan, on `client`, else on the active dask client, else on threads.
@@ -51,6 +55,9 @@ def reconstruct(
         The first image of an iterative method.
     matrix : SystemMatrix, optional
         A stored matrix or your own, in place of the geometry's.
+    callback : callable, optional
+        Called here as ``callback(iteration, image)`` after each iteration, from 1, with the whole
+        image before any post-filter. It returns True to stop. The plan is then blockwise.
     client : distributed.Client, optional
     scheduler : str, optional
         The address of a scheduler to connect to.
@@ -75,12 +82,39 @@ def reconstruct(
     """
     request, record = checked_reconstruction(Request.of(scan, method, matrix, options), start)
     target = None if out is None else Target(out, record, request.options.overwrite)
-    result = _run(request, record, target)
+    watcher = None if callback is None else _watcher(request, callback)
+    result = _run(request, record, target, watcher)
     result.identify(scan.identity)
     if target and target.store != target.location:
         result.move_to_file(target.location, request.options.overwrite)
-    request.method.review(result.slice_history)
+    if not (watcher and watcher.stopped):
+        request.method.review(result.slice_history)
     return result
+
+
+def _watcher(request: Request, callback: Any) -> Watcher:
+    if not callable(callback):
+        raise InputError(
+            f"callback should be a function of (iteration, image), but is {callback!r:.60}"
+        )
+    if not request.method.has_iterates:
+        raise InputError(
+            f"{request.method.name} has no image after each iteration to call back with"
+        )
+    if request.options.plan == "slabs":
+        raise InputError(
+            "a callback sees all slabs at once, so they cannot run apart; leave out plan"
+        )
+    return Watcher(callback, request.scan.facts.flat)
+
+
+def _ended(record: Record, watcher: Watcher | None) -> Record:
+    """A run that was cut short must not pass for the one that was asked for."""
+    if not (watcher and watcher.stopped):
+        return record
+    return noted(
+        record, specification=record.notes["specification"] | {"early stop": watcher.stopped}
+    )
 
 
 def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Record]:
@@ -88,45 +122,58 @@ def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Recor
         scan = request.scan
         request.method.check(scan.geometry, scan.kind, {*scan.layers, "start"})
         request = dataclasses.replace(request, scan=scan.with_layers(start=read_image(start)))
-    return request, request.record("result", request.method.output_names)
+    return request, request.record("result", request.method.image_names)
 
 
-def _planning(request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
+def _planning(
+    request: Request, on: Resources, earlier: Record | None, *, watched: bool
+) -> tuple[Planner, Plan]:
     planner = Planner(request.scan, request.method, request.matrix, on)
-    return planner, planner.plan(request.options, earlier and earlier.notes["plan"])
+    return planner, planner.plan(
+        request.options, earlier and earlier.notes["plan"], watched=watched
+    )
 
 
-def _run(request: Request, record: Record, target: Target | None) -> Result:
+def _run(
+    request: Request, record: Record, target: Target | None, watcher: Watcher | None
+) -> Result:
     result: Result
-    with started(request, record, target, _planning) as job:
+    planning = functools.partial(_planning, watched=watcher is not None)
+    with started(request, record, target, planning) as job:
         if target and target.is_done:
             result = job.verified()
             return result
         earlier = target.earlier if target else None
-        job, (recipe,) = job.tuned([earlier.method if earlier else request.method])
+        job, (recipe,) = job.tuned(
+            [request.continuing(earlier.method) if earlier else request.method]
+        )
         record = dataclasses.replace(job.record, method=recipe.method)
         taps = axial_taps(record)
         store = target.begin(record, [UNFILTERED] * (taps is not None)) if target else None
         with job.watched(record.all_slices) as pulse:
             output = Output(store, pulse, request.options.checkpoint_seconds, taps is not None)
-            parts = _compute(job, recipe, output)
+            parts = _compute(job, recipe, output, watcher)
             if not target or not store:
-                return _in_memory(record, parts)
+                return _in_memory(record, parts, watcher)
             tables = _history(record, list(parts))
             if taps is not None:
                 calls = ((output, span, taps) for span in job.spans)
                 job.runner.map("smooth", smooth_stored_slab, calls)
-        result = stored_result(store.finish(target.writer, tables), tables)
+        result = stored_result(
+            store.finish(target.writer, tables, _ended(store.record, watcher)), tables
+        )
     return result
 
 
-def _compute(job: Started, recipe: Recipe, output: Output) -> Iterator[Finished]:
+def _compute(
+    job: Started, recipe: Recipe, output: Output, watcher: Watcher | None
+) -> Iterator[Finished]:
     runner, slices = job.runner, job.record.slices
     marked = output.marked_spans() if job.target and job.target.continues else []
     recalls = runner.map("check-result", output.recall, ((span,) for span in marked))
     parts = [part for part in recalls if part]
     done = {index for part in parts for index in part.span}
-    if recipe.coupled and not (job.plan.name == "slabs" and job.plan.slab < slices):
+    if (recipe.coupled or watcher) and not (job.plan.name == "slabs" and job.plan.slab < slices):
         whole = collections.Counter(index // slices for index in done)
         parts = [part for part in parts if whole[part.span.start // slices] == slices]
         done = {index for part in parts for index in part.span}
@@ -136,8 +183,10 @@ def _compute(job: Started, recipe: Recipe, output: Output) -> Iterator[Finished]
     if left and job.plan.name == "blockwise":
         frames = job.request.scan.each_frame()
         for at, spans in itertools.groupby(left, lambda span: span.start // slices):
+            if watcher:
+                watcher.seen = 0
             yield from run_blockwise(
-                runner, recipe, frames[at], [*spans], job.plan.view_blocks, output
+                runner, recipe, frames[at], [*spans], job.plan.view_blocks, output, watcher
             )
     elif left:
         yield from run_slabs(runner, recipe, job.request.scan, left, output)
@@ -160,7 +209,7 @@ def _history(record: Record, parts: list[Finished]) -> dict[str, Table]:
     return tables
 
 
-def _in_memory(record: Record, parts: Iterator[Finished]) -> Result:
+def _in_memory(record: Record, parts: Iterator[Finished], watcher: Watcher | None) -> Result:
     images, kept = {name: np.empty(record.shape, np.float32) for name in record.images}, []
     for part in parts:
         for name, volume in images.items():
@@ -170,4 +219,4 @@ def _in_memory(record: Record, parts: Iterator[Finished]) -> Result:
         kept.append(dataclasses.replace(part, images={}))
     if (taps := axial_taps(record)) is not None:
         images["image"] = smooth_volume(images["image"], taps)
-    return Result(record, images, _history(record, kept))
+    return Result(_ended(record, watcher), images, _history(record, kept))

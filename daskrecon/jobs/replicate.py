@@ -50,6 +50,8 @@ class Replicating(Spec):
                 f"error bars are for one volume, but this scan has {scan.facts.frames.describe()}; "
                 "pass --frames K or --sum-frames, or have `daskrecon regions` resample each"
             )
+        if request.method.keep:
+            raise InputError("a study keeps no iterations; pass --sweep iterations=1,2,4 instead")
         if not self.sweep:
             return [request.method]
         (name, values), *others = self.sweep.items()
@@ -134,6 +136,8 @@ def checked_study(
     request = dataclasses.replace(request, scan=request.scan.with_layers(**layers))
     methods = asked.variants(request)
     swept = {name: [each.options[name] for each in methods] for name in asked.sweep or ()}
+    if "prior" in swept:
+        swept["prior"] = list(map(str, swept["prior"]))
     images = ["mean", "std", *(["bias", "rmse"] if "truth" in request.scan.layers else [])]
     record = request.record("replicates", images, seed=asked.seed, sweep=swept)
     return request, noted(record, replicates=asked.replicates, sweep=swept)
@@ -189,7 +193,10 @@ def _tuned(
     methods = asked.variants(job.request)
     if earlier is None:
         return job.tuned(methods)
-    before, views = earlier.method, job.request.scan.geometry.sinogram_shape[0]
+    before, views = (
+        job.request.continuing(earlier.method),
+        job.request.scan.geometry.sinogram_shape[0],
+    )
     is_few = job.survey.fewest < ENOUGH * max(each.subset_count(views) for each in methods)
     if before.name == "osem" and is_few and not earlier.notes.get("merges"):
         warn(

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import (
@@ -21,8 +20,10 @@ from daskrecon.data.scan import Scan
 from daskrecon.display import Described
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
+from daskrecon.jobs.autograd import TorchProjector
 from daskrecon.jobs.steps.matrix_storing import open_matrix, store_matrix
 from daskrecon.lazy.arrays import as_array, computed
+from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource, NoBlocks
 from daskrecon.operators.entries import to_csr
@@ -77,7 +78,7 @@ class SystemMatrix(Described):
             )
         slices = volume[None] if volume.ndim == 2 else volume
         mu = self._mu(mu_map, len(slices))
-        if isinstance(slices, da.Array):
+        if is_dask(slices):
             sinogram = self._lazy_forward(slices, mu)
         else:
             sinogram = _forward(slices, self._views(), self, None if mu is None else computed(mu))
@@ -88,7 +89,7 @@ class SystemMatrix(Described):
         values, flat = fit_counts(as_array(sinogram, "the sinogram"), self.geometry)
         extent = self.geometry.extent
         mu = self._mu(mu_map, extent.slices if extent else values.shape[1])
-        if isinstance(values, da.Array):
+        if is_dask(values):
             volume = self._lazy_back(values, mu)
         else:
             volume = _back(values, self._views(), self, None if mu is None else computed(mu))[0]
@@ -130,6 +131,14 @@ class SystemMatrix(Described):
         forward = apply(operator.forward, geometry.grid.shape)
         back = apply(operator.back, geometry.sinogram_shape)
         return LinearOperator(self.shape, forward, back, forward, np.float32, back)
+
+    def as_torch(self, *, mu_map: Any = None) -> TorchProjector:
+        """`forward` as a differentiable function of tensors, with any batch axes in front; its
+        `back` is the adjoint. It runs on the CPU, and independent slices of a batch are lanes."""
+        self._refuse_unused(self.geometry, mu_map is not None)
+        return TorchProjector(
+            self, None if mu_map is None else computed(as_array(mu_map, "mu_map"))
+        )
 
     def describe(self) -> dict[str, Any]:
         size = {"shape": f"{self.shape[0]} x {self.shape[1]}", "size": as_size(self._source.nbytes)}
@@ -181,7 +190,7 @@ class SystemMatrix(Described):
         maps = (None, None) if mu is None else (da.asarray(mu).rechunk((slabs, -1, -1)), "syx")
         return slabs, (views, "v", dask.delayed(self, traverse=False), None, *maps)
 
-    def _lazy_forward(self, volume: da.Array, mu: Any) -> Any:
+    def _lazy_forward(self, volume: "da.Array", mu: Any) -> Any:
         slabs, shared = self._graph_inputs(volume.chunks[0], mu)
         rest = dict(zip("bt", self.geometry.sinogram_shape[1:], strict=False))
         axes = "vs" + "".join(rest)
@@ -193,7 +202,7 @@ class SystemMatrix(Described):
             meta=np.empty((0,) * len(axes), np.float32),
         )  # fmt: skip
 
-    def _lazy_back(self, sinogram: da.Array, mu: Any) -> Any:
+    def _lazy_back(self, sinogram: "da.Array", mu: Any) -> Any:
         slabs, shared = self._graph_inputs(sinogram.chunks[1], mu)
         chunks = (shared[0].chunks[0], slabs, *[-1] * (sinogram.ndim - 2))
         axes, image = "vsbt", dict(zip("yx", self.geometry.grid.shape, strict=True))

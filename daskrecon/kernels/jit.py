@@ -18,6 +18,7 @@ from numba.core import caching, entrypoints
 from numba.core.serialize import dumps
 
 from daskrecon.folders import cache_folder
+from daskrecon.process import PROCESS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +27,10 @@ OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"
 _DIGEST = 32  # bytes
 
 # numba would load other packages' extensions at the first call, outside its lock. One that adds to
-# an operator, as uproot's awkward does, then breaks what another thread is compiling.
+# an operator, as uproot's awkward does, then breaks what another thread is compiling. Our
+# kernels need none of them, and they are slow to load.
+if PROCESS.is_ours:
+    entrypoints._already_initialized = True
 entrypoints.init_all()
 
 
@@ -103,9 +107,12 @@ class _SharedCache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            found = super().load_overload(sig, target_context)
         except Exception:  # an entry of another Python can fail to unpickle in any way
-            return None
+            found = None
+        if found is None:
+            PROCESS.compiling()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):

@@ -4,13 +4,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
-import dask
-import dask.array as da
 import numpy as np
-from dask.system import CPU_COUNT
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
+from daskrecon.lazy.dask_array import da, is_dask
 
 _CHUNK_BYTES = 1 << 24
 _CHUNK_SLICES = 16
@@ -39,8 +37,11 @@ def view_chunks(shape: tuple[int, ...], *, stored: bool = False) -> tuple[int, .
 def part_of(values: Any, axis: int, span: range) -> Any:
     part = values[(slice(None),) * axis + (slice(span.start, span.stop, span.step),)]
     # Culled, or every part would carry the graph of the whole.
-    is_graph = isinstance(part, da.Array) and not holds_futures(part)
-    return dask.optimize(part)[0] if is_graph else part
+    if not is_dask(part) or holds_futures(part):
+        return part
+    import dask
+
+    return dask.optimize(part)[0]
 
 
 def as_array(values: Any, name: str) -> Any:
@@ -49,10 +50,10 @@ def as_array(values: Any, name: str) -> Any:
         values = values.data
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values; fill them, and set their efficiency to zero")
-    if hasattr(values, "chunks") and not isinstance(values, da.Array):
+    if hasattr(values, "chunks") and not is_dask(values):
         values = da.from_array(values, chunks=values.chunks or "auto", name=False)
     try:
-        array = values if isinstance(values, da.Array) else np.asarray(values)
+        array = values if is_dask(values) else np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name} should be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
@@ -66,19 +67,24 @@ def as_array(values: Any, name: str) -> Any:
 def holds_futures(values: Any) -> bool:
     """Whether `values` is a dask collection that rests on data persisted on a cluster."""
     distributed = sys.modules.get("distributed")
-    return bool(distributed and dask.is_dask_collection(values) and distributed.futures_of(values))
+    return bool(distributed and is_dask(values) and distributed.futures_of(values))
 
 
 def computed(values: Any) -> Array:
     """`values` in memory, worked out in this thread: it is usually a task's already."""
-    if isinstance(values, da.Array):
+    if is_dask(values):
+        import dask
+
         values = values.compute(scheduler=None if holds_futures(values) else dask.get)
     return np.asarray(values)
 
 
 def on_threads(values: Any) -> Any:
     """As `computed`, on all cores. The threads that dask keeps are missing in a forked process."""
-    if not dask.is_dask_collection(values):
+    if not hasattr(values, "__dask_graph__"):
         return values
+    import dask
+    from dask.system import CPU_COUNT
+
     with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
         return values.compute(scheduler=None if holds_futures(values) else pool)

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.lazy.arrays import computed, part_of, view_chunks
+from daskrecon.lazy.dask_array import da
 from daskrecon.lazy.windows import Window, lazy_array, windowed
 
 
@@ -38,7 +38,7 @@ class ByView(ABC):
             values[at] = self.part(index, tuple(box))
         return values[*(slice(None) if isinstance(each, slice) else 0 for each in where)]
 
-    def lazy(self) -> da.Array:
+    def lazy(self) -> "da.Array":
         return lazy_array(self, self.shape, np.float32, view_chunks(self.shape))
 
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.lazy.retrying import patiently
 
 
@@ -29,7 +29,7 @@ class LazySource:
 
 def lazy_array(
     source: Any, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]
-) -> da.Array:
+) -> "da.Array":
     """A dask array that indexes `source` on the workers; `source` is small and picklable."""
     sized, meta = LazySource(source, shape, np.dtype(dtype)), np.empty((0,) * len(shape), dtype)
     # A name of its own each time, or dask would hand back what a since changed file once held.
@@ -72,7 +72,7 @@ class Window:
 
 def windowed(values: Any) -> Any:
     """A `Window` on an array that comes straight from `lazy_array`; any other as it is."""
-    if isinstance(values, da.Array):
+    if is_dask(values):
         key = f"original-{values.name}"
         source = values.dask.layers.get(key, {}).get(key)
         if isinstance(source, LazySource):

@@ -19,6 +19,7 @@ from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.events import Bins
 from daskrecon.operators.fourier import FourierOperator
+from daskrecon.operators.guided import Guided, KernelOptions
 from daskrecon.operators.sieve import Sieve
 from daskrecon.scanners.base import Scanner
 from daskrecon.scanners.pairs.geometry import PairGeometry
@@ -70,6 +71,7 @@ class Assembly:
     fineness: int = 1
     sieve: float | None = None
     fourier: bool = False
+    kernel: KernelOptions | None = None
 
     def model(self, layers: dict[str, Array], views: Array | None = None) -> Model:
         """`layers` have their lanes last, and hold these `views`, or all."""
@@ -128,6 +130,8 @@ class Assembly:
         counts, background, factor = layers["counts"], layers.get("background"), self.fineness
         if self.sieve:
             operator = Sieve(operator, self.sieve)
+        if self.kernel:
+            operator = Guided(operator, self.kernel, layers["anatomy"])
         # Small pixels keep the units of the large one that they make up.
         gain = self.facts.gain(self.geometry) / factor ** (2 * self.geometry.voxels_hold_totals)
         efficiency = _product(np.full((1,) * counts.ndim, gain, np.float32), of_bins, survival)

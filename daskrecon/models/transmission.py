@@ -20,6 +20,8 @@ _ALL = slice(None)
 # FBP takes a bin with no net counts to have half a count; or, where the values are not counts of
 # photons, this share of the blank if that is less.
 _DARKEST = 1e-3
+# A view's say in its bin's gain ends at this many deviations, plus this share of its counts.
+_OUTLYING, _CREEP = 2.0, 0.005
 
 
 class Parabolas(NamedTuple):
@@ -33,8 +35,8 @@ class Parabolas(NamedTuple):
 class GainedGradient(NamedTuple):
     slope: Array
     likelihood: Array
-    explained: Array  # (bin, lane): the counts that came through the object, by EM's share
-    passing: Array  # and those expected to
+    excess: Array  # (bin, lane): the weighted sum over the views of counts / means - 1
+    weights: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,7 +71,11 @@ class TransmissionModel(Model):
             passing = self._passing(views, projection)
             ratio = self._to_ratio(views, self._mean(views, passing), sums)
             if totals is not None:
-                totals[:] += [each.sum(0, np.float64) for each in (passing * ratio, passing)]
+                # Edges misfit in the few views that graze them, which must not decide.
+                roots = np.sqrt(passing)
+                most = _OUTLYING + _CREEP * roots
+                scores = np.clip((ratio - 1) * roots, -most, most)
+                totals[:] += [each.sum(0, np.float64) for each in (scores, roots)]
             passing *= self._by_rows(np.subtract(1, ratio, out=ratio))
             passing *= of_views(self.gain, views)
             return passing

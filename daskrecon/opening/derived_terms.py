@@ -6,11 +6,6 @@ import numpy as np
 import scipy
 
 from daskrecon.arrays import Array, divide, plain
-from daskrecon.checks.conjugates import found_axis
-from daskrecon.checks.examination import better_axis, has_twins
-from daskrecon.corrections.center import find_center
-from daskrecon.corrections.coincidence import attenuation_factors, histogram_events
-from daskrecon.corrections.outline import body_outline
 from daskrecon.data.blanks import has_sources
 from daskrecon.data.fitting import fit_sinogram
 from daskrecon.data.sampling import checked_form, sampled_parts, take_sample
@@ -43,6 +38,8 @@ def with_outline(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
     if options.mu_outline > 2:
         raise InputError(f"--mu-outline should be per cm, near 0.15, but is {options.mu_outline:g}")
     counts = computed(scan.layers["counts"])
+    from daskrecon.corrections.outline import body_outline
+
     outline = body_outline(counts, scan.geometry, options.outline_threshold)
     reading.assumed.append(f"attenuation is {options.mu_outline:g} within the body's outline")
     return scan.with_layers(mu_map=outline * np.float32(options.mu_outline))
@@ -62,6 +59,8 @@ def from_events(reading: Reading, options: ScanOptions) -> Reading:
             "events name detectors, so they need a ring, a cylinder or a table of crystals; pass "
             "--geometry FILE"
         )
+    from daskrecon.corrections.coincidence import histogram_events
+
     return Reading(
         f"{reading.format} events", histogram_events(reading.counts, ring), assumed=reading.assumed
     )
@@ -91,6 +90,8 @@ def with_transmission(scan: Scan, blank: Any, reading: Reading, options: ScanOpt
         )
     )
     fwhm = 2 * geometry.sampling if options.transmission_fwhm is None else options.transmission_fwhm
+    from daskrecon.corrections.coincidence import attenuation_factors
+
     factors = attenuation_factors(passed, sent, fwhm / FWHM_PER_SIGMA / geometry.sampling)
     factors = factors.reshape(factors.shape + (1,) * (scan.layers["counts"].ndim - 3))
     return scan.with_layers(efficiency=factors * scan.layers.get("efficiency", np.float32(1)))
@@ -122,7 +123,11 @@ def _found_center(scan: Scan) -> float:
     sinograms = np.concatenate(
         [_linear(scan.select(at, at + 1)) for at in np.unique(chosen).tolist()], 1
     )
+    from daskrecon.corrections.center import find_center
+
     found = round(find_center(sinograms, np.array(scan.geometry.angles)), 2)
+    from daskrecon.checks.examination import better_axis
+
     # Attenuation misleads that search, above all in half a turn of a camera.
     return better_axis(take_sample(sampled_parts(scan)).replace(axis=found))
 
@@ -130,6 +135,9 @@ def _found_center(scan: Scan) -> float:
 def _converging_center(scan: Scan) -> float:
     geometry = scan.geometry
     assert isinstance(geometry, Converging)
+    from daskrecon.checks.conjugates import found_axis
+    from daskrecon.checks.examination import has_twins
+
     axis = found_axis(take_sample(sampled_parts(scan)), geometry) if has_twins(geometry) else None
     if axis is None:
         raise InputError(

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.corrections.randoms import fan_sums, fit_factors, singles_factors
 from daskrecon.data.fitting import fit_sinogram
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
@@ -23,7 +22,6 @@ from daskrecon.opening.pair_factors import Inverse, ModuleEfficiency, Normalizat
 from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.scanners.pairs.events import Remarks, real_crystals
 from daskrecon.scanners.pairs.geometry import PairGeometry
-from daskrecon.scanners.registry import pair_scanner_of
 from daskrecon.stores.events import EventCounts, sorted_events
 from daskrecon.stores.location import Location
 
@@ -137,6 +135,9 @@ def _random_factors(
     remarks: Remarks | None,
 ) -> Any:
     events, is_real, remarks = scan.events, real_crystals(geometry), remarks or Remarks()
+    from daskrecon.corrections.randoms import fan_sums, fit_factors, singles_factors
+    from daskrecon.scanners.registry import pair_scanner_of
+
     if options.singles is None and events and remarks.has_delayed:
         fans = fan_sums(events.delayed(), len(is_real))
         reading.assume(

@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
@@ -13,6 +12,7 @@ from daskrecon.files.base import Reading
 from daskrecon.files.exposures import NOUNS, Exposures
 from daskrecon.files.raw import read_part
 from daskrecon.lazy.arrays import computed
+from daskrecon.lazy.dask_array import da
 
 # The values of a stack that are looked at: quick to read, and plenty for a tile's mean.
 _SAMPLED_VALUES = 1 << 20

@@ -11,8 +11,6 @@ import numpy as np
 from daskrecon.corrections.placement import NamedMasks
 from daskrecon.data.frames import Stack
 from daskrecon.data.scan import Scan
-from daskrecon.data.scan_saving import read_scan
-from daskrecon.data.stored import open_result
 from daskrecon.errors import InputError
 from daskrecon.files import find_format, nifti, table, unreadable
 from daskrecon.files.angles import from_range
@@ -67,6 +65,8 @@ def read(source: Any, options: ScanOptions) -> Reading:
     options = options.replace(dataset=name) if name else options
     found = None
     if is_path(source) and _is_store(location := Location.of(source)):
+        from daskrecon.data.scan_saving import read_scan
+
         reading = _from_scan(read_scan(location), "daskrecon scan")
     elif is_path(source):
         found = find_format(path := Path(location.url))
@@ -222,6 +222,8 @@ def read_image(source: Any) -> Any:
     if not is_path(source):
         return source
     source, name = _split_name(source)
+    from daskrecon.data.stored import open_result
+
     if _is_store(location := Location.of(source)):
         return open_result(location)
     found = find_format(path := Path(location.url))

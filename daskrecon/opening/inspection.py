@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.corrections.placement import PlacedImage, extent
-from daskrecon.data.stored import KINDS, open_result
 from daskrecon.files.base import NotAScanError
 from daskrecon.files.options import ScanOptions
 from daskrecon.lazy.arrays import computed
@@ -28,14 +27,19 @@ class Report(NamedTuple):
 
 
 def holds_result(path: Any) -> bool:
-    root = read_root(Location.of(path))
-    return root is not None and root["kind"] in KINDS
+    if (root := read_root(Location.of(path))) is None:
+        return False
+    from daskrecon.data.stored import KINDS
+
+    return root["kind"] in KINDS
 
 
 def inspect_path(path: Any, options: dict[str, Any]) -> Report:
     root = read_root(Location.of(path))
     if root is None or root["kind"] == "scan":
         return _inspect_scan(path, ScanOptions(**options))
+    from daskrecon.data.stored import KINDS, open_result
+
     facts = {
         "format": f"daskrecon {root['kind']}",
         "finished": "yes" if root.get("complete") else "no",

@@ -17,7 +17,6 @@ from daskrecon.lazy.arrays import computed
 from daskrecon.opening import inputs
 from daskrecon.opening.belonging import Piece, check_together, exposures_of, peaks_of, places_of
 from daskrecon.scanners.joint.geometry import JointGeometry, Part
-from daskrecon.scanners.joint.scanner import Stretch
 
 _IMAGES = "mu_map", "anatomy", "truth", "support", "rois"
 # These are the whole volume's, and no part's.
@@ -155,6 +154,8 @@ def _stitched(name: str, pieces: list[Piece], geometry: JointGeometry) -> Array 
         return None
     shape = (*geometry.grid.shape, geometry.extent.slices)
     total, weights = np.zeros(shape, np.float32), np.zeros((1, 1, shape[-1]), np.float32)
+    from daskrecon.scanners.joint.scanner import Stretch
+
     for piece, part in zip(pieces, geometry.parts, strict=True):
         if piece.scan.geometry.grid != geometry.grid:
             raise InputError(f"the beds' own {name} lie on different grids; pass --size")

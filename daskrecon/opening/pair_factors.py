@@ -1,21 +1,21 @@
 """Sinograms that are expanded from factors of the crystals: normalizations and randoms."""
 
 import hashlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
 from daskrecon.files.interfile.normalization import Components
-from daskrecon.kernels.module_pairs import ModulePairs, scale_by_modules
 from daskrecon.lazy.by_view import ByView, one_view
 from daskrecon.lazy.windows import windowed
 from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
-from daskrecon.scanners.cylinder.scanner import CylinderScanner
 from daskrecon.scanners.pairs.geometry import PairGeometry
-from daskrecon.scanners.registry import pair_scanner_of
+
+if TYPE_CHECKING:
+    from daskrecon.kernels.module_pairs import ModulePairs
 
 
 class _OfLines(ByView):
@@ -38,6 +38,8 @@ class Randoms(_OfLines):
         super().__init__(geometry, self._factors)
 
     def view(self, index: int) -> Array:
+        from daskrecon.scanners.registry import pair_scanner_of
+
         products = pair_scanner_of(self._geometry).pair_products(self._factors, index)
         return products.reshape(self.shape[1:])
 
@@ -66,6 +68,8 @@ class Normalization(_OfLines):
         geometry, parts = self._geometry, self._components
         views = index * geometry.mashing + np.arange(geometry.mashing)
         across = parts.interference[views % len(parts.interference), self._bins]
+        from daskrecon.scanners.cylinder.scanner import CylinderScanner
+
         sums = CylinderScanner(geometry).pair_products(parts.crystals, index, across, parts.axial)
         sums *= parts.geometric[geometry.row_table.plane, self._bins]
         return sums.reshape(self.shape[1:])
@@ -74,7 +78,7 @@ class Normalization(_OfLines):
 class ModuleEfficiency(_OfLines):
     _geometry: CrystalTable
 
-    def __init__(self, geometry: PairGeometry, pairs: ModulePairs) -> None:
+    def __init__(self, geometry: PairGeometry, pairs: "ModulePairs") -> None:
         if not isinstance(geometry, CrystalTable) or len(geometry.positions) != len(pairs.crystals):
             raise InputError(
                 f"the list's efficiencies are for its own {len(pairs.crystals)} crystals; give "
@@ -85,8 +89,12 @@ class ModuleEfficiency(_OfLines):
 
     def view(self, index: int) -> Array:
         geometry = self._geometry
+        from daskrecon.scanners.registry import pair_scanner_of
+
         values = pair_scanner_of(geometry).pair_products(np.ones(len(geometry.positions)), index)
         ends = geometry.crystals_of(np.array(index), *np.indices(values.shape))
+        from daskrecon.kernels.module_pairs import scale_by_modules
+
         scale_by_modules(self._pairs, *(each.ravel() for each in ends), values.reshape(-1))
         return values.reshape(self.shape[1:])
 

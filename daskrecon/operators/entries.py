@@ -4,7 +4,7 @@ import hashlib
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError

@@ -15,6 +15,8 @@ from daskrecon.plans.blockwise_problem import Sharded, SlabParts, SpreadProblem,
 from daskrecon.plans.checkpoints import Checkpoints, label, packed, unpacked
 from daskrecon.plans.outputs import Finished, Output
 from daskrecon.plans.recipe import Recipe
+from daskrecon.plans.watching import Watcher
+from daskrecon.solvers.keeping import image_so_far, solver_of
 from daskrecon.solvers.loop import Run, final_images, iterate
 
 # The scheduler remembers every ancestor of a live value, so the chain is cut after this many.
@@ -28,6 +30,7 @@ def run_blockwise(
     spans: Sequence[range],
     blocks: int,
     output: Output,
+    watcher: Watcher | None = None,
 ) -> list[Finished]:
     """dask computes again what a worker took with it. Where it cannot, the graph is built anew."""
     keeper, blame = _Keeper(runner, spans, output.checkpoints), Blame()
@@ -37,17 +40,26 @@ def run_blockwise(
     while True:
         problem = SpreadProblem(runner, recipe, scan, slabs, output.pulse)
         try:
-            return _attempt(runner, problem, recipe, keeper, output)
+            return _attempt(runner, problem, recipe, keeper, output, watcher)
         except DisturbedError as error:
             blame.add(error.deaths, keeper.iteration, f"the work after step {keeper.iteration}")
 
 
 def _attempt(
-    runner: Runner, problem: SpreadProblem, recipe: Recipe, keeper: "_Keeper", output: Output
+    runner: Runner,
+    problem: SpreadProblem,
+    recipe: Recipe,
+    keeper: "_Keeper",
+    output: Output,
+    watcher: Watcher | None,
 ) -> list[Finished]:
     method, slices = recipe.method, sum(map(len, keeper.spans))
-    solver = method.solver(problem)
+    solver = solver_of(method, problem)
     run = keeper.resume(problem) or Run(solver.start())
+
+    def lanes() -> Array:
+        return problem.read({"image": image_so_far(problem, solver, method, run.state)})["image"]
+
     for _ in iterate(problem, solver, run, method.steps):
         output.pulse.report(
             f"iterations-{label(keeper.spans[0])}", slices * run.iteration / (method.steps + 1)
@@ -55,6 +67,7 @@ def _attempt(
         output.pulse.check()
         if run.iteration < method.steps and keeper.is_due():
             keeper.checkpoint(problem, run)
+        run.is_stopped = bool(watcher and watcher.stops(run.iteration, lanes))
     images = final_images(problem, solver, method, run.state)
     where, histories = Sharded(list(keeper.spans)), keeper.by_slab(run.history)
     # The checkpoints stay until the whole store is finished: any slab's last write may fail.

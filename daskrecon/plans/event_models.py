@@ -98,5 +98,10 @@ class EventModels:
         for values in self.maps.values():
             content.update(plain(values).data)
         assembly, views = self.assembly, [self.block.first_view + view for view in self.views]
-        model = assembly.facts.gain(assembly.geometry), assembly.fineness, assembly.sieve
+        model = (
+            assembly.facts.gain(assembly.geometry),
+            assembly.fineness,
+            assembly.sieve,
+            assembly.kernel,
+        )
         return digest([build(), assembly.source.key, model, views, content.hexdigest()])

@@ -22,6 +22,12 @@ _IMAGES_A_PROJECTION = 3
 _BYTES_AN_EVENT = 28
 
 
+def _more_images(method: Method) -> int:
+    """A prior of the user's works in float64, and makes temporaries."""
+    is_custom = not isinstance(method.options.get("prior", ""), str)
+    return len(method.keep or ()) + 6 * bool(method.kernel_options) + 16 * is_custom
+
+
 @dataclass(frozen=True)
 class Needs:
     """The bytes of the arrays that a job holds, for each lane."""
@@ -47,8 +53,8 @@ class Needs:
         )
         by_rows = sinogram * geometry.beams[-1].rows.stop / geometry.sinogram_shape[1]
         footprint = method.footprint(method.subset_count(geometry.sinogram_shape[0]))
-        images, shared = footprint.images, footprint.sensitivities
-        if scan.layers.keys() & {"mu_map", "efficiency"}:
+        images, shared = footprint.images + _more_images(method), footprint.sensitivities
+        if scan.layers.keys() & {"mu_map", "efficiency"} or method.kernel_options:
             images, shared = images + shared, 0
         if "mu_map" in scan.layers:
             # The camera keeps a view's attenuation; any other scanner keeps a sinogram of it.
@@ -104,4 +110,5 @@ class VolumeNeeds:
             working += (_IMAGES_A_PROJECTION + 1) * image
         spared = max(0, footprint.sensitivities - 2)
         images = footprint.images - _IMAGES_A_PROJECTION + footprint.sensitivities - spared + given
+        images += _more_images(method)
         return cls(image, int(images * image), spared * image, sinograms, int(working))

@@ -81,8 +81,11 @@ class Planner:
             del self._savings[0]
         self._usable = int(USABLE * resources.memory)
 
-    def plan(self, options: Running, earlier: Any = None) -> Plan:
-        """A job goes on with its `earlier` plan where it can, to end with the very same bits."""
+    def plan(self, options: Running, earlier: Any = None, *, watched: bool = False) -> Plan:
+        """A job goes on with its `earlier` plan where it can, to end with the very same bits.
+
+        If it is `watched`, all slabs go in step.
+        """
         shapes = self._shapes(options)
         if (
             earlier
@@ -90,8 +93,16 @@ class Planner:
             and options.slab in (None, earlier["slab"])
         ):
             shapes.insert(0, (earlier["name"], earlier["slab"], earlier["view_blocks"]))
+        if watched:
+            shapes = [("blockwise", *shape[1:]) for shape in shapes if not self._is_cut(*shape)]
+            shapes.append(("blockwise", self._scan.slices, 1))
         plans = [self._sized(*shape, saving=each) for shape in shapes for each in self._savings]
         return self._first_that_fits(plans, options)
+
+    def _is_cut(self, name: str, slab: int, blocks: int = 1) -> bool:
+        """Whether coupled slices are solved in slabs that overlap."""
+        is_thin = name == "slabs" and slab < self._scan.slices
+        return is_thin and is_coupled(self._scan, self._method)
 
     def recipe(self, plan: Plan) -> Recipe:
         coupled = is_coupled(self._scan, self._method)
@@ -151,14 +162,15 @@ class Planner:
                 "among tasks; use --plan slabs"
             )
         by_slabs = options.plan == "slabs" or not method.splits_views
-        cuts = self._cuts(options) if scan.geometry.cuts_into_slabs else []
+        can_cut = scan.geometry.cuts_into_slabs and not method.needs_whole_volume
+        cuts = self._cuts(options) if can_cut else []
         if cuts and ((asked and asked < slices) or (not method.steps and options.plan == "auto")):
             return cuts
         if coupled and method.reach and not scan.geometry.couples_slices and options.plan == "auto":
             cuts = self._overlapping(asked)
             if slices > _HELD_SLICES and method.gains_from_thin_slabs and not asked:
                 return cuts
-        if coupled and (by_slabs or scan.geometry.couples_slices):
+        if coupled and (by_slabs or scan.geometry.couples_slices or method.needs_whole_volume):
             if asked and asked < slices:
                 warn(f"the slices are coupled, so all {slices} stay in one slab")
             thicknesses = [slices]
@@ -258,8 +270,7 @@ class Planner:
         saving: Saving = Saving.NOTHING,
     ) -> Plan:
         on, needs, slices = self._on, self._needs, self._scan.slices
-        is_cut = name == "slabs" and slab < slices and not self._volume
-        margin = self._method.reach * is_cut
+        margin = self._method.reach * (self._is_cut(name, slab) and not self._volume)
         solved = min(slices, slab + 2 * margin)
         slabs, one = math.ceil(slices / slab), needs.of_slab(solved * batch)
         if name == "slabs":
@@ -289,7 +300,7 @@ class Planner:
             projector = "streamed" if self._given and self._reuses_matrix else "on the fly"
         projector = "fourier" if self._method.by_fourier else projector
         disk = needs.image * (
-            self._frames * slices * len(self._method.output_names) + saved * needs.images / 2
+            self._frames * slices * len(self._method.image_names) + saved * needs.images / 2
         )
         if projector == "stored" and not self._given and self._origin.nbytes < cache_limit():
             disk += disk_bytes(self._origin)

@@ -29,7 +29,7 @@ class Recipe:
 
     def assembly(self, slab: Scan) -> Assembly:
         method, geometry = self.method, slab.geometry if self.coupled else slab.geometry.uncoupled()
-        options = method.fineness, method.sieve_fwhm, method.by_fourier
+        options = method.fineness, method.sieve_fwhm, method.by_fourier, method.kernel_options
         return Assembly(geometry, slab.facts, self.source, *options)
 
     def subsets(self, slab: Scan, layers: dict[str, Array]) -> list[Iterable[Model]]:

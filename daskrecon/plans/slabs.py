@@ -14,6 +14,7 @@ from daskrecon.plans.loading import load_lanes, slab_of, with_neighbors
 from daskrecon.plans.outputs import Finished, Output
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.task_size import Pace
+from daskrecon.solvers.keeping import solver_of
 from daskrecon.solvers.loop import Run, final_images, iterate
 
 
@@ -74,7 +75,7 @@ def _solve(
     """The images and the history. All else is freed before those are written."""
     method, pulse = recipe.method, output.pulse
     problem = recipe.problem(slab, load_lanes(slab), pulse.check)
-    solver, saved = method.solver(problem), trail.resume()
+    solver, saved = solver_of(method, problem), trail.resume()
     run = unpacked(saved[1], saved[0]) if saved else Run(solver.start())
     del saved
     for _ in iterate(problem, solver, run, method.steps):

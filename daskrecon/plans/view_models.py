@@ -37,7 +37,8 @@ def subsets_of(
     assembly: Assembly, block: Scan, layers: dict[str, Array], subsets: int, streams: bool
 ) -> list[Iterable[Model]]:
     """`layers` has the scan's images."""
-    maps = {name: layers[name] for name in layers.keys() & {"mu_map"}}
+    wanted = ["mu_map", *["anatomy"] * bool(assembly.kernel)]
+    maps = {name: layers[name] for name in wanted if name in layers}
     views = range(len(block.layers["counts"]))
     models = StreamedModels if block.events is None else EventModels
     found = [models(assembly, block, maps, views[at::subsets]) for at in range(subsets)]

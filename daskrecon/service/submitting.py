@@ -88,7 +88,8 @@ def submit(
     passed: dict[str, Any] = request.options.model_dump(include=_PASSED_ON) | {"progress": False}
     if request.options.check and not scan.wants_scatter:
         # Here too, while the user is there to hear of it. The job keeps its own findings.
-        warn_of(findings_unless_damaged(request.by_geometry, *sampled_parts(request.described)))
+        found = findings_unless_damaged(request.by_geometry, *sampled_parts(request.described))
+        warn_of(request.unmet(found) or ())
     with access.connected() as client:
         sizing = {"replicates": replicates, "sweep": sweep, "matrix": matrix, "client": client}
         plan(request.scan, request.method, **sizing | passed)

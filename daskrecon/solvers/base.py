@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, TypeAlias
+
+from pydantic import field_validator
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
 from daskrecon.models.facts import Kind
+from daskrecon.operators.guided import KernelOptions
 from daskrecon.operators.sparse import WIDE
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
-from daskrecon.specs import NonNegative, Spec
+from daskrecon.specs import Count, FromArray, NonNegative, Spec
 
 State: TypeAlias = dict[str, Field]
 
@@ -20,6 +23,7 @@ HISTORY_MAXIMA = ("change", "distance", "lost", "passes", "rhat", "autocorrelati
 # Up to this many bins, or pixels across, the strip matrix is about as fast as the Fourier
 # projector.
 _MOST_DIRECT = 256
+KEPT = "iteration_"  # and its number: the name of an image
 USUAL_METHODS: dict[Kind, str] = {
     "emission": "osem",
     "transmission": "ossps",
@@ -70,11 +74,14 @@ class Method(Spec):
         The FWHM in mm of a Gaussian that smooths the result, in all three directions.
     axial_filter : float, optional
         Another FWHM across the slices; 0 smooths each slice on its own.
+    keep : sequence of int, optional
+        Iterations whose images the result has as `kept`, without those filters.
     """
 
     name: str
     post_filter: NonNegative = 0.0
     axial_filter: NonNegative | None = None
+    keep: Annotated[tuple[Count, ...], FromArray] | None = None
 
     kinds: ClassVar[tuple[Kind, ...]] = ("emission",)
     uses: ClassVar[tuple[str, ...]] = ("start", "support")
@@ -86,6 +93,11 @@ class Method(Spec):
     maximizes: ClassVar[bool] = False
     # Whether a longer run passes through the result of a shorter one.
     extends: ClassVar[bool] = True
+
+    @field_validator("keep", mode="before")
+    @classmethod
+    def _from_text(cls, value: object) -> object:
+        return value.split(",") if isinstance(value, str) else value
 
     @abstractmethod
     def solver(self, problem: Problem) -> Solver: ...
@@ -111,11 +123,35 @@ class Method(Spec):
                 "emission only in fbp, so it is not used; leave out --fourier"
             )
             return self.replace(fourier=False)
-        is_large = (
-            geometry.sinogram_shape[1] > _MOST_DIRECT and max(geometry.grid.shape) > _MOST_DIRECT
-        )
+        grid = geometry.grid
+        # Pixels wider than the bins would show their steps in the strips, and not in it.
+        is_large = min(geometry.sinogram_shape[1], max(grid.shape)) > _MOST_DIRECT
+        is_large &= max(grid.spacing) < 1.001 * geometry.sampling
         is_open = self.options.get("fourier", False) is None
         return self.replace(fourier=True) if is_open and is_large and has_fourier else self
+
+    def with_checked_code(self, geometry: Geometry, slices: int) -> Self:
+        """Try out any functions of the user's."""
+        return self
+
+    @property
+    def image_names(self) -> tuple[str, ...]:
+        return *self.output_names, *(f"{KEPT}{each}" for each in sorted(set(self.keep or ())))
+
+    @property
+    def has_iterates(self) -> bool:
+        """Whether there is an image to show after each step."""
+        return self.steps > 0
+
+    @property
+    def needs_whole_volume(self) -> bool:
+        """Whether the slices that it couples cannot be cut into slabs, even with halos."""
+        return False
+
+    @property
+    def kernel_options(self) -> KernelOptions | None:
+        """Of the kernel that the image is built with from the anatomy, if it is."""
+        return None
 
     @property
     def by_fourier(self) -> bool:
@@ -227,6 +263,9 @@ class Method(Spec):
             )
         for name in {"start", "support"}.intersection(layers).difference(self.uses):
             raise InputError(f"{self.name} has no use for a {name} image; leave it out")
+        if self.keep and (not self.has_iterates or max(self.keep) > self.steps):
+            has = f"runs {self.steps}" if self.has_iterates else "has none with an image of its own"
+            raise InputError(f"--keep asks for iteration {max(self.keep)}, but {self.name} {has}")
         self.subset_count(geometry.sinogram_shape[0])
         widest = max(self.post_filter, self.sieve_fwhm or 0)
         if widest > 2 * geometry.grid.reach or self.axial_fwhm > 1000 * geometry.voxel_size[0]:

@@ -21,6 +21,7 @@ class Run:
     iteration: int = 0
     history: dict[str, list[Array]] = field(default_factory=dict)
     unread: list[State] = field(default_factory=list)
+    is_stopped: bool = False  # by whoever iterates
 
     def catch_up(self, problem: Problem, running: Any = np.True_, behind: int = 0) -> Any:
         """Read all but the last `behind` iterations' values. Gives the lanes that go on."""
@@ -37,7 +38,7 @@ class Run:
 def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iterator[Run]:
     """Advance `run`, pausing after each step; its state may then be swapped for an equal one."""
     running = problem.read(_pick(run.state, "running")).get("running", np.True_)
-    while run.iteration < iterations and running.any():
+    while run.iteration < iterations and running.any() and not run.is_stopped:
         run.state = solver.step(run.state, run.iteration)
         run.iteration += 1
         run.unread.append(problem.set_apart(_pick(run.state, "running", *solver.recorded)))
@@ -45,6 +46,7 @@ def iterate(problem: Problem, solver: Solver, run: Run, iterations: int) -> Iter
         decides = "running" in run.state or run.iteration == iterations
         running = run.catch_up(problem, running, 0 if decides else problem.steps_ahead)
         yield run
+    run.catch_up(problem, running)
     if solver.kept:
         kept = problem.read(problem.set_apart(_pick(run.state, *solver.kept)))
         run.history |= {name: [values] for name, values in kept.items()}

@@ -12,7 +12,9 @@ from pydantic import field_validator, model_validator
 from daskrecon.arrays import Array, divide, lane_sums, typical_value
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.subpixels import finer
 from daskrecon.models.base import Model
+from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.facts import Kind
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
 from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
@@ -46,7 +48,7 @@ class PenalizedMethod(Method):
     Parameters
     ----------
     prior : {"quadratic", "huber", "log-cosh", "relative-difference", "geman-mcclure"}
-        The potential ψ.
+        The potential ψ. Or a `CustomPrior` in place of the whole sum, for which β is 1 by default.
     beta : float, optional
         By default chosen from the noise of a typical slice; `result.method.beta` reports it.
     resolution : float, optional
@@ -67,7 +69,7 @@ class PenalizedMethod(Method):
         β is chosen from the data, the counts are many, and the grid is up to 512 pixels across.
     """
 
-    prior: PriorName
+    prior: PriorName | CustomPrior
     beta: NonNegative | None = None
     resolution: Positive | None = None
     delta: Positive | None = None
@@ -91,7 +93,24 @@ class PenalizedMethod(Method):
     def _one_weight(self) -> Self:
         if self.beta is not None and self.resolution is not None:
             raise ValueError("beta and resolution each set the prior's weight; give one of them")
+        if self.custom and (self.resolution or self.delta or self.bowsher):
+            raise ValueError("resolution, delta and bowsher are for our priors, and not for yours")
         return self
+
+    @property
+    def custom(self) -> CustomPrior | None:
+        return None if isinstance(self.prior, str) else self.prior
+
+    def with_checked_code(self, geometry: Geometry, slices: int) -> Self:
+        if not self.custom:
+            return self
+        shape = slices if self.dimensions == 3 else 1, *finer(geometry, self.fineness).grid.shape
+        beta = 1.0 if self.beta is None else self.beta
+        return self.replace(prior=self.custom.checked(shape), beta=beta)
+
+    @property
+    def needs_whole_volume(self) -> bool:
+        return self.couples_slices and self.custom is not None
 
     @abstractmethod
     def rough_image(self, pilot: LocalProblem) -> Array:
@@ -111,10 +130,16 @@ class PenalizedMethod(Method):
 
     @property
     def needs_tuning(self) -> bool:
-        return self.beta is None or (self.delta is None and self.prior != "quadratic")
+        has_scale = self.prior != "quadratic" and not self.custom
+        return self.beta is None or (self.delta is None and has_scale)
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
+        if self.custom and not self.splits_views:
+            raise InputError(
+                f"{self.name} changes one pixel at a time, which a prior of yours cannot follow; "
+                "use SVRG or OSSPS"
+            )
         if self.bowsher and "anatomy" not in layers:
             raise InputError("Bowsher weights need an anatomical image; pass --anatomy FILE")
         if "anatomy" in layers and self.bowsher is None:
@@ -139,6 +164,7 @@ class PenalizedMethod(Method):
             )
 
     def make_prior(self, geometry: Geometry) -> Prior:
+        assert isinstance(self.prior, str)
         dimensions = 3 if self.couples_slices else 2
         potential = make_potential(self.prior, delta=self.delta or 1.0, gamma=self.gamma)
         steps, weights = neighborhood(geometry.voxel_size, dimensions, self.diagonals)
@@ -146,6 +172,7 @@ class PenalizedMethod(Method):
 
     def tuned(self, pilot: LocalProblem) -> Self:
         """It may only ask for smaller pixels, and is then to be tuned again on those."""
+        assert isinstance(self.prior, str)
         image = _smooth_image(self, pilot)
         if not image.any():
             return self.replace(beta=self.beta or 0.0, resolution=None, delta=self.delta or 1.0)

@@ -1,9 +1,12 @@
 """A prior's terms, as the fields of a problem."""
 
+from typing import Any
+
 import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.grid import Grid
+from daskrecon.models.custom_prior import CustomTerms
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.problem import Field, Function, Problem
 
@@ -15,9 +18,14 @@ class Penalty:
         self._problem = problem
         # The lanes of an uncoupled problem may be replicates, which are no neighbors.
         method = method if problem.coupled else method.replace(dimensions=2)
-        self.prior = prior = method.make_prior(problem.geometry)
+        prior: Any = (
+            CustomTerms(method.custom, method.beta or 0.0, method.couples_slices)
+            if method.custom
+            else method.make_prior(problem.geometry)
+        )
+        self.prior = prior
         self.inside = problem.each(
-            _inside, problem.geometry.grid, problem.given("lanes"), problem.given("support")
+            inside_of, problem.geometry.grid, problem.given("lanes"), problem.given("support")
         )
         anatomy = problem.given("anatomy") if method.bowsher else None
         self.bonds = problem.near(prior.bonds, prior.halo, self.inside, anatomy, method.bowsher)
@@ -44,6 +52,6 @@ class Penalty:
         return self._problem.near(function, self.prior.halo, *images, self.bonds)
 
 
-def _inside(grid: Grid, lanes: Array, support: Array | None) -> Array:
+def inside_of(grid: Grid, lanes: Array, support: Array | None) -> Array:
     inside = plain(np.broadcast_to(grid.support[..., None], (*grid.shape, lanes.shape[-1])))
     return inside if support is None else inside * (support > 0)

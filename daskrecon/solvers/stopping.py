@@ -37,14 +37,19 @@ def progress(
     tolerance: float,
     damping: Field = 1.0,
     left: Field | None = None,
+    *,
+    doubted: bool = False,
 ) -> State:
     """How much `image` differs from the state's, had it not been damped; how far it may still be
     from the optimum; and which lanes go on.
 
-    `left` is an image of what may be left to move. Without it, the changes so far are extrapolated.
+    `left` is an image of what may be left to move. Without it, or beside it if it is
+    `doubted`, the changes so far are extrapolated.
     """
     lengths = problem.pool(problem.each(_lengths, image, state["image"], left))
-    found = problem.each(_judged, lengths, state["path"], state["running"], tolerance, damping)
+    found = problem.each(
+        _judged, lengths, state["path"], state["running"], tolerance, damping, doubted
+    )
     return {
         "change": found.change,
         "distance": found.distance,
@@ -73,12 +78,12 @@ def _lengths(new: Array, old: Array, left: Array | None) -> Array:
 
 
 def _judged(
-    lengths: Array, path: Array, running: Array, tolerance: float, damping: Array
+    lengths: Array, path: Array, running: Array, tolerance: float, damping: Array, doubted: bool
 ) -> _Progress:
     moved, *left = np.sqrt(divide(lengths[1:], lengths[0]))
     change = moved / damping
     path = np.concatenate([path, path[-1:] + change])
-    distance = left[0] if left else _extrapolated(path) * (change > 0)
+    distance = np.max(left + [_extrapolated(path) * (change > 0)] * (doubted or not left), axis=0)
     is_far = distance > max(NEAR, _LOOSER * tolerance)
     return _Progress(change, distance, path, running & ((change > tolerance) | is_far))
 

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import dask.array as da
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
@@ -16,6 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.lazy.arrays import slab_chunks, view_chunks
+from daskrecon.lazy.dask_array import da
 from daskrecon.lazy.retrying import OutageError, patiently
 from daskrecon.lazy.windows import lazy_array
 from daskrecon.stores.chunks import chunks_of
@@ -120,7 +120,7 @@ class StoredArray:
         os.stat(self.location.url)
         return chunks.read(self.location.url, box)
 
-    def lazy(self, slice_axis: int | None) -> da.Array:
+    def lazy(self, slice_axis: int | None) -> "da.Array":
         array = self.as_zarr()
         chunks = array.shape if slice_axis is None else slab_chunks(array.shape, slice_axis)
         if (

@@ -5,8 +5,6 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from dask.utils import parse_bytes
-
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.folders import cache_folder, is_cache_entry
@@ -15,6 +13,8 @@ from daskrecon.stores.location import Location
 
 def cache_limit() -> int:
     text = os.environ.get("DASKRECON_CACHE_SIZE", "4GB")
+    from dask.utils import parse_bytes
+
     try:
         return int(parse_bytes(text))
     except ValueError:

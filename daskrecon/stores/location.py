@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-import fsspec
 import numpy as np
 
 from daskrecon.arrays import Array
@@ -63,6 +62,8 @@ class Location:
 
     @property
     def _filesystem(self) -> Any:
+        import fsspec
+
         try:
             filesystem = fsspec.filesystem(self.url.split("://")[0])
         except (ImportError, ValueError) as error:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from dask.core import istask
 from dask.optimization import cull
@@ -14,6 +13,7 @@ from dask.optimization import cull
 from daskrecon.arrays import Array
 from daskrecon.errors import warn
 from daskrecon.lazy.arrays import holds_futures, slab_chunks
+from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import Window, lazy_array, windowed
 from daskrecon.stores.arrays import StoredArray
@@ -39,7 +39,7 @@ def regrouped(
 
     `compute` runs a dask collection, and `memory` is what is free here and on each worker.
     """
-    if not isinstance(values, da.Array) or holds_futures(values):
+    if not is_dask(values) or holds_futures(values):
         return values
     room, is_file = memory / 4, isinstance(windowed(values), Window)
     if values.shape[axis] == 1:
@@ -69,8 +69,8 @@ def _chunk_bytes(chunk: Sequence[int], dtype: Any) -> int:
 
 
 def on_disk_if_large(
-    values: da.Array, axis: int, compute: Callable[[Any], Any], scratch: Location
-) -> da.Array:
+    values: "da.Array", axis: int, compute: Callable[[Any], Any], scratch: Location
+) -> "da.Array":
     """For one pass in slabs, in which dask would hold all of an array that comes by views."""
     is_thick = values.chunksize[axis] > 2 * slab_chunks(values.shape, axis)[axis]
     is_cut = _chunk_bytes(values.chunksize, values.dtype) <= _HELD < values.nbytes
@@ -79,7 +79,7 @@ def on_disk_if_large(
     return values
 
 
-def _shares_work(values: da.Array, axis: int) -> bool:
+def _shares_work(values: "da.Array", axis: int) -> bool:
     """Whether neighboring chunks both rest on far larger ones, as when it has been rechunked."""
     graph, layers = dict(values.dask), values.dask.layers
     first, second = (
@@ -105,8 +105,8 @@ class _AsWritten:
 
 
 def _by_way_of(
-    scratch: Location, values: da.Array, axis: int, compute: Callable[[Any], Any]
-) -> da.Array:
+    scratch: Location, values: "da.Array", axis: int, compute: Callable[[Any], Any]
+) -> "da.Array":
     wanted, other = slab_chunks(values.shape, axis), int(axis == 0)
     along = values.chunksize[other]
     block = 4 * values.size // values.shape[other] * along * values.chunksize[axis]

@@ -170,9 +170,11 @@ class ResultStore:
             raise InputError(f"{array.location} is damaged: its shape is not {self.record.shape}")
         return values
 
-    def finish(self, writer: StoreWriter, tables: Mapping[str, Table]) -> "ResultStore":
-        """Write all but the images, and commit. Gives the finished store."""
-        record, (x, y, z) = self.record, self.record.facts.origin
+    def finish(
+        self, writer: StoreWriter, tables: Mapping[str, Table], record: Record | None = None
+    ) -> "ResultStore":
+        """Write all but the images, and commit, with this `record` if it has changed."""
+        record, (x, y, z) = record or self.record, self.record.facts.origin
         units, grid = "mm" if record.geometry.in_mm else "bin", record.geometry.grid
         writer.lease.proof.check()
         with writing(writer.location):

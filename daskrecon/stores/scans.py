@@ -4,13 +4,13 @@ import contextlib
 import uuid
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, JobError
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import on_threads, slab_chunks, view_chunks
+from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.lazy.retrying import writing
 from daskrecon.models.facts import ScanFacts
 from daskrecon.models.layers import LAYERS
@@ -73,7 +73,7 @@ def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False
         writer.commit("scan", root)
 
 
-def write_layer(scan: ScanContent, name: str, location: Location, scratch: Location) -> da.Array:
+def write_layer(scan: ScanContent, name: str, location: Location, scratch: Location) -> "da.Array":
     """Gives the layer as it is stored."""
     values, layer = scan.layers[name], LAYERS[name]
     names = _AXES | (_ROW_AXES if scan.geometry.extent else {})
@@ -98,7 +98,7 @@ def write_layer(scan: ScanContent, name: str, location: Location, scratch: Locat
     if leading:
         axes, chunks, files, along = ["frame", *axes], (1, *chunks), (1, *files), along + 1
     array: Any = StoredArray.create(location, values.shape, files, axes, compress=True)
-    lazy = values if isinstance(values, da.Array) else da.from_array(values, chunks, name=False)
+    lazy = values if is_dask(values) else da.from_array(values, chunks, name=False)
     lazy = on_disk_if_large(lazy, along, on_threads, scratch)
     checked = lazy.rechunk(chunks).map_blocks(_finite, name, meta=np.empty(0, np.float32))
     on_threads(da.store(checked, array, lock=False, compute=False))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
+from daskrecon.operators.fourier import FourierOperator
 from daskrecon.operators.sieve import Sieve
 from daskrecon.scanners.registry import scanner_of
 from tests.twins import assert_close, turn
@@ -30,6 +31,8 @@ def _cylinder(size, lanes, **more):
 BLUR = {"radius": np.linspace(60, 120, 7), "psf": (2, 0.05)}
 OPERATORS = {
     "strips": lambda size, lanes: _of(_beam(size)),
+    "fourier": lambda size, lanes: FourierOperator(_beam(size)),
+    "coarse fourier": lambda size, lanes: FourierOperator(_beam(size, pixel_size=11)),
     "attenuated": lambda size, lanes: _of(_beam(size), lanes),
     "coarse attenuated": lambda size, lanes: _of(_beam(size, pixel_size=11), lanes),
     "blurred": lambda size, lanes: _of(_beam(size, **BLUR)),

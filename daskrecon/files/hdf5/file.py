@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
@@ -17,6 +16,7 @@ from daskrecon.files.base import parsing
 from daskrecon.files.hdf5.storage import NeverWrittenError, check_stored, link_target
 from daskrecon.files.limits import check_items, check_shape
 from daskrecon.files.raw import in_slabs
+from daskrecon.lazy.dask_array import da
 
 _ATTRIBUTES = (
     *("units", "unit", "axes", "MATLAB_class", "transformation_type", "vector"),
@@ -105,7 +105,7 @@ class Item:
             return True
         return not (self[:1].any() or self[-1:].any())
 
-    def frames(self, indices: Sequence[int]) -> da.Array:
+    def frames(self, indices: Sequence[int]) -> "da.Array":
         """Some of the first axis, read as runs of neighbors."""
         self._check(at_once=False, frames=indices)
         source = _Runs(self, _as_runs(np.asarray(indices)))

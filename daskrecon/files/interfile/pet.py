@@ -9,7 +9,6 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array, plain
@@ -19,7 +18,8 @@ from daskrecon.files.interfile.data import Scale, open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
 from daskrecon.files.interfile.study import read_lying, read_window
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS, check_shape
-from daskrecon.files.raw import RawArray, in_slabs
+from daskrecon.files.raw import RawArray, of_raw
+from daskrecon.lazy.dask_array import da
 
 _GEOMETRY = "scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
 FACTORS = "factors, and not counts"
@@ -67,7 +67,7 @@ def read_pet(header: Header) -> Reading:
         reading.weights = plain(np.outer(stacked, widths)[None])
     full = views, len(stacked), bins
     source = _Rebinned(segments, views_first, full, shares, read_scale(header))
-    counts = da.empty(full, chunks=-1) if reading.missing else in_slabs(source, full, np.float32)
+    counts = da.empty(full, chunks=-1) if reading.missing else of_raw(source, full, np.float32)
     lying = read_lying(header, reading)
     angles = _angles(header, views, lying, reading)
     reading.scan["origin"] = ScannerOrigin(lying)

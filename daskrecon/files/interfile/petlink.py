@@ -14,7 +14,6 @@ from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.siemens import alternating, read_layout, read_scanner, rows_in_file
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS
 from daskrecon.files.options import ScanOptions
-from daskrecon.kernels.event_lists import split_words
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.segments import rows_of, segments_of_span
 from daskrecon.scanners.pairs.events import Batch, EventSource, Remarks
@@ -143,6 +142,8 @@ class _Words(EventSource):
 
     def _events(self) -> Iterator[tuple[Array, Array]]:
         clock, room = None, np.empty((2, 2 * _WORDS_AT_ONCE), np.uint32)
+        from daskrecon.kernels.event_lists import split_words
+
         with self._path.open("rb") as file:
             file.seek(self._offset)
             while len(words := np.fromfile(file, "<u4", _WORDS_AT_ONCE)):

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.files.interfile.data import Scale
 from daskrecon.files.raw import RawArray
 from daskrecon.lazy.arrays import view_chunks
+from daskrecon.lazy.dask_array import da
 from daskrecon.lazy.windows import lazy_array
 
 
@@ -26,7 +26,7 @@ class Segmented:
         _, views, bins = self.data.shape
         return (views, sum(self.sizes), bins, len(self.firsts))[: 3 + (len(self.firsts) > 1)]
 
-    def lazy(self) -> da.Array:
+    def lazy(self) -> "da.Array":
         return lazy_array(self, self.shape, np.float32, view_chunks(self.shape))
 
     def __getitem__(self, where: tuple[Any, ...]) -> Array:

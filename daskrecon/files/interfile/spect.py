@@ -4,7 +4,6 @@ import dataclasses
 import math
 import re
 
-import dask.array as da
 import numpy as np
 
 from daskrecon.files.base import Reading, Window
@@ -15,6 +14,7 @@ from daskrecon.files.interfile.orbit import ORBIT_FILE, ByHead, check_axis, read
 from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_lying, read_window
 from daskrecon.files.limits import MOST_PARTS
 from daskrecon.files.options import ScanOptions
+from daskrecon.lazy.dask_array import da
 
 
 def read_spect(header: Header, options: ScanOptions) -> Reading:
@@ -58,7 +58,7 @@ def read_spect(header: Header, options: ScanOptions) -> Reading:
     return reading
 
 
-def _gates(header: Header, counts: da.Array, gates: int) -> list[da.Array]:
+def _gates(header: Header, counts: "da.Array", gates: int) -> "list[da.Array]":
     if header.choice("gated SPECT nesting outer level", ("gated", "SPECT")) == "SPECT":
         return [counts[at::gates] for at in range(gates)]
     views = len(counts) // gates

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from daskrecon.checks import stripes
+from daskrecon.checks.finding import Finding
 from daskrecon.data.overlap import without_overlap
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
@@ -46,7 +48,8 @@ class Request:
         method = usual_method(scan.kind) if method is None else method
         if not isinstance(method, Method):
             raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
-        asked, method = method, _suited(method, scan, matrix is not None)
+        asked = method.with_checked_code(scan.geometry, scan.slices)
+        method = _suited(asked, scan, matrix is not None)
         described = scan.summed()
         if not method.models_overlap:
             scan = without_overlap(scan)
@@ -61,8 +64,21 @@ class Request:
         by_geometry = matrix is None or not matrix.is_users
         return cls(scan, method, source, Running(**options), described, by_geometry, asked)
 
+    def unmet(self, findings: list[Finding] | None) -> list[Finding] | None:
+        """Without those that the method deals with."""
+        met = stripes.CAUSE if self.method.options.get("rings") else None
+        return findings and [each for each in findings if each.cause != met]
+
     def varied(self, **changes: Any) -> Method:
-        return _suited(self.asked.replace(**changes), self.scan, self.matrix is not None)
+        method, scan = self.asked.replace(**changes), self.scan
+        if changes.keys() & {"prior", "dimensions", "subpixels"}:
+            method = method.with_checked_code(scan.geometry, scan.slices)
+        return _suited(method, scan, self.matrix is not None)
+
+    def continuing(self, earlier: Method) -> Method:
+        """The method that a store began with, and the functions that no store keeps."""
+        prior = self.method.options.get("prior", "")
+        return earlier if isinstance(prior, str) else earlier.replace(prior=prior)
 
     def record(self, kind: str, images: Sequence[str], **asked: Any) -> Record:
         scan = self.scan

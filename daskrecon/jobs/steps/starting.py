@@ -145,11 +145,11 @@ def started(
             request = _read_once(request, runner, plan, target, site.resources)
             check = None if request.scan.wants_scatter else _check_piece(runner, request)
             found = survey(runner, request.scan, plan.slab, check)
-            warn_of(found.beside or ())
+            warn_of(request.unmet(found.beside) or ())
             record = noted(record, fingerprint=found.fingerprint, plan=plan.to_json())
             if target:
                 target.settle(record)
-            findings = found.beside
+            findings = request.unmet(found.beside)
             if request.scan.wants_scatter and not (target and target.is_done):
                 request, findings = _with_scatter(runner, request)
             record = noted(record, **notes_of(findings, target.earlier if target else None))

@@ -188,7 +188,7 @@ class ConvergingOperator(Operator):
             return super().columns()
         return remembered((self.geometry, self.views.tobytes()), lambda: Columns.of(self.entries()))
 
-    def entries(self) -> scipy.sparse.csr_array:
+    def entries(self) -> "scipy.sparse.csr_array":
         """Of one slice of a fan without blur or attenuation."""
         geometry, sweep, parts = self.geometry, Sweep(self.geometry, 1), []
         (focus,), pixels = geometry.all_foci, _pixels(geometry.grid)[2]

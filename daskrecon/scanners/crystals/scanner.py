@@ -1,7 +1,8 @@
 """The physics of a table of crystals: Joseph's method, one line at a time."""
 
+import math
+
 import numpy as np
-import scipy
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.base import FWHM_PER_SIGMA
@@ -13,7 +14,9 @@ from daskrecon.operators.gaussian import blur_across_slices, blur_in_plane, taps
 from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.pairs.scanner import PairScanner
 
-_BELOW = plain(scipy.special.ndtr(np.linspace(-crystals.REACH, crystals.REACH, 2049)))
+_BELOW = plain(
+    [math.erfc(-x / math.sqrt(2)) / 2 for x in np.linspace(-crystals.REACH, crystals.REACH, 2049)]
+)
 _BELOW[[0, -1]] = 0, 1
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Self
 
-import scipy.sparse
+import scipy
 
 from daskrecon.arrays import Array, plain, volume_from_lanes, volume_to_lanes
 from daskrecon.errors import InputError

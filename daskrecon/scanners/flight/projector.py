@@ -7,7 +7,7 @@ knots to the time bins. So the cost does not grow with the number of time bins.
 import math
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from daskrecon.arrays import Array, aligned_zeros, plain
 from daskrecon.geometry.base import FWHM_PER_SIGMA
@@ -29,7 +29,7 @@ class FlightOperator(LayeredOperator):
         knots = np.arange(-self._half, self._half + 1) * self._step
         # Sharing between two knots adds a variance of step² / 6 on average.
         rest = math.sqrt(sigma**2 - self._step**2 / 6)
-        shares = np.diff(ndtr((geometry.time_edges[:, None] - knots) / rest), axis=0)
+        shares = np.diff(scipy.special.ndtr((geometry.time_edges[:, None] - knots) / rest), axis=0)
         shares[shares < _NEGLIGIBLE] = 0
         self._timing = plain(shares / shares.sum(axis=0))
         self._across = taps_of_fwhm(geometry.across_fwhm, geometry.sampling)

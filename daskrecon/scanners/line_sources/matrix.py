@@ -1,7 +1,7 @@
 """A row of the matrix for each view, source and bin that the source lights."""
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from daskrecon.kernels.fans import fan_lengths
 from daskrecon.kernels.runs import Block

@@ -1,7 +1,7 @@
 """The ring's matrix: each pixel's angle of view into each tube."""
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.grid import Grid

@@ -12,6 +12,7 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.relaxation import Evidence
 from daskrecon.kernels.relaxation import Field as Lattice
+from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.facts import Kind
 from daskrecon.models.priors import PriorName
@@ -54,7 +55,7 @@ class GibbsMethod(PenalizedMethod):
     seed : int
     """
 
-    prior: PriorName = "geman-mcclure"
+    prior: PriorName | CustomPrior = "geman-mcclure"
     dimensions: Literal[2] = 2
     resolution: None = None
     beta_estimator: Literal["em", "moments"] = "em"

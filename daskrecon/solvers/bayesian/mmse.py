@@ -76,6 +76,10 @@ class MMSE(GibbsMethod):
     def independent_parts(self) -> int:
         return self.chains // CHAINS
 
+    @property
+    def has_iterates(self) -> bool:
+        return False
+
     def solver(self, problem: Problem) -> Solver:
         return _Solver(problem, self)
 

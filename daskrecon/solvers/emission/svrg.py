@@ -9,6 +9,7 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.lanes import lane_dots
 from daskrecon.kernels.steps import svrg_update
+from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import PriorName
 from daskrecon.operators.gaussian import blur_in_plane
@@ -77,7 +78,7 @@ class SVRG(PenalizedMethod):
     """
 
     name: Literal["svrg"] = "svrg"
-    prior: PriorName = "relative-difference"
+    prior: PriorName | CustomPrior = "relative-difference"
     iterations: Count = 100
     tolerance: NonNegative = 5e-4
     subsets: Count | None = None

@@ -33,7 +33,7 @@ class FBP(Method):
         order 5, is at half power there.
     fourier : bool, optional
         Project by Fourier transforms, and not with the strip matrix. By default for parallel beams
-        with more than 256 bins and pixels across.
+        with more than 256 bins and pixels across, unless the pixels are wider than the bins.
     post_filter, axial_filter
         See `Method`.
     """

@@ -5,6 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from daskrecon.arrays import Array, plain
+from daskrecon.geometry.rotating import Rotating
+from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.facts import Kind
 from daskrecon.models.priors import PriorName
 from daskrecon.models.transmission import TransmissionModel
@@ -15,7 +17,7 @@ from daskrecon.solvers.linear.fbp import filtered_back
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
-from daskrecon.solvers.stopping import RECORDED
+from daskrecon.solvers.stopping import RECORDED, progress
 from daskrecon.solvers.transmission.gains import filtered_back_with, first_gains, next_gains
 from daskrecon.specs import NonNegative
 
@@ -23,6 +25,7 @@ from daskrecon.specs import NonNegative
 AT_EDGES = 0.2
 # And that of a pixel with no prior, as a share of its whole, which keeps the distance finite.
 UNHELD = 1e-5
+_WEDGE = 30  # degrees
 
 
 class TransmissionMethod(PenalizedMethod):
@@ -37,7 +40,7 @@ class TransmissionMethod(PenalizedMethod):
         it is within about 1% of the maximum.
     """
 
-    prior: PriorName = "huber"
+    prior: PriorName | CustomPrior = "huber"
     overlap: bool = True
     tolerance: NonNegative = 5e-4
 
@@ -94,6 +97,14 @@ class GainsSolver(Solver):
         return self._problem.over_views(
             TransmissionModel.gained_gradient, subset, image, state["gains"]
         )
+
+    def progress(self, state: State, image: Field, left: Field) -> State:
+        """A missing wedge hides broad shapes, which the prior holds less than `left` assumes."""
+        geometry, tolerance = self._problem.geometry, self._method.tolerance
+        turn = np.sort(np.mod(geometry.angles, 180)) if isinstance(geometry, Rotating) else None
+        has_wedge = turn is not None and np.diff(turn, append=turn[0] + 180).max() > _WEDGE
+        doubted = bool(has_wedge or self._method.custom)  # whose curvature is not followed
+        return progress(self._problem, state, image, tolerance, left=left, doubted=doubted)
 
     def next_gains(self, state: State, gradient: Field) -> State:
         """`gradient` is of all views."""

@@ -15,11 +15,13 @@ from daskrecon.kernels.steps import filtered_update, free_slopes
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import State
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.solvers.stopping import all_running, progress
+from daskrecon.solvers.stopping import all_running
 from daskrecon.solvers.transmission.base import AT_EDGES, UNHELD, GainsSolver, TransmissionMethod
 
 # A move that undoes this share of the one before is a swing.
 _SWING = 0.5
+# So is a fall that loses this share of what the objective has gained since the start.
+_SETBACK = 0.5
 # The prior's highest curvature over a voxel's own: on a checkerboard, or with diagonal neighbors.
 _CHECKERED, _WITH_DIAGONALS = 2.0, 1.5
 
@@ -28,12 +30,16 @@ class FilteredSolver(GainsSolver):
     def __init__(self, problem: Problem, method: TransmissionMethod, *, rings: bool) -> None:
         super().__init__(problem, method, rings=rings)
         self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
-        self._peak = _WITH_DIAGONALS if method.diagonals and not method.bowsher else _CHECKERED
+        is_usual = method.diagonals and not method.bowsher and not method.custom
+        self._peak = _WITH_DIAGONALS if is_usual else _CHECKERED
         self._varies = method.prior == "relative-difference"
-        self._least = 0.0 if self._varies else AT_EDGES * (method.beta or 0.0)
+        self._least = 0.0 if self._varies or method.custom else AT_EDGES * (method.beta or 0.0)
         self._first = self.first_state("cosine")
         image, penalty = self._first["image"], self._penalty
-        of_prior = penalty.bounding_curvature(image if self._varies else penalty.inside)
+        of_prior = penalty.bounding_curvature(
+            image if self._varies or method.custom else penalty.inside
+        )
+        self._fixed = of_prior if method.custom else None
         sums = problem.each(_ratio_sums, image, self._of_data, of_prior, self._peak)
         # Beyond half the views, each one's own line through the spectrum would be overshot.
         most = min(problem.geometry.sinogram_shape[0], *problem.geometry.grid.shape) / 2
@@ -57,7 +63,7 @@ class FilteredSolver(GainsSolver):
         problem, penalty, ahead = self._problem, self._penalty, state["ahead"]
         data = self.gradient(state, 0, ahead)
         prior = penalty.descent(ahead)
-        of_prior = prior.bounding_curvature
+        of_prior = prior.bounding_curvature if self._fixed is None else self._fixed
         roots = self._roots_for(of_prior) if self._varies else self._roots
         slopes = problem.each(
             _slopes, ahead, data.slope, prior.gradient, of_prior, roots, self._least
@@ -65,16 +71,19 @@ class FilteredSolver(GainsSolver):
         images = state["image"], ahead, state["before"], slopes.scaled, roots
         lanes = state["age"], state["trust"]
         moved = problem.each(_update, *images, self._filter, *lanes, state["running"])
-        judged = problem.each(_judged, *lanes, problem.pool(moved.dots))
+        objective = problem.each(np.subtract, data.likelihood, prior.cost)
+        news = problem.pool(moved.dots), problem.pool(objective), state.get("marks")
+        judged = problem.each(_judged, *lanes, *news)
         return {
             "image": moved.image,
             "ahead": moved.ahead,
             "before": state["image"],
             "age": judged.age,
             "trust": judged.trust,
-            "objective": problem.each(np.subtract, data.likelihood, prior.cost),
+            "marks": judged.marks,
+            "objective": objective,
             **self.next_gains(state, data),
-            **progress(problem, state, moved.image, self._method.tolerance, left=slopes.left),
+            **self.progress(state, moved.image, slopes.left),
         }
 
 
@@ -156,11 +165,15 @@ def _update(
 class _Judged(NamedTuple):
     age: Array
     trust: Array
+    marks: Array  # the objective's first, best and last value
 
 
-def _judged(age: Array, trust: Array, dots: Array) -> _Judged:
+def _judged(
+    age: Array, trust: Array, dots: Array, objective: Array, marks: Array | None
+) -> _Judged:
     with_step, with_last, last_squared = dots
+    first, best, last = [objective] * 3 if marks is None else marks
     swings = with_last < -_SWING * last_squared
-    return _Judged(
-        np.where(swings | (with_step < 0), 0, age + 1), np.where(swings, trust / 2, trust)
-    )
+    swings |= objective < np.minimum(last, best - _SETBACK * (best - first))
+    age, trust = np.where(swings | (with_step < 0), 0, age + 1), np.where(swings, trust / 2, trust)
+    return _Judged(age, trust, np.stack([first, np.maximum(best, objective), objective]))

@@ -1,7 +1,8 @@
 """Each bin's gain error, which would leave a ring, estimated along with the image.
 
 A gain that changes slowly across the detector cannot be told from a round object on the axis, so
-only what stands out from a running median is taken.
+only what stands out from a running mean is taken. A running median would run away: it amplifies
+some wavelengths.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,10 @@ from daskrecon.operators.ramp_filter import Window
 from daskrecon.solvers.linear.fbp import filtered_back
 from daskrecon.solvers.problem import Field, Problem
 
-# Stripes of up to half as many bins are found.
-_MEDIAN_BINS = 11
+# The deviation of that mean's Gaussian, in bins. A wider one blurs round edges about the axis.
+_SMOOTHING = 3.0
+# The object's own slope is the median over so many bins.
+_SLOPE_BINS = 7
 
 
 def first_gains(problem: Problem) -> Field:
@@ -25,9 +28,7 @@ def first_gains(problem: Problem) -> Field:
 
 
 def next_gains(gains: Array, found: GainedGradient, running: Array) -> Array:
-    """An EM step."""
-    ratio = np.where(found.passing > 0, divide(found.explained, found.passing), 1)
-    new = _narrow(np.log(gains * np.clip(ratio, 0.5, 2)))
+    new = _narrow(np.log(gains) + np.clip(divide(found.excess, found.weights), -1, 1))
     # Where rows are not slices, all of them run or none.
     return plain(np.where(running if len(running) == new.shape[-1] else running.any(), new, gains))
 
@@ -48,10 +49,11 @@ def _shadows(model: TransmissionModel) -> _Shadows:
 
 
 def _from_shadows(shadows: _Shadows) -> Array:
-    return _narrow(-shadows.total / shadows.views)
+    steps = np.diff(-shadows.total / shadows.views, axis=0, prepend=0)
+    steps[0] = 0
+    steps -= scipy.ndimage.median_filter(steps, (_SLOPE_BINS, 1), mode="nearest")
+    return _narrow(np.cumsum(steps, axis=0))
 
 
 def _narrow(logs: Array) -> Array:
-    return plain(
-        np.exp(logs - scipy.ndimage.median_filter(logs, (_MEDIAN_BINS, 1), mode="nearest"))
-    )
+    return plain(np.exp(logs - scipy.ndimage.gaussian_filter1d(logs, _SMOOTHING, axis=0)))

@@ -14,7 +14,7 @@ from daskrecon.models.facts import Kind
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.solvers.stopping import all_running, progress
+from daskrecon.solvers.stopping import all_running
 from daskrecon.solvers.transmission.base import AT_EDGES, UNHELD, GainsSolver, TransmissionMethod
 from daskrecon.solvers.transmission.filtered import FilteredSolver
 from daskrecon.specs import Count, NonNegative
@@ -85,7 +85,7 @@ class OSSPS(TransmissionMethod):
 
     @property
     def reach(self) -> int:
-        return _REACH * self.couples_slices
+        return _REACH * (self.couples_slices and not self.custom)
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
@@ -119,14 +119,13 @@ class _Solver(GainsSolver):
         self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
         # Every potential but one is most curved where neighbors are equal, whatever their value.
         self._varies = method.prior == "relative-difference"
-        self._sizes = self._step_sizes(self._penalty.inside)
-        self._flat = 0.0 if self._varies else method.beta or 0.0
+        self._flat = 0.0 if self._varies or method.custom else method.beta or 0.0
+        stiffest = self.first_state("hann")["image"] if method.custom else self._penalty.inside
+        of_prior = self._penalty.bounding_curvature(stiffest)
+        self._sizes, self._fixed = self._step_sizes(of_prior), of_prior if method.custom else None
 
-    def _step_sizes(self, image: Field) -> Field:
-        penalty = self._penalty
-        return self._problem.each(
-            _inverse, self._of_data, penalty.bounding_curvature(image), penalty.inside
-        )
+    def _step_sizes(self, of_prior: Field) -> Field:
+        return self._problem.each(_inverse, self._of_data, of_prior, self._penalty.inside)
 
     def start(self) -> State:
         problem, first = self._problem, self.first_state("hann")
@@ -143,7 +142,9 @@ class _Solver(GainsSolver):
             data = problem.total([self.gradient(state, at, ahead) for at in group])
             if self._rings:
                 whole = data if whole is None else problem.total([whole, data])
-            sizes = self._step_sizes(ahead) if self._varies else self._sizes
+            sizes = (
+                self._step_sizes(penalty.bounding_curvature(ahead)) if self._varies else self._sizes
+            )
             slopes = data.slope, problem.subsets / len(group), penalty.gradient(ahead), sizes
             moved = problem.each(_update, image, ahead, *slopes, age, state["running"])
             image, ahead = moved.image, moved.ahead
@@ -155,9 +156,9 @@ class _Solver(GainsSolver):
         # A subset's gradient says nothing of the distance.
         left = image
         if len(groups) == 1:
-            curvatures = penalty.bounding_curvature(image), sizes
-            left = problem.each(_left, image, seen, *curvatures, self._flat)
-        return moving | progress(problem, state, image, self._method.tolerance, left=left)
+            of_prior = penalty.bounding_curvature(image) if self._fixed is None else self._fixed
+            left = problem.each(_left, image, seen, of_prior, sizes, self._flat)
+        return moving | self.progress(state, image, left)
 
 
 def _inverse(of_data: Array, of_prior: Array, inside: Array) -> Array:

@@ -1,0 +1,278 @@
+"""A scan's likelihood as functions of NumPy arrays, for methods of the user's own."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from daskrecon.arrays import Array, cut, sinogram_from_lanes, volume_from_lanes, volume_to_lanes
+from daskrecon.cluster.site import own_threads
+from daskrecon.cluster.threads import ThreadRunner
+from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError
+from daskrecon.geometry.subpixels import finer
+from daskrecon.jobs.steps.input_survey import survey
+from daskrecon.jobs.steps.request import Request
+from daskrecon.jobs.steps.scatter_rounds import with_scatter
+from daskrecon.jobs.system_matrix import SystemMatrix
+from daskrecon.lazy.arrays import as_array, computed
+from daskrecon.models.base import Gradient, Model
+from daskrecon.models.emission import EmissionModel
+from daskrecon.plans.blockwise_problem import view_blocks
+from daskrecon.plans.loading import given_images, is_given, load_lanes, slab_of
+from daskrecon.plans.planner import Planner
+from daskrecon.solvers.base import Method
+from daskrecon.solvers.emission.em import OSEM
+from daskrecon.solvers.penalized import PenalizedMethod
+from daskrecon.solvers.penalty import Penalty, inside_of
+from daskrecon.solvers.problem import LocalProblem, add, subset_views
+from daskrecon.solvers.transmission.ossps import OSSPS
+
+
+class Objective:
+    """The log likelihood of a scan with all its corrections, on this process's threads.
+
+    An image is an array of `shape`, or that flattened, and a gradient comes back alike. Values
+    leave out the constant log y!, and for a list of events the background's total.
+
+    Parameters
+    ----------
+    scan : Scan
+        Emission or transmission, of any geometry.
+    method : SVRG, OSSPS or PSCA, optional
+        Take its prior off too, and use its pixels and projector; a result's `method` has all its
+        options filled in. This is then what that method maximizes.
+    subsets : int
+        Of interleaved views. Each function takes the number of one, and their values add up to
+        the whole: each has an equal share of the prior.
+    matrix : SystemMatrix, optional
+        As for `reconstruct`.
+
+    Attributes
+    ----------
+    shape : tuple
+    support : ndarray of bool
+        The voxels that count. The others are taken as zero, and have no gradient.
+    subsets : int
+    """
+
+    shape: tuple[int, ...]
+    support: Array
+    subsets: int
+
+    def __init__(
+        self,
+        scan: Scan,
+        method: Method | None = None,
+        *,
+        subsets: int = 1,
+        matrix: SystemMatrix | None = None,
+    ) -> None:
+        request = _checked(scan, method, matrix)
+        scan, penalized = request.scan, request.method
+        alike = {"subsets": subsets, "subpixels": penalized.fineness, "dimensions": 2}
+        stand_in: Method = OSSPS(**alike, fourier=penalized.by_fourier)
+        if scan.kind == "emission" and penalized.fineness == 1:
+            stand_in = OSEM(subsets=subsets)
+        planner = Planner(scan, stand_in, request.matrix, on := own_threads())
+        plan, runner = planner.plan(request.options), ThreadRunner(on.threads)
+        try:
+            survey(runner, scan, plan.slab)
+            scan = with_scatter(runner, scan) if scan.wants_scatter else scan
+        finally:
+            runner.stop()
+        self._scan, self.subsets, self._threads = scan, subsets, on.threads
+        self._spans = cut(0, scan.slices, scan.slices if scan.geometry.extent else plan.slab)
+        self._blocks = view_blocks(scan.geometry.sinogram_shape[0], subsets, plan.view_blocks)
+        recipe, self._sensitivities = planner.recipe(plan), dict[int | None, list[Array]]()
+        parts = (
+            slab_of(runner, scan, *each) for each in itertools.product(self._spans, self._blocks)
+        )
+        self._models = self._map(lambda part: recipe.subsets(part, load_lanes(part)), parts)
+        fine = finer(scan.geometry, penalized.fineness)
+        images = given_images(
+            load_lanes(scan, [*filter(is_given, scan.layers)]), penalized.fineness
+        )
+        whole = LocalProblem(fine, [], images, coupled=penalized.couples_slices and scan.slices > 1)
+        self._penalty = (
+            Penalty(whole, penalized) if isinstance(penalized, PenalizedMethod) and method else None
+        )
+        self._inside = volume_from_lanes(
+            inside_of(fine.grid, images["lanes"], images.get("support"))
+        )
+        self.shape = self._inside.shape[int(scan.facts.flat) :]
+        self.support = self._inside.reshape(self.shape) > 0
+
+    def views(self, subset: int | None = None) -> Array:
+        """The indices of a subset's views."""
+        every = subset_views(self._scan.geometry.sinogram_shape[0], self.subsets)
+        return np.sort(np.concatenate([every[at] for at in self._chosen(subset)]))
+
+    def mean(self, image: Any, subset: int | None = None) -> Array:
+        """The expected counts of those views, with the axes of the scan's `counts`."""
+        if self._scan.events:
+            raise InputError("a list has only the bins with counts; histogram it with Scan.save")
+        slabs, views = self._slabs(image), self.views(subset)
+        shape = len(views), self._scan.rows, *self._scan.geometry.sinogram_shape[1:]
+        means = np.empty(shape, np.float32)
+
+        def fill(at: int) -> None:
+            slab = at // len(self._blocks)
+            rows = (
+                slice(None)
+                if len(slabs) == 1
+                else slice(self._spans[slab].start, self._spans[slab].stop)
+            )
+            for model in self._models_of(at, subset):
+                found = sinogram_from_lanes(model.mean(slabs[slab]))
+                means[np.searchsorted(views, model.operator.views), rows] = found
+
+        self._map(fill, range(len(self._models)))
+        return means[:, 0] if self._scan.facts.flat else means
+
+    def value(self, image: Any, subset: int | None = None) -> float:
+        slabs = self._slabs(image)
+        return self._value(self._sums(Model.log_likelihood, subset, slabs), slabs, subset)
+
+    def gradient(self, image: Any, subset: int | None = None) -> Array:
+        return self.value_and_gradient(image, subset)[1]
+
+    def value_and_gradient(self, image: Any, subset: int | None = None) -> tuple[float, Array]:
+        """For the price of the gradient alone."""
+        slabs = self._slabs(image)
+        parts = self._sums(_without_sensitivity, subset, slabs)
+        slopes = [part.slope for part in parts]
+        for slope, seen in zip(slopes, self._seen(subset), strict=False):
+            slope -= seen
+        prior = self._of_prior(Penalty.gradient, subset, slabs)
+        value = self._value([part.likelihood for part in parts], slabs, subset)
+        return value, self._like(image, slopes, prior)
+
+    def hessian_times(self, image: Any, direction: Any, subset: int | None = None) -> Array:
+        """The derivative of `gradient` along `direction`; near a maximum it points against it."""
+        slabs, ways = self._slabs(image), self._slabs(direction, signed=True)
+        parts = self._sums(lambda model, *args: model.hessian_times(*args), subset, slabs, ways)
+        prior = self._of_prior(Penalty.hessian_times, subset, slabs, ways)
+        return self._like(direction, [-part for part in parts], prior)
+
+    def sensitivity(self, subset: int | None = None) -> Array:
+        """Of emission: each voxel's expected counts in those views for a value of one."""
+        if self._scan.kind != "emission":
+            raise InputError("a sensitivity is for emission, and this is a transmission scan")
+        spans = zip(self._seen(subset), self._spans, strict=True)
+        parts = [np.broadcast_to(seen, (*self.shape[-2:], len(span))) for seen, span in spans]
+        return self._like(self.support, parts, None)
+
+    def _value(self, parts: list[Array], slabs: list[Array], subset: int | None) -> float:
+        value = sum(float(part.sum()) for part in parts)
+        if self._scan.events:
+            value -= float((slabs[0] * self._seen(subset)[0]).sum(dtype=np.float64))
+        cost = self._of_prior(Penalty.cost, subset, slabs)
+        return value if cost is None else value - float(cost.sum())
+
+    def _of_prior(
+        self, term: Callable[..., Array], subset: int | None, *images: list[Array]
+    ) -> Array | None:
+        if self._penalty is None:
+            return None
+        return len(self._chosen(subset)) / self.subsets * term(self._penalty, *map(_joined, images))
+
+    def _seen(self, subset: int | None) -> list[Array]:
+        if self._scan.kind == "emission" and subset not in self._sensitivities:
+            self._sensitivities[subset] = self._sums(lambda model: model.sensitivity(), subset)
+        return self._sensitivities.get(subset, [])
+
+    def _chosen(self, subset: int | None) -> range:
+        if subset is None:
+            return range(self.subsets)
+        if not isinstance(subset, int | np.integer) or not 0 <= subset < self.subsets:
+            raise InputError(f"subset should be one of 0:{self.subsets}, but is {subset!r:.40}")
+        return range(subset, subset + 1)
+
+    def _models_of(self, part: int, subset: int | None) -> Iterable[Model]:
+        return itertools.chain.from_iterable(self._models[part][at] for at in self._chosen(subset))
+
+    def _sums(
+        self, function: Callable[..., Any], subset: int | None, *images: list[Array]
+    ) -> list[Any]:
+        """Over the views, for each slab."""
+        blocks = len(self._blocks)
+
+        def of_part(at: int) -> Any:
+            own = [slabs[at // blocks] for slabs in images]
+            return functools.reduce(add, (function(m, *own) for m in self._models_of(at, subset)))
+
+        parts = self._map(of_part, range(len(self._models)))
+        return [add(*parts[at : at + blocks]) for at in range(0, len(parts), blocks)]
+
+    def _map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        if len(items := list(items)) == 1:
+            return [function(items[0])]
+        with ThreadPoolExecutor(self._threads, "daskrecon") as pool:
+            return list(pool.map(function, items))
+
+    def _slabs(self, image: Any, *, signed: bool = False) -> list[Array]:
+        values = computed(as_array(image, "the image"))
+        if values.shape not in (self.shape, (math.prod(self.shape),)):
+            raise InputError(f"the image should be {self.shape} or flat, but is {values.shape}")
+        volume, is_emission = values.reshape(self._inside.shape), self._scan.kind == "emission"
+
+        def of_span(span: range) -> Array:
+            own = slice(span.start, span.stop)
+            part = np.multiply(volume[own], self._inside[own], dtype=np.float32)
+            if not np.isfinite([least := part.min(), part.max()]).all():
+                raise InputError("the image should be finite, but has NaN or infinite values")
+            if least < 0 and is_emission and not signed:
+                raise InputError(
+                    f"an emission image should not be negative, but reaches {least:g}; clip it, "
+                    "or give the optimizer bounds"
+                )
+            return volume_to_lanes(part)
+
+        return self._map(of_span, self._spans)
+
+    def _like(self, given: Any, slabs: list[Array], less: Array | None) -> Array:
+        dtype = np.float64 if np.asarray(given).dtype == np.float64 else np.float32
+        volume = np.empty(self._inside.shape, dtype)
+
+        def fill(at: int) -> None:
+            own = slice(self._spans[at].start, self._spans[at].stop)
+            lanes = slabs[at] if less is None else slabs[at] - less[..., own]
+            np.multiply(volume_from_lanes(lanes), self._inside[own], out=volume[own])
+
+        self._map(fill, range(len(slabs)))
+        return volume.reshape(np.shape(given))
+
+
+def _joined(slabs: list[Array]) -> Array:
+    return slabs[0] if len(slabs) == 1 else np.concatenate(slabs, axis=-1)
+
+
+def _without_sensitivity(model: Model, image: Array) -> Gradient:
+    if isinstance(model, EmissionModel):
+        return Gradient(*model.back_ratio(image)[:2])
+    return model.gradient(image)
+
+
+def _checked(scan: Scan, method: Method | None, matrix: SystemMatrix | None) -> Request:
+    if isinstance(scan, Scan) and scan.kind == "line-integrals":
+        raise InputError("line integrals are no Poisson counts; use system_matrix for those")
+    if isinstance(scan, Scan) and scan.facts.frames:
+        raise InputError(
+            f"an objective is of one volume, but this scan has {scan.facts.frames.describe()}; "
+            "pass scan.frame(k)"
+        )
+    request = Request.of(scan, method, matrix, {})
+    chosen = request.method
+    if method is not None and (
+        not chosen.maximizes or chosen.needs_tuning or chosen.options.get("rings")
+    ):
+        raise InputError(
+            "the method should be SVRG, OSSPS or PSCA with its beta and delta, as a result's "
+            f"`method` has them, and no rings; but is {chosen!r:.200}"
+        )
+    return request

@@ -5,10 +5,8 @@ from timing import Row, camera, race, report, show
 
 import daskrecon as dr
 
-MORE = 10
 
-
-def measure(label, scan, method):
+def measure(label, scan, method, more=10):
     objective = dr.Objective(scan)
     image = np.asarray(scan.truth + scan.truth.mean() / 9, np.float32)
 
@@ -16,15 +14,17 @@ def measure(label, scan, method):
         asked = method.replace(iterations=iterations)
         return lambda: dr.reconstruct(scan, asked, check=False, progress=False)
 
-    runs = {"short": solver(1), "long": solver(1 + MORE)}
+    runs = {"short": solver(1), "long": solver(1 + more)}
     took = race(runs | {"ours": lambda: objective.value_and_gradient(image)}, 4)
-    one = (took["long"] - took["short"]) / MORE
+    one = (took["long"] - took["short"]) / more
     yield Row(label, show(took["ours"]), show(one), took["ours"] / one, 1.2, at_most=True)
 
 
 def rows():
-    for preset in "torso", "spect":
-        yield from measure(f"{preset}, 64 x 128², beside MLEM", dr.simulate_scan(preset), dr.MLEM())
+    for preset, more in ("torso", 60), ("spect", 10):
+        yield from measure(
+            f"{preset}, 64 x 128², beside MLEM", dr.simulate_scan(preset), dr.MLEM(), more
+        )
     scan = dr.simulate_scan("transmission", camera(256, 180, 180), slices=32)
     method = dr.OSSPS(beta=0, delta=1, subsets=1, tolerance=0)
     yield from measure("transmission, 32 x 256², beside SPS", scan, method)

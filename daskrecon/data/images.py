@@ -57,7 +57,7 @@ class Images(Described, Placeable):
         tables: Mapping[str, Table],
         location: Location | None = None,
     ) -> None:
-        self._record, self._images, self._tables = record, dict(images), dict(tables)
+        self._record, self._images, self._tables = record, images, dict(tables)
         self._location = location
         self._identity: Any = None
         self._loaded: dict[str, Array] = {}
@@ -224,7 +224,7 @@ class Images(Described, Placeable):
         options |= {"prior": self.method.options["prior"]} if "prior" in options else {}
         options = {name: value for name, value in options.items() if name != "post_filter" or value}
         shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "name")
-        shape = " x ".join(map(str, self._as_given(self._image(None)).shape))
+        shape = " x ".join(map(str, self._as_given(np.broadcast_to(0, self._record.shape)).shape))
         facts = {"method": f"{self.method.name} ({shown})", "holds": ", ".join(self._record.images)}
         facts |= {"shape": shape, "units": self.units} | self.geometry.describe()
         if frames := self._record.facts.frames:

@@ -3,13 +3,21 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from daskrecon.arrays import Array, cut, sinogram_from_lanes, volume_from_lanes, volume_to_lanes
+from daskrecon.arrays import (
+    Array,
+    aligned_zeros,
+    cut,
+    plain,
+    sinogram_from_lanes,
+    volume_from_lanes,
+)
 from daskrecon.cluster.site import own_threads
 from daskrecon.cluster.threads import ThreadRunner
 from daskrecon.data.scan import Scan
@@ -19,6 +27,7 @@ from daskrecon.jobs.steps.input_survey import survey
 from daskrecon.jobs.steps.request import Request
 from daskrecon.jobs.steps.scatter_rounds import with_scatter
 from daskrecon.jobs.system_matrix import SystemMatrix
+from daskrecon.kernels.lanes import masked_from_lanes, masked_to_lanes
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.models.base import Gradient, Model
 from daskrecon.models.emission import EmissionModel
@@ -101,11 +110,10 @@ class Objective:
         self._penalty = (
             Penalty(whole, penalized) if isinstance(penalized, PenalizedMethod) and method else None
         )
-        self._inside = volume_from_lanes(
-            inside_of(fine.grid, images["lanes"], images.get("support"))
-        )
-        self.shape = self._inside.shape[int(scan.facts.flat) :]
-        self.support = self._inside.reshape(self.shape) > 0
+        inside = volume_from_lanes(inside_of(fine.grid, images["lanes"], images.get("support"))) > 0
+        self._inside = inside.reshape(len(inside), -1).astype(np.uint8)
+        self.support = inside[0] if scan.facts.flat else inside
+        self.shape = self.support.shape
 
     def views(self, subset: int | None = None) -> Array:
         """The indices of a subset's views."""
@@ -145,12 +153,9 @@ class Objective:
         """For the price of the gradient alone."""
         slabs = self._slabs(image)
         parts = self._sums(_without_sensitivity, subset, slabs)
-        slopes = [part.slope for part in parts]
-        for slope, seen in zip(slopes, self._seen(subset), strict=False):
-            slope -= seen
         prior = self._of_prior(Penalty.gradient, subset, slabs)
         value = self._value([part.likelihood for part in parts], slabs, subset)
-        return value, self._like(image, slopes, prior)
+        return value, self._like(image, [part.slope for part in parts], prior, self._seen(subset))
 
     def hessian_times(self, image: Any, direction: Any, subset: int | None = None) -> Array:
         """The derivative of `gradient` along `direction`; near a maximum it points against it."""
@@ -212,40 +217,53 @@ class Objective:
     def _map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         if len(items := list(items)) == 1:
             return [function(items[0])]
-        with ThreadPoolExecutor(self._threads, "daskrecon") as pool:
-            return list(pool.map(function, items))
+        return list(_pool(self._threads, os.getpid()).map(function, items))
 
     def _slabs(self, image: Any, *, signed: bool = False) -> list[Array]:
         values = computed(as_array(image, "the image"))
         if values.shape not in (self.shape, (math.prod(self.shape),)):
             raise InputError(f"the image should be {self.shape} or flat, but is {values.shape}")
-        volume, is_emission = values.reshape(self._inside.shape), self._scan.kind == "emission"
+        volume = np.require(values, _precision(values), ["C", "W", "A"]).reshape(self._inside.shape)
 
         def of_span(span: range) -> Array:
-            own = slice(span.start, span.stop)
-            part = np.multiply(volume[own], self._inside[own], dtype=np.float32)
-            if not np.isfinite([least := part.min(), part.max()]).all():
+            own, lanes = slice(span.start, span.stop), aligned_zeros((*self.shape[-2:], len(span)))
+            least, total = masked_to_lanes(volume[own], self._inside[own], lanes)
+            if not math.isfinite(total):
                 raise InputError("the image should be finite, but has NaN or infinite values")
-            if least < 0 and is_emission and not signed:
+            if least < 0 and self._scan.kind == "emission" and not signed:
                 raise InputError(
                     f"an emission image should not be negative, but reaches {least:g}; clip it, "
                     "or give the optimizer bounds"
                 )
-            return volume_to_lanes(part)
+            return lanes
 
         return self._map(of_span, self._spans)
 
-    def _like(self, given: Any, slabs: list[Array], less: Array | None) -> Array:
-        dtype = np.float64 if np.asarray(given).dtype == np.float64 else np.float32
-        volume = np.empty(self._inside.shape, dtype)
+    def _like(
+        self, given: Any, slabs: list[Array], prior: Array | None, seen: Sequence[Array] = ()
+    ) -> Array:
+        """The slabs, less the prior's term and the sensitivity, in the form of the `given`
+        image."""
+        volume: Array = np.empty(self._inside.shape, _precision(given))
 
         def fill(at: int) -> None:
             own = slice(self._spans[at].start, self._spans[at].stop)
-            lanes = slabs[at] if less is None else slabs[at] - less[..., own]
-            np.multiply(volume_from_lanes(lanes), self._inside[own], out=volume[own])
+            lanes = slabs[at] if prior is None else slabs[at] - prior[..., own]
+            less = seen[at] if seen else np.zeros((*self.shape[-2:], 1), np.float32)
+            masked_from_lanes(plain(lanes), plain(less), self._inside[own], volume[own])
 
         self._map(fill, range(len(slabs)))
         return volume.reshape(np.shape(given))
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """A forked process lacks its parent's threads."""
+    return ThreadPoolExecutor(threads, "daskrecon-objective")
+
+
+def _precision(values: Any) -> type:
+    return np.float64 if np.asarray(values).dtype == np.float64 else np.float32
 
 
 def _joined(slabs: list[Array]) -> Array:

@@ -165,10 +165,14 @@ class ResultStore:
 
     def lazy(self, name: str) -> Any:
         array, flat = self.arrays[name], self.record.facts.flat
-        values = array.lazy(None)[..., None, :, :] if flat else array.lazy(len(self.record.leading))
-        if values.shape != self.record.shape:
-            raise InputError(f"{array.location} is damaged: its shape is not {self.record.shape}")
-        return values
+        return array.lazy(None)[..., None, :, :] if flat else array.lazy(len(self.record.leading))
+
+    def check_shape(self, name: str) -> None:
+        array, shape = self.arrays[name], self.record.shape
+        if array.as_zarr().shape != (
+            (*shape[:-3], *shape[-2:]) if self.record.facts.flat else shape
+        ):
+            raise InputError(f"{array.location} is damaged: its shape is not {shape}")
 
     def finish(
         self, writer: StoreWriter, tables: Mapping[str, Table], record: Record | None = None

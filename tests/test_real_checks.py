@@ -27,7 +27,6 @@ def check(scans, name, **options):
         (SIMSET, {}),
         (SIMSET, {"mu_map": WATER}),
         (ECAT, {"center": 80}),
-        (TOOTH, {}),
         ("pet-smalllong/smalllong.hs", {}),
         ("pet-scatter/scatter_cylinder.hs", {}),
         ("pet3d-phantom/span3_counts.hs", {}),
@@ -39,6 +38,10 @@ def test_nothing_untrue_is_said(scans, name, options):
     assert list(check(scans, name, **options)) == []
 
 
+def test_the_tooth_has_only_its_rings(scans):
+    assert [each.cause for each in check(scans, TOOTH)] == ["rings"]
+
+
 def test_the_cropped_nexus_scan_is_only_wider_than_its_detector(scans):
     found = check(scans, "xray-diad/k11-18014.nxs", dataset="/entry/imaging/data", center=12.5)
     assert [each.cause for each in found] == ["detector"]
@@ -48,7 +51,8 @@ def test_the_cropped_nexus_scan_is_only_wider_than_its_detector(scans):
     ("name", "stated", "center"), [(SIMSET, 65.5, 63.5), (ECAT, 82, 80), (TOOTH, 298, 295.8)]
 )
 def test_an_axis_two_bins_off(scans, name, stated, center):
-    (found,) = check(scans, name, center=stated)
+    found, *others = check(scans, name, center=stated)
+    assert [each.cause for each in others] == ["rings"] * (name == TOOTH)
     assert float(re.search(r"at bin ([\d.]+)", found.message)[1]) == pytest.approx(center, abs=0.5)
 
 

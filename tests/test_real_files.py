@@ -36,10 +36,11 @@ def test_the_ecat_thorax(scans, run, tmp_path):
     np.testing.assert_array_equal(emission.mu_map, image)
 
 
-def ringing(image):
-    """Of the mean over each circle about the axis."""
+def ringing(image, flat):
+    """What stays of the fine detail in the mean over each circle, away from the object's edges."""
     radii = np.rint(np.hypot(*np.indices(image.shape) - (len(image) - 1) / 2))
-    return np.diff(ndimage.mean(image, radii, np.arange(10, 120)), 2).std()
+    detail = image - ndimage.gaussian_filter(image, 2)
+    return ndimage.mean(detail, radii * flat, np.arange(30, 120)).std()
 
 
 def test_the_tooth(scans):
@@ -49,7 +50,10 @@ def test_the_tooth(scans):
     with pytest.warns(dr.DataWarning, match="pass --rings"):
         result, fbp = dr.reconstruct(scan), dr.reconstruct(scan, dr.FBP()).image[0]
     image = result.image[0]
-    assert ringing(dr.reconstruct(scan, dr.OSSPS(rings=True)).image[0]) < 0.3 * ringing(image)
+    tissues = image > 0.0065, abs(image - 0.0047) < 0.001
+    flat = np.any([ndimage.binary_erosion(each, iterations=6) for each in tissues], axis=0)
+    mended = dr.reconstruct(scan, dr.OSSPS(rings=True)).image[0]
+    assert ringing(mended, flat) < 0.5 * ringing(image, flat)
     enamel = ndimage.binary_erosion(image > 0.0065, iterations=3)
     assert result.units == "1/bin"
     assert np.median(image[enamel]) == pytest.approx(0.0076, rel=0.02)

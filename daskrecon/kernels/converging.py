@@ -11,7 +11,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.kernels.elementary import exp
-from daskrecon.kernels.jit import helper, kernel
+from daskrecon.kernels.jit import borrowing_helper, helper, kernel
 from daskrecon.kernels.strips import area_below, share_between
 from daskrecon.kernels.vectors import (
     Width,
@@ -159,13 +159,13 @@ def _sort(depths: Array, into: Footprints) -> None:
             put(free, own, item(free, own) + 1)
 
 
-@helper
+@borrowing_helper
 def _three(shares: Array, at: int) -> tuple[Any, Any, Any]:
     count = shares.shape[1]
     return item(shares, at), item(shares, at + count), item(shares, at + 2 * count)
 
 
-@helper
+@borrowing_helper
 def _exchange(
     image: Array,
     own: int,
@@ -187,7 +187,7 @@ def _exchange(
         add_to(plane, near + 2 * lanes, third * value)
 
 
-@helper
+@borrowing_helper
 def _deal(
     image: Array,
     pixels: Array,
@@ -226,7 +226,7 @@ def _deal(
                 barrier()
 
 
-@helper
+@borrowing_helper
 def _stretch(
     source: Array,
     start: int,

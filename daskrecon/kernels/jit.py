@@ -129,3 +129,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, and that is inlined into them."""
     return cast(Function, numba.njit(forceinline=True, **OPTIONS)(function))
+
+
+def borrowing_helper(function: Function) -> Function:
+    """As `helper`, for one that neither makes nor returns an array. It counts no references, which
+    numba cannot always prune from a loop, and which then cost ten times the loop's own work."""
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **OPTIONS)(function))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.cluster.site import local_cluster
+from tests.cluster.workers import mortal_cluster
 from tests.twins import assert_close
 
 
@@ -92,17 +92,14 @@ def _die_on_p1():
 
 @pytest.mark.slow
 def test_an_input_that_kills_its_workers_fails_alone(tmp_path):
-    from distributed import Client, WorkerPlugin
+    from distributed import WorkerPlugin
 
     class Poison(WorkerPlugin):
         def setup(self, worker):
             _die_on_p1()
 
     paths = patients(tmp_path, 6)[1]
-    with (
-        local_cluster(2, 2_000_000_000) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with mortal_cluster(2) as client:
         client.register_plugin(Poison())
         table = dr.reconstruct_batch(paths, out=tmp_path / "{name}.zarr", client=client)
     assert [row["status"] == "failed" for row in table] == [at == 1 for at in range(6)]

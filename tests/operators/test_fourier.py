@@ -83,7 +83,7 @@ def test_a_slice_does_not_depend_on_its_company():
 def test_the_geometry_and_the_method_pick_it(geometry, kind, method, picked):
     blank = {"blank": 2} if kind == "transmission" else {}
     scan = dr.Scan(np.ones((120, 2, geometry.bins), np.float32), geometry, **blank)
-    for options in {}, {"workers": 2}, {"slab": 1}:
+    for options in {}, {"workers": 2}, {"slab": 2 if method == "psca" else 1}:
         assert (dr.plan(scan, method, **options).projector == "fourier") == picked
 
 

@@ -1,8 +1,8 @@
-# Both targets do all their own set-up, in .venv. `make demo PYTHON=python3.13` picks the Python.
+# Each target does all its own set-up, in .venv. `make demo PYTHON=python3.13` picks the Python.
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test cluster-tests notebooks lint benchmarks
+.PHONY: demo test cluster-tests notebooks lint docs pictures benchmarks
 
 demo: .venv/.installed
 	$(BIN)/daskrecon demo
@@ -16,6 +16,14 @@ cluster-tests: .venv/.installed-test
 
 notebooks: .venv/.installed-test
 	$(BIN)/pytest --numprocesses 2 tests/test_notebooks.py
+
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict
+
+pictures: .venv/.installed-test
+	$(BIN)/daskrecon demo -o docs/pictures/demo.png --overwrite
+	$(BIN)/python -m tests.manual.walking
+	$(BIN)/python -m tests.manual.faults
 
 benchmarks: .venv/.installed-benchmarks
 	$(BIN)/python benchmarks/run.py

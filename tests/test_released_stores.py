@@ -54,3 +54,21 @@ def test_matrices(folder):
     assert_close(matrix.to_csr().toarray(), strip_matrix(matrix.geometry))
     own = dr.system_matrix(store=folder / "own-matrix.zarr")
     np.testing.assert_array_equal(own.to_csr().toarray(), make.WEIGHTS)
+
+
+@pytest.mark.parametrize("folder", range(2, FORMAT_VERSION + 1), indirect=True)
+@pytest.mark.filterwarnings("ignore::daskrecon.DataWarning")
+def test_frames_and_rows_that_are_not_slices(folder):
+    held = json.loads((folder / "numbers.json").read_text())
+    for name, made in make.newer_scans().items():
+        scan, result = (
+            dr.open_scan(folder / f"{name}.zarr"),
+            dr.open_result(folder / f"{name}-result.zarr"),
+        )
+        assert scan.geometry == result.geometry == made.geometry
+        np.testing.assert_array_equal(scan.counts, made.counts)
+        np.testing.assert_equal(make.newer_numbers(result), held[name])
+        again = (
+            dr.reconstruct(each, make.newer_method(name), check=False) for each in (scan, made)
+        )
+        assert_close(*(each.image for each in again))

@@ -9,10 +9,13 @@ import typer
 from daskrecon import __version__
 from daskrecon.cli import checking, computing, demo, files, regions, service, simulating, studying
 from daskrecon.cli.flags import with_flag_groups
+from daskrecon.cli.helping import Command, Group
 from daskrecon.process import PROCESS
 
 app = typer.Typer(
+    cls=Group,
     no_args_is_help=True,
+    rich_markup_mode=None,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -35,7 +38,7 @@ for command in (
     service.jobs,
     service.cancel,
 ):
-    app.command()(with_flag_groups(command))
+    app.command(cls=Command)(with_flag_groups(command))
 
 
 def _show_version(asked: bool) -> None:

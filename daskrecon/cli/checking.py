@@ -23,7 +23,7 @@ def check(
 ) -> None:
     """Say whether a scan's description fits its counts. The exit status is 1 if it does not.
 
-    Example: daskrecon check scan.dcm --mu-map ct/ --preview check.png
+    daskrecon check scan.dcm --mu-map ct/ --preview check.png
     """
     with reported():
         check_preview(preview, overwrite)

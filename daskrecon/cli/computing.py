@@ -84,9 +84,7 @@ def write_preview(figure: Any, preview: str) -> None:
 
 def reconstruct(
     source: Inputs,
-    out: Annotated[
-        str | None, output("The suffix picks the format: .zarr .npy .nii .nii.gz .hv .dcm .tif")
-    ] = None,
+    out: Annotated[str | None, output("Ends in .zarr .npy .nii .nii.gz .hv .dcm or .tif")] = None,
     *,
     start: Annotated[str | None, typer.Option(metavar="FILE", help="The first image.")] = None,
     seed: Annotated[
@@ -104,9 +102,10 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan. The same command again continues an interrupted job.
 
-    With {name} in the output, each input is a job of its own.
-
-    Example: daskrecon reconstruct scan.hs -o volume.zarr --preview volume.png
+    daskrecon reconstruct spect.dcm --mu-map ct/ --scatter tew -o spect.nii.gz
+    daskrecon reconstruct pet.l.hdr --norm norm.n.hdr --mu-map ct/ -o pet.nii.gz
+    daskrecon reconstruct x-ray.h5 --center auto -o x-ray.zarr
+    daskrecon reconstruct patients/*.dcm -o "results/{name}.nii.gz"
     """
     with reported(interrupted=_RESUMABLE):
         started = time.perf_counter()
@@ -133,11 +132,7 @@ def reconstruct(
         if preview:
             write_preview(result.plot(), preview)
         if not quiet:
-            facts, seconds = result.describe(), time.perf_counter() - started
-            say(
-                f"wrote {out}: {facts['shape']} in {result.units}, "
-                f"by {facts['method']}, in {seconds:.1f} s"
-            )
+            say(f"wrote {out}: {result.summary()}, in {time.perf_counter() - started:.1f} s")
             if posterior := result.describe_posterior():
                 say(as_text(posterior))
 
@@ -175,9 +170,9 @@ def replicate(
     method_flags: Flags,
     running_flags: Flags,
 ) -> None:
-    """Reconstruct Poisson replicates of a scan, and keep their mean, deviation and ROI values.
+    """Reconstruct many noisy copies of a scan. It keeps their mean, deviation and ROI values.
 
-    Example: daskrecon replicate noise-free.zarr -o study.zarr --replicates 1000 --seed 1
+    daskrecon replicate noise-free.zarr -o study.zarr --replicates 1000 --seed 1
     """
     with reported(interrupted=_RESUMABLE):
         if out is None and not dry_run:
@@ -196,7 +191,9 @@ def replicate(
         if preview:
             write_preview(study.plot("std"), preview)
         if not quiet:
-            say(as_text(study.describe()))
+            say(f"wrote {out}: {study.replicates} replicates of {study.describe()['method']}")
+            if regions := study.describe_regions():
+                say(as_text(regions))
 
 
 def read_sweep(text: str | None) -> dict[str, list[str]] | None:

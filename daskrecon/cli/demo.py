@@ -16,7 +16,7 @@ def demo(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Simulate a chest scan, reconstruct it three ways, and draw the results."""
+    """Simulate a chest, reconstruct it three ways, and draw it."""
     with reported():
         import numpy as np
 

@@ -19,7 +19,7 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="For programs to read.")] = False,
     scan_flags: Flags,
 ) -> None:
-    """Show what a file or a store holds, and what was assumed in reading it."""
+    """Show what a file or a store holds, and what was assumed."""
     with reported():
         from daskrecon.opening.inspection import inspect_path
 
@@ -48,7 +48,7 @@ def convert(
     quiet: Quiet = False,
     scan_flags: Flags,
 ) -> None:
-    """Put a scan into a store with all its corrections, or write a result in another format."""
+    """Store a scan, or write a result in another format. A scan keeps all its corrections."""
     with reported():
         from daskrecon.opening.inspection import holds_result
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from daskrecon.cli.flag import Flag
+from daskrecon.cli.helping import HELP_ALL, has_more_help, show_all_help
 from daskrecon.cli.method_flags import METHOD
 from daskrecon.cli.scan_flags import GRID, MODEL, SCAN
 
@@ -16,10 +17,10 @@ CONNECTION = (
     Flag("tls", str, "The folder with its certificates; DASKRECON_TLS by default.", "FOLDER"),
 )
 RUNNING = (
-    Flag("workers", int, "Start this many local processes; by default threads are used.", "N"),
+    Flag("workers", int, "Local processes, in place of threads.", "N"),
     *CONNECTION,
     Flag("plan", str, "auto, slabs or blockwise.", "PLAN"),
-    Flag("slab", int, "The slices in each slab.", "N"),
+    Flag("slab", int, "The slices that each task takes: a slab.", "N"),
     Flag("memory_limit", str, "For each worker, such as 4GB.", "SIZE"),
     Flag("checkpoint_seconds", float, "How often to save the solver's state; 60 by default.", "S"),
     Flag("check", bool, "First hold the scan against its counts, and warn (the default)."),
@@ -32,6 +33,13 @@ _GROUPS: dict[str, dict[str, tuple[Flag, ...]]] = {
     "running_flags": {"Running": RUNNING},
     "connection_flags": {"Scheduler": CONNECTION},
 }
+
+_HELP_ALL = inspect.Parameter(
+    "help_all",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[bool, typer.Option(HELP_ALL, callback=show_all_help, is_eager=True)],
+)
 
 
 def _parameter(flag: Flag, panel: str) -> inspect.Parameter:
@@ -52,9 +60,11 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [each for each in signature.parameters.values() if each.name not in groups]
     for panels in groups.values():
         parameters += [_parameter(flag, panel) for panel, flags in panels.items() for flag in flags]
+    parameters += [_HELP_ALL] * has_more_help(command.__name__)
 
     @functools.wraps(command)
     def gathered(**values: Any) -> None:
+        values.pop(_HELP_ALL.name, None)
         for name, panels in groups.items():
             given = {
                 flag.name: values.pop(flag.name) for flags in panels.values() for flag in flags

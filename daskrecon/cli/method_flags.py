@@ -6,8 +6,8 @@ METHOD = (
     Flag(
         "method",
         str,
-        "fbp, mlem, osem, cgls, svrg, map, mmse, psca or ossps; by default osem for "
-        "emission, ossps for transmission and fbp for line integrals.",
+        "osem (default for emission), ossps (transmission), fbp, mlem, cgls, svrg, map, mmse or "
+        "psca.",
         "NAME",
     ),
     Flag("iterations", int, "Passes over the data, or the most of them.", "N"),

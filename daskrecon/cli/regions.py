@@ -28,9 +28,9 @@ def regions(
     scan_flags: Flags,
     running_flags: Flags,
 ) -> None:
-    """Print each region's volume, mean, maximum and total, for each frame.
+    """Print each region's volume, mean, maximum and total.
 
-    Example: daskrecon regions volume.zarr --rois organs.dcm -o organs.csv
+    daskrecon regions volume.zarr --rois organs.dcm -o organs.csv
     """
     with reported():
         from daskrecon.data.table import check_csv

@@ -38,7 +38,7 @@ def simulate(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Simulate a scan of a phantom, with projections by formula and Poisson noise."""
+    """Simulate a scan of a phantom. It has projections by formula, and Poisson noise."""
     with reported():
         sizes: Flags = {"size": size, "views": views, "slices": slices, "counts": counts}
         physics: Flags = {

@@ -48,7 +48,7 @@ def predict(
     method_flags: Flags,
     running_flags: Flags,
 ) -> None:
-    """Predict the standard deviation of each region's mean, from a noise-free scan and --rois.
+    """Predict the deviation of each region's mean. It takes a noise-free scan and --rois.
 
     With --sweep beta=1,2,4 it gives that against the resolution, which --preview draws.
     """
@@ -87,7 +87,7 @@ def intensity(
     iterations: Annotated[int, typer.Option(metavar="N", help="For the sieve.")] = 50,
     overwrite: Overwrite = False,
 ) -> None:
-    """Estimate a smooth Poisson intensity from a one-dimensional histogram."""
+    """Estimate a smooth Poisson intensity from a 1-D histogram."""
     with reported():
         import numpy as np
 

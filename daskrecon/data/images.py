@@ -220,12 +220,11 @@ class Images(Described, Placeable):
         return PlacedImage(self._volume(None).values, self.affine)
 
     def describe(self) -> dict[str, Any]:
-        options = self.method.to_json()
-        options |= {"prior": self.method.options["prior"]} if "prior" in options else {}
-        options = {name: value for name, value in options.items() if name != "post_filter" or value}
-        shown = ", ".join(f"{name}={value}" for name, value in options.items() if name != "name")
         shape = " x ".join(map(str, self._as_given(np.broadcast_to(0, self._record.shape)).shape))
-        facts = {"method": f"{self.method.name} ({shown})", "holds": ", ".join(self._record.images)}
+        facts = {
+            "method": self.method.describe(self.geometry.sinogram_shape[0], self._record.sweep)
+        }
+        facts |= {"holds": ", ".join(self._record.images)} if len(self._images) > 1 else {}
         facts |= {"shape": shape, "units": self.units} | self.geometry.describe()
         if frames := self._record.facts.frames:
             facts["frames"] = frames.describe()

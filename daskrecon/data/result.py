@@ -16,6 +16,14 @@ from daskrecon.stores.results import Table
 HISTORY = "history/"
 
 _GAINS = HISTORY + "gains"
+# Those of the history whose last value says how far a run got.
+_ENDS = {
+    "log_likelihood": ("log likelihood", "{:.9g}"),
+    "gap": ("could still rise by", "{:.3g}"),
+    "objective": ("objective", "{:.9g}"),
+    "distance": ("from the optimum", "about {:.1%}"),
+    "squared_error": ("squared error", "{:.6g}"),
+}
 
 
 class Result(Images):
@@ -86,10 +94,30 @@ class Result(Images):
         return plot_history(drawn, self.method.name.upper())
 
     def describe(self) -> dict[str, Any]:
-        history = {name: values for name, values in self.history.items() if values.ndim == 1}
-        last = {name.replace("_", " "): f"{values[-1]:.9g}" for name, values in history.items()}
-        ran = {"iterations run": len(next(iter(history.values())))} if history else {}
-        return super().describe() | ran | last | self.describe_posterior()
+        facts, last = super().describe(), {n: v[-1] for n, v in self.history.items() if v.ndim == 1}
+        ran = {"iterations run": self._iterations} if self._iterations else {}
+        ended = {
+            label: form.format(last[name])
+            for name, (label, form) in _ENDS.items()
+            if np.isfinite(last.get(name, np.nan))
+        }
+        return {"method": facts["method"]} | ran | facts | ended | self.describe_posterior()
+
+    def summary(self) -> str:
+        """Internal: one line."""
+        shape, count = super().describe()["shape"], self._iterations
+        ran = f"{count} iteration{'s' * (count > 1)} of " * bool(count)
+        subsets = self.method.subset_count(self.geometry.sinogram_shape[0])
+        prior = self.method.options.get("prior")
+        means = [f"{subsets} subsets"] * (subsets > 1 and not prior)
+        means += [f"the prior {prior}"] * bool(prior)
+        means += [f"a filter of FWHM {self.method.post_filter:g}"] * bool(self.method.post_filter)
+        how = self.method.name + f" with {' and '.join(means)}" * bool(means)
+        return f"{shape} in {self.units}, by {ran}{how}"
+
+    @property
+    def _iterations(self) -> int:
+        return max((len(each) for each in self.history.values() if each.ndim == 1), default=0)
 
     def describe_posterior(self) -> dict[str, str]:
         """Internal: the chains' diagnostics and the regions' intervals, if there are any."""

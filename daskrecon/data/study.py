@@ -65,12 +65,17 @@ class Study(Images):
         return statistics
 
     def describe(self) -> dict[str, Any]:
-        facts: dict[str, Any] = {"replicates": self.replicates}
-        facts |= {f"sweep of {name}": str(values) for name, values in self.sweep.items()}
+        return super().describe() | {"replicates": self.replicates} | self.describe_regions()
+
+    def describe_regions(self) -> dict[str, Any]:
+        """Internal: with a line for each value of the sweep."""
+        facts: dict[str, Any] = {
+            f"sweep of {name}": str(values) for name, values in self.sweep.items()
+        }
         for name, found in self.roi_statistics.items():
             rows = zip(*map(np.atleast_1d, found.values()), strict=True)
             facts[f"region {name}"] = [
                 f"mean {mean:.5g} ± {mean_error:.2g}, std {std:.4g} ± {std_error:.2g}"
                 for mean, std, mean_error, std_error in rows
             ]
-        return super().describe() | facts
+        return facts

@@ -125,11 +125,9 @@ class Geometry(Spec):
         """Short labeled facts for people to read."""
         unit = "mm" if self.in_mm else "bins"
         pixel = " x ".join(f"{step:g}" for step in self.grid.spacing)
-        return {
-            "scanner": self.name,
-            "grid": f"{self.grid.shape[0]} x {self.grid.shape[1]} pixels of {pixel} {unit}",
-            "slice size": f"{self.voxel_size[0]:g} {unit}",
-        }
+        grid = f"{self.grid.shape[0]} x {self.grid.shape[1]} pixels of {pixel} {unit}"
+        slices = {"slice size": f"{self.voxel_size[0]:g} mm"} if self.in_mm else {}
+        return {"scanner": self.name, "grid": grid} | slices
 
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))

@@ -40,11 +40,10 @@ def inspect_path(path: Any, options: dict[str, Any]) -> Report:
         return _inspect_scan(path, ScanOptions(**options))
     from daskrecon.data.stored import KINDS, open_result
 
-    facts = {
-        "format": f"daskrecon {root['kind']}",
-        "finished": "yes" if root.get("complete") else "no",
-    }
-    if root.get("complete") and root["kind"] in KINDS:
+    facts = {"format": f"daskrecon {root['kind']}"}
+    if not root.get("complete"):
+        facts["finished"] = "no"
+    elif root["kind"] in KINDS:
         facts |= open_result(path).describe()
     return Report(facts, root)
 

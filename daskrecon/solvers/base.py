@@ -115,6 +115,19 @@ class Method(Spec):
         """By name, as a sweep asks for them."""
         return dict(self)
 
+    def describe(self, views: int, swept: Collection[str] = ()) -> str:
+        """Its name, and the options that are not the defaults or that shape the image most."""
+        usual = {name: field.default for name, field in type(self).model_fields.items()}
+        shown = {name: value for name, value in self if value != usual[name] or name == "prior"}
+        if (subsets := self.subset_count(views)) > 1:
+            shown = {"subsets": subsets} | shown
+        listed = (
+            f"{n}={f'{v:g}' if isinstance(v, float) else v}"
+            for n, v in shown.items()
+            if n not in swept
+        )
+        return f"{self.name} ({', '.join(listed)})".removesuffix(" ()")
+
     def suited(self, geometry: Geometry, has_fourier: bool) -> Self:
         """With those options filled in that the geometry decides."""
         if self.by_fourier and not has_fourier:

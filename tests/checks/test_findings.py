@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import daskrecon as dr
 from daskrecon.corrections.placement import LPS_RAS, REVERSED
 from tests.checks.trials import Trial, moved
+from tests.manual.samples import plug
 
 CAMERA = Trial.draw(3, (2e6, 2e6), 360, "spect", bins=64, rows=8, mapped=False)
 HALF_TURN = Trial.draw(4, (2e6, 2e6), 180, "spect", bins=64, rows=8, mapped=False)
@@ -257,3 +258,12 @@ def test_a_wrong_axis_of_an_object_that_fills_the_field_is_not_taken_for_angles(
     scan = dr.simulate_scan(name, size=48, views=48, slices=8)
     found = advised(only(scan, "axis", center=center), "center")
     assert float(found) == pytest.approx(23.5, abs=0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_grains_that_pass_one_another_are_no_movement_along_the_axis(seed):
+    beam = dr.ParallelBeam(angles=np.arange(360) / 2, bins=400, bin_size=0.05)
+    counts = dr.simulate_scan(plug(np.random.default_rng(seed)), beam, slices=16, blank=8000).counts
+    assert not dr.check(dr.Scan(counts[:, :14], beam, blank=8000))
+    shifted = np.concatenate([counts[:200, :14], counts[200:, 2:]])
+    assert "along the axis" in only(dr.Scan(shifted, beam, blank=8000), "motion")

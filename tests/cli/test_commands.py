@@ -1,11 +1,14 @@
 import json
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+import typer
 
 import daskrecon as dr
+from daskrecon.cli import app
 from tests.twins import assert_close, small_scan
 
 
@@ -180,3 +183,28 @@ def test_the_demo_improves_on_fbp(run, folder):
     ]
     assert (status, (folder / "demo.png").read_bytes()[:4]) == (0, b"\x89PNG")
     assert errors[0] > errors[1] > errors[2]
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_help_fits_a_screen_and_the_rest_comes_on_request(name, run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    flags = {f for each in typer.main.get_command(app).commands[name].params for f in each.opts}
+    short = run(name, "--help")[1]
+    whole = run(name, "--help-all")[1] if "--help-all" in flags else short
+    assert len(short.splitlines()) <= 24
+    assert max(map(len, (short + whole).splitlines())) <= 80
+    assert "<bool>" not in short + whole
+    listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", whole.replace("[no-]", ""), re.MULTILINE)
+    assert set(listed) == {flag for flag in flags if flag.startswith("--")} - {"--help-all"}
+
+
+def test_the_list_of_commands_fits_a_screen(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert 15 < len(run("--help")[1].splitlines()) <= 24
+
+
+def test_the_closing_line_and_info_leave_out_what_is_usual(run, folder):
+    flags = "--angles", "0:360", "--iterations", 3, "--post-filter", 2, "--no-check"
+    line = run("reconstruct", "counts.npy", "-o", "a.zarr", "--subsets", 2, *flags)[1]
+    assert ", by 3 iterations of osem with 2 subsets and a filter of FWHM 2, in " in line
+    assert " osem (subsets=2, post_filter=2, iterations=3)\n" in run("info", "a.zarr")[1]

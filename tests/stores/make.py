@@ -19,6 +19,40 @@ LAYERS |= {"truth": IMAGE, "support": IMAGE > 0}
 ROIS = {"left": IMAGE == 2, "right": IMAGE == 4}
 WEIGHTS = (np.arange(20 * 20) % 11 == 3).reshape(20, 20) * np.arange(20.0)
 
+CYLINDER = {"detectors": 8, "rings": 2, "radius": 30, "ring_spacing": 6, "bins": 5, "size": 3}
+CYLINDER |= {"time_bins": 3, "time_bin_size": 20, "along_fwhm": 20}
+LENGTHS = {"angles": CAMERA["angles"], "bins": 5, "bin_size": 3, "detector_distance": 50, "size": 3}
+
+
+def newer_scans():
+    """What version 2 brought: frames, and scanners whose rows are not slices."""
+    camera, cylinder = dr.ParallelBeam(**CAMERA), dr.DetectorCylinder(**CYLINDER)
+    beds = [dr.Scan(COUNTS, camera, origin=(0, 0, z)) for z in (0, -4)]
+    cone = dr.ConeBeam(rows=2, source_distance=200, **LENGTHS)
+    pinhole = dr.Pinhole(rows=2, source_distance=20, hole_diameter=1, **LENGTHS)
+    return {
+        "frames": dr.Scan(np.stack([COUNTS, 2 * COUNTS]), camera, frame_durations=[10, 20]),
+        "beds": dr.open_scan(beds),
+        "cylinder": dr.Scan(np.resize(COUNTS, (4, 4, 5, 3)), cylinder, background=0.5),
+        "cone": dr.Scan(COUNTS, cone, blank=9),
+        "pinhole": dr.Scan(COUNTS, pinhole),
+        "fan": dr.Scan(COUNTS, dr.FanBeam(source_distance=200, **LENGTHS), blank=9),
+    }
+
+
+def newer_method(name):
+    own = dr.CustomPrior(cost=lambda x: (x**2).sum() / 2, gradient=lambda x: x, name="small")
+    short = {"iterations": 2, "tolerance": 0, "beta": 1}
+    special = {"fan": dr.OSSPS(rings=True, **short), "cone": dr.OSSPS(prior=own, **short)}
+    return special.get(name, dr.MLEM(iterations=2, keep=[1]))
+
+
+def newer_numbers(found):
+    arrays = {"image": found.image, "affine": found.affine, "times": found.frame_times}
+    arrays |= {"gains": found.gains, "kept": found.kept.get(1)} | found.slice_history
+    said = {"findings": [each.cause for each in found.findings], "units": found.units}
+    return {name: np.asarray(values).tolist() for name, values in arrays.items()} | said
+
 
 def numbers(found):
     """All that a result or a study holds."""
@@ -46,6 +80,10 @@ def make(folder):
     own = dr.CustomGeometry(views=4, bins=5, size=(4, 5))
     dr.system_matrix(own, weights=scipy.sparse.csr_array(WEIGHTS), store=folder / "own-matrix.zarr")
     held = {kind: {k: v.tolist() for k, v in numbers(each).items()} for kind, each in made.items()}
+    for name, each in newer_scans().items():
+        each.save(folder / f"{name}.zarr")
+        result = dr.reconstruct(each, newer_method(name), out=folder / f"{name}-result.zarr")
+        held[name] = newer_numbers(result)
     (folder / "numbers.json").write_text(json.dumps(held) + "\n")
 
 

@@ -13,8 +13,9 @@ from daskrecon.checks.turns import alternatives
 
 # The score, and the ratio of the two misfits, that right scans stay below.
 _SURE, _LEAST_RATIO = 50, 1.05
-# A simple object fits many lists of angles. Below this misfit for each value, the stated one does.
-_GOOD_FIT = 0.85
+# A simple object fits many lists of angles. Below this misfit for each value, the stated one does,
+# unless another is this many times better still.
+_GOOD_FIT, _CLEAR_RATIO = 0.85, 1.5
 # The axis may be wrong as well, by up to this share of the detector.
 _FARTHEST = 1 / 8
 
@@ -43,7 +44,7 @@ def other_angles(coarse: Coarse, rival: Explanation | None) -> Explanation | Non
         before, after = (
             each.misfit() / each.freedom for each in (stated.centered(), other.centered())
         )
-        return before > max(_GOOD_FIT, _LEAST_RATIO * after)
+        return before > min(max(_GOOD_FIT, _LEAST_RATIO * after), _CLEAR_RATIO * after)
 
     found = []
     for angles, advice, repeats in alternatives(sample):

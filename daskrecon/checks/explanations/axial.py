@@ -74,4 +74,21 @@ def find_axial_step(sample: Sample, groups: Array) -> AxialStep | None:
     left = (float(links @ precision @ links) - drop) / (count - 1)
     if abs(size[0]) > len(rows) / 2:
         return None
+    if sample.kind != "emission" and _most_by_totals(values, run) < abs(size[0]) / 2:
+        return None
     return AxialStep(run, float(size[0]), drop / max(left, 1))
+
+
+def _most_by_totals(integrals: Array, run: Array) -> float:
+    """The largest step that the rows' totals allow, which turning does not change.
+
+    Grains that pass one another between views can look like a step in single columns.
+    """
+    totals = integrals.sum(axis=2)
+    slope = np.gradient(totals.mean(axis=0))
+    if not (strength := (slope := slope - slope.mean()) @ slope):
+        return np.inf
+    inside, outside = (totals[each] @ slope / strength for each in (run, ~run))
+    scatter = np.concatenate([inside - inside.mean(), outside - outside.mean()]).std()
+    error = scatter * np.sqrt(1 / len(inside) + 1 / len(outside))
+    return float(abs(inside.mean() - outside.mean()) + 3 * error)

@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 
 import dask
 import pytest
@@ -7,11 +6,14 @@ import typer
 
 import daskrecon as dr
 from daskrecon.cli import app
+from tests.manual.faults import FAULTS
+from tests.manual.walking import ROOT, WALKS, pictures_of
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLES = {
-    page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES
+    page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    for page in PAGES
+    if page not in WALKS
 }
 
 
@@ -41,3 +43,16 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_each_picture_is_shown():
+    shown = {name for page in PAGES for name in pictures_of(page)}
+    assert shown == {each.name for each in ROOT.glob("docs/pictures/*")}
+
+
+@pytest.mark.filterwarnings("ignore::daskrecon.DataWarning")
+@pytest.mark.parametrize(
+    "cause", re.findall(r"^## (\w+)", (ROOT / "docs/findings.md").read_text(), re.MULTILINE)
+)
+def test_each_pictured_fault_gives_its_finding(cause):
+    assert [[each.cause for each in dr.check(scan)] for scan in FAULTS[cause]()] == [[cause], []]

@@ -5,11 +5,10 @@ The shell loop runs on a tenth of the batch, and is scaled to all.
 
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
-from timing import Row, race, report, seconds, show
+from timing import Row, in_folders, race, report, seconds, show
 
 import daskrecon as dr
 
@@ -50,11 +49,5 @@ def batch(folder):
     )
 
 
-def rows():
-    for part in gates, batch:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from part(folder)
-
-
 if __name__ == "__main__":
-    report(rows())
+    report(in_folders(gates, batch))

@@ -6,15 +6,13 @@ spread views and is scaled to all; its update of the image is not counted. With 
 16 GB of counts are one view's, repeated.
 """
 
-import sys
-import tempfile
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 from joseph import em_pass
 from scaling import QUIET, megabytes, worker_peak, workers
-from timing import Row, race, report, seconds, show
+from timing import Row, in_folders, race, report, seconds, show
 
 import daskrecon as dr
 from daskrecon.arrays import volume_to_lanes
@@ -192,14 +190,5 @@ def checks(_, scans=60):
         yield Row(f"the check: {what}", str(count), str(scans), count / scans)
 
 
-PARTS = {part.__name__: part for part in (iterations, memory, beyond_memory, checks)}
-
-
-def rows(names=PARTS):
-    for name in names:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from PARTS[name](folder)
-
-
 if __name__ == "__main__":
-    report(rows(sys.argv[1:] or PARTS))
+    report(in_folders(iterations, memory, beyond_memory, checks))

@@ -7,14 +7,13 @@ first twentieth of the list, and is scaled to all.
 
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 from cylinder import BACKGROUND, BODY, PRESET
 from joseph import list_pass
-from timing import Row, race, report, seconds, show
+from timing import Row, in_folders, race, report, seconds, show
 
 import daskrecon as dr
 from daskrecon.arrays import volume_to_lanes
@@ -138,14 +137,5 @@ def growth(folder):
     yield Row(f"{label}: memory", f"{large:.0f} MB", f"{small:.0f} MB", large / small, 1.2, True)
 
 
-PARTS = {part.__name__: part for part in (projector, reading, growth)}
-
-
-def rows(names=PARTS):
-    for name in names:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from PARTS[name](folder)
-
-
 if __name__ == "__main__":
-    report(rows(sys.argv[1:] or PARTS))
+    report(in_folders(projector, reading, growth))

@@ -1,13 +1,11 @@
 """Every benchmark, as the tables of docs/benchmarks.md. Run it on an idle machine."""
 
-import importlib
 import os
 import platform
+import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
-
-from timing import report
 
 MODULES = (
     "commands",
@@ -39,6 +37,12 @@ def processor():
 if __name__ == "__main__":
     packages = ", ".join(f"{name} {version(name)}" for name in ("numba", "scipy", "dask"))
     print(f"{processor()}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}")
+    failed = []
     for name in sys.argv[1:] or MODULES:
-        print(f"\n## {name}\n")
-        report(importlib.import_module(name).rows())
+        print(f"\n## {name}\n", flush=True)
+        # A process for each, so that no peer's threads or imports disturb the next.
+        if subprocess.run(
+            [sys.executable, Path(__file__).with_name(f"{name}.py")], check=False
+        ).returncode:
+            failed.append(name)
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

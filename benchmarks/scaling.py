@@ -1,7 +1,6 @@
 """Jobs on a `distributed` cluster of local processes, from a store to a store."""
 
 import contextlib
-import sys
 import tempfile
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 import scipy
 from distributed import Client
 from memory import peak_memory
-from timing import Row, bare_solver, camera, race, report, seconds, show
+from timing import Row, bare_solver, camera, in_folders, race, report, seconds, show
 
 import daskrecon as dr
 from daskrecon.cluster.remote import ClusterRunner
@@ -199,16 +198,5 @@ def streamed_views(folder):
     yield Row(label, *megabytes(counts.nbytes, 2 * limit), counts.nbytes / (2 * limit), 4)
 
 
-PARTS = {
-    part.__name__: part for part in (speedups, growth, predictions, beyond_memory, streamed_views)
-}
-
-
-def rows(names=PARTS):
-    for name in names:
-        with tempfile.TemporaryDirectory() as folder:
-            yield from PARTS[name](folder)
-
-
 if __name__ == "__main__":
-    report(rows(sys.argv[1:] or PARTS))
+    report(in_folders(speedups, growth, predictions, beyond_memory, streamed_views))

@@ -1,5 +1,7 @@
 """What the benchmarks share: timing side by side, and the rows that they report."""
 
+import sys
+import tempfile
 import time
 from typing import NamedTuple
 
@@ -38,6 +40,14 @@ def report(rows):
     print(HEADER)
     for row in rows:
         print(row, flush=True)
+
+
+def in_folders(*parts):
+    """The rows of those that the command line names, or of all. Each gets a scratch folder."""
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            with tempfile.TemporaryDirectory() as folder:
+                yield from part(folder)
 
 
 def seconds(function):

@@ -4,10 +4,13 @@ Both have their default prior and weight, and their matrix cached. svmbir gets t
 and its "transmission" weights. Each stops by its own default rule.
 """
 
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 from scaling import QUIET, megabytes, stored, worker_peak, workers
 from timing import Row, race, report, seconds, show
@@ -70,10 +73,35 @@ def synchrotron():
     )
 
 
+def streaming():
+    """Whole jobs with all defaults, from HDF5 that is compressed view by view."""
+    geometry = dr.ParallelBeam(angles=np.arange(180), bins=320, bin_size=1.3)
+    mean = dr.simulate_scan("transmission", geometry, slices=4, blank=PHOTONS, noise=False).counts
+    code = "import sys, memory, daskrecon as dr\n"
+    code += "dr.reconstruct(dr.open_scan(sys.argv[1], blank=1e4), out=sys.argv[2])\n"
+    code += "print(memory.peak_memory())"
+    times, peaks, rng = [], [], np.random.default_rng(0)
+    for slices in 500, 1500:
+        with tempfile.TemporaryDirectory() as folder:
+            counts = rng.poisson(np.repeat(mean, slices // 4, axis=1)).astype(np.uint16)
+            with h5py.File(path := Path(folder, "scan.h5"), "w") as file:
+                file["exchange/theta"] = geometry.angles
+                packing = {"chunks": (1, slices, 320), "compression": 1}
+                file.create_dataset("exchange/data", data=counts, **packing)
+            command = [sys.executable, "-c", code, path, Path(folder, "out.zarr")]
+            started = time.perf_counter()
+            peaks.append(float(subprocess.check_output(command, cwd=Path(__file__).parent)))
+            times.append(time.perf_counter() - started)
+    label = "1,500 slices of 320² from HDF5 to a store, beside 500"
+    yield Row(f"{label}: time", *map(show, times[::-1]), times[1] / times[0], 3.3, True)
+    yield Row(f"{label}: peak", *megabytes(*peaks[::-1]), peaks[1] / peaks[0], 1.2, True)
+
+
 PARTS = {
     "svmbir": beside_svmbir,
     "larger": lambda: beside_svmbir(512, 360),
     "synchrotron": synchrotron,
+    "streaming": streaming,
 }
 
 

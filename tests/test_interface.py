@@ -22,8 +22,7 @@ from daskrecon.specs import Spec
 OPTIONS = {"open_scan": ScanOptions, "reconstruct": Running, "simulate_scan": Simulation}
 OPTIONS |= {"estimate_intensity": Intensity, "check": ScanOptions}
 OF_GEOMETRIES = "grid", "sinogram_shape", "voxel_size"
-OF_CYLINDERS = "preset", "detector_pairs", "ring_pairs", "pair_counts"
-OF_PAIRS = "without_time", "crystal_positions"
+OF_CYLINDERS = "preset", "detector_pairs", "ring_pairs", "pair_counts", "crystal_positions"
 
 
 def parameters(name, function):
@@ -37,7 +36,7 @@ def parameters(name, function):
 
 def fields(name, spec):
     for field, info in spec.model_fields.items():
-        if field != "part":  # internal: which slab of a cone a task has
+        if field not in ("part", "fingerprint"):  # jobs fill these in
             yield f"{name}({field}{'' if info.is_required() else f'={info.default!r}'})"
 
 
@@ -45,7 +44,6 @@ def members(name, kind):
     if issubclass(kind, Spec):
         yield from fields(name, kind)
         public = {"replace", "from_collimator", *OF_GEOMETRIES} & set(dir(kind))
-        public |= set(OF_PAIRS) if kind in (dr.DetectorCylinder, dr.CrystalTable) else set()
         public |= set(OF_CYLINDERS) if kind is dr.DetectorCylinder else set()
     else:
         public = {each for each in dir(kind) if each[0] != "_"}

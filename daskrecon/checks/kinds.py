@@ -6,8 +6,6 @@ from daskrecon.arrays import Array, divide
 from daskrecon.checks.finding import Finding
 from daskrecon.checks.sample import Sample, even_starts
 
-# No detector sees through more: one photon in 500 million passes.
-LARGEST_INTEGRAL = 20.0
 _LEAST_BINS = 16
 # Squared standard scores.
 _CERTAIN = 40

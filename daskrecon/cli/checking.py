@@ -1,13 +1,10 @@
 """The command that holds a scan against its counts."""
 
 import json
-from typing import Annotated
-
-import typer
 
 import daskrecon as dr
 from daskrecon.cli.computing import check_preview, open_input, write_preview
-from daskrecon.cli.flags import Flags, Inputs, Overwrite, Preview, Quiet
+from daskrecon.cli.flags import Flags, Inputs, Json, Overwrite, Preview, Quiet
 from daskrecon.cli.terminal import FAILED, reported, say
 from daskrecon.text import as_text
 
@@ -16,7 +13,7 @@ def check(
     source: Inputs,
     *,
     preview: Preview = None,
-    as_json: Annotated[bool, typer.Option("--json", help="For programs to read.")] = False,
+    as_json: Json = False,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
     scan_flags: Flags,

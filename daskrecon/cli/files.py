@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 
 import daskrecon as dr
-from daskrecon.cli.flags import Flags, Inputs, Overwrite, Quiet, output
+from daskrecon.cli.flags import Flags, Inputs, Json, Overwrite, Quiet, output
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError
 from daskrecon.process import PROCESS
@@ -16,7 +16,7 @@ from daskrecon.text import as_text
 def info(
     source: Annotated[str, typer.Argument(metavar="INPUT", help="A scan, a result or a matrix.")],
     *,
-    as_json: Annotated[bool, typer.Option("--json", help="For programs to read.")] = False,
+    as_json: Json = False,
     scan_flags: Flags,
 ) -> None:
     """Show what a file or a store holds, and what was assumed."""

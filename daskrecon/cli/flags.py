@@ -95,6 +95,7 @@ Overwrite = Annotated[
 Quiet = Annotated[
     bool, typer.Option("--quiet", "-q", help="Show no progress; warnings still show.")
 ]
+Json = Annotated[bool, typer.Option("--json", help="For programs to read.")]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Print the plan, its memory and its disk use.")
 ]

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import daskrecon as dr
-from daskrecon.cli.flags import Flags, output
+from daskrecon.cli.flags import Flags, Json, output
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.text import as_columns, as_text
 
@@ -78,7 +78,7 @@ def jobs(
     wait: Annotated[
         bool, typer.Option("--wait", help="Wait for JOB, and fail if it does.")
     ] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="For programs to read.")] = False,
+    as_json: Json = False,
     connection_flags: Flags,
 ) -> None:
     """List a scheduler's detached jobs, or show one of them."""

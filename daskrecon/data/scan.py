@@ -154,7 +154,7 @@ class Scan(Described):
 
     @property
     def rows(self) -> int:
-        """Of each view. For most scanners they are the slices."""
+        """Internal: of each view. For most scanners they are the slices."""
         return int(self.layers["counts"].shape[1])
 
     @property

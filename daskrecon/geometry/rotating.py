@@ -47,6 +47,13 @@ class Rotating(Geometry):
             )
         return self
 
+    def check_radii(self, radii: tuple[float, ...] | None) -> None:
+        if radii is not None and len(radii) not in (1, len(self.angles)):
+            raise ValueError(
+                f"radius should be one value or one for each of the {len(self.angles)} views, but "
+                f"has {len(radii)}"
+            )
+
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
         return len(self.angles), self.bins

@@ -15,7 +15,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.kernels.elementary import exp, exp2, log
 from daskrecon.kernels.jit import helper, kernel
-from daskrecon.kernels.strips import area_below, shadow, share_between
+from daskrecon.kernels.strips import area_below, shadow, share_between, three_shares
 from daskrecon.kernels.vectors import (
     Width,
     add_to,
@@ -154,13 +154,6 @@ def place_in_layers(variances: Array, ladder: Array, layers: Array, upper: Array
 
 
 @helper
-def _three(shares: Array, tap: int, pixel: int) -> tuple[np.float32, np.float32, np.float32]:
-    count = shares.shape[1]
-    at = tap * count + pixel
-    return item(shares, at), item(shares, at + count), item(shares, at + 2 * count)
-
-
-@helper
 def _deal(
     found: Footprints,
     view: int,
@@ -185,7 +178,7 @@ def _deal(
         source, high = item(found.places, pixel) * lanes, item(upper, pixel)
         for tap in range(0, len(shares), 3):
             target = (item(layers, pixel) * rows + item(first_bins, pixel) + tap) * lanes
-            first, second, third = _three(shares, tap, pixel)
+            first, second, third = three_shares(shares, tap * shares.shape[1] + pixel)
             for lane in range(0, lanes, lane_count(width)):
                 value, at = load(line, source + lane, width), target + lane
                 if attenuated:
@@ -227,7 +220,7 @@ def _collect(
         target, high = item(found.places, pixel) * lanes, item(upper, pixel)
         for tap in range(0, len(shares), 3):
             source = (item(layers, pixel) * rows + item(first_bins, pixel) + tap) * lanes
-            first, second, third = _three(shares, tap, pixel)
+            first, second, third = three_shares(shares, tap * shares.shape[1] + pixel)
             for lane in range(0, lanes, lane_count(width)):
                 at, value = source + lane, zeros(width)
                 if depth > 1:

@@ -12,7 +12,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.kernels.elementary import exp
 from daskrecon.kernels.jit import borrowing_helper, helper, kernel
-from daskrecon.kernels.strips import area_below, share_between
+from daskrecon.kernels.strips import area_below, share_between, three_shares
 from daskrecon.kernels.vectors import (
     Width,
     add_to,
@@ -160,12 +160,6 @@ def _sort(depths: Array, into: Footprints) -> None:
 
 
 @borrowing_helper
-def _three(shares: Array, at: int) -> tuple[Any, Any, Any]:
-    count = shares.shape[1]
-    return item(shares, at), item(shares, at + count), item(shares, at + 2 * count)
-
-
-@borrowing_helper
 def _exchange(
     image: Array,
     own: int,
@@ -206,7 +200,7 @@ def _deal(
         for pixel in range(count):
             if item(first_bins, pixel) >= 0:
                 own, near = item(pixels, pixel) * lanes, at + item(first_bins, pixel) * lanes
-                _exchange(image, own, plane, near, lanes, _three(shares, pixel), back, width)
+                _exchange(image, own, plane, near, lanes, three_shares(shares, pixel), back, width)
         return
     for index in range(item(starts, layer), stop):
         pixel = item(order, index)
@@ -214,7 +208,7 @@ def _deal(
         ahead = item(pixels, soon) * lanes
         for tap in range(0, taps if item(first_bins, pixel) >= 0 else 0, 3):
             weights, near = (
-                _three(shares, tap * count + pixel),
+                three_shares(shares, tap * count + pixel),
                 at + (item(first_bins, pixel) + tap) * lanes,
             )
             if tap and weights[0] == 0:

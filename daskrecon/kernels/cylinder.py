@@ -25,7 +25,7 @@ GROUP = 8
 _CHUNK = 32
 # The planes that a line may climb from the first step of a sum to its last.
 _MOST_CLIMB = np.float32(0.5)
-_ONE, _HALF = np.float32(1), np.float32(0.5)
+_ONE = np.float32(1)
 
 
 class Bundles(NamedTuple):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.kernels.jit import helper, kernel
+from daskrecon.kernels.jit import borrowing_helper, helper, kernel
 from daskrecon.kernels.runs import TILE, Block
 from daskrecon.kernels.vectors import item, load, put, store, width_of
 
@@ -44,6 +44,13 @@ def area_below(distance: np.float32, short: np.float32, long: np.float32) -> np.
 @helper
 def share_between(low: np.float32, high: np.float32) -> np.float32:
     return high - low if high - low > _NEGLIGIBLE else _ZERO
+
+
+@borrowing_helper
+def three_shares(shares: Array, at: int) -> tuple[np.float32, np.float32, np.float32]:
+    """Of (tap, pixel): the one at this flat index, and that pixel's next two."""
+    count = shares.shape[1]
+    return item(shares, at), item(shares, at + count), item(shares, at + 2 * count)
 
 
 @helper

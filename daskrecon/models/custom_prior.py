@@ -40,9 +40,7 @@ class CustomPrior(Spec):
         Gives half the sum of the magnitudes in each row of the Hessian, which sets the step sizes.
         By default it is probed, with 27 gradients, which is exact for adjacent voxels.
     name : str
-        What the result calls it.
-    fingerprint : str
-        Filled in by a job, from what the functions give. A result keeps this and the name alone.
+        What the result calls it. It keeps that and a fingerprint of the values, and no code.
     """
 
     cost: Function = None

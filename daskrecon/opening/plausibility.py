@@ -9,6 +9,7 @@ from daskrecon.lazy.arrays import computed
 
 _SAMPLED_VALUES = 1 << 24
 _SHORTEST_AXIS = 16
+# No detector sees through more: one photon in 500 million passes.
 _LARGEST_INTEGRAL = 20.0
 
 

@@ -59,7 +59,7 @@ class Plan(Described):
 
     @property
     def streams(self) -> bool:
-        """The sinograms do not fit the memory, and are read again for each projection."""
+        """Internal: the sinograms do not fit the memory, and are read again for each projection."""
         return self._saving >= Saving.SINOGRAMS
 
     @property

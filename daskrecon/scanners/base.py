@@ -7,11 +7,12 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.operators.base import Operator
-from daskrecon.operators.blocks import BlockSource, Partition
+from daskrecon.operators.blocks import BlockSource, NoBlocks, Partition
 from daskrecon.operators.entries import UserBlocks
 from daskrecon.operators.ramp_filter import Window
 from daskrecon.operators.sparse import SparseOperator
 from daskrecon.phantoms.ellipsoids import Phantom
+from daskrecon.specs import digest
 
 
 class Scanner:
@@ -105,3 +106,19 @@ class Scanner:
         return InputError(
             f"there is no formula for {kind} scans in a {self.geometry.name} geometry"
         )
+
+
+class MatrixFreeScanner(Scanner):
+    """One whose projector works out its weights as it goes."""
+
+    def blocks(self) -> BlockSource:
+        return NoBlocks(self.partition(), digest(self.geometry.to_json()))
+
+    def user_blocks(self, weights: object) -> BlockSource:
+        raise InputError(
+            f"a {self.geometry.name} scanner projects without a matrix; give yours with a "
+            "CustomGeometry"
+        )
+
+    def uses_blocks(self, attenuated: bool) -> bool:
+        return False

@@ -36,11 +36,7 @@ class Converging(Rotating):
 
     @model_validator(mode="after")
     def _check_focus(self) -> Self:
-        if self.radius is not None and len(self.radius) not in (1, len(self.angles)):
-            raise ValueError(
-                f"radius should be one value or one for each of the {len(self.angles)} views, but "
-                f"has {len(self.radius)}"
-            )
+        self.check_radii(self.radius)
         behind = np.subtract.outer([each.away for each in self.all_foci], self.distances)
         if (nearest := (behind * (-1 if self.inverts else 1)).min()) <= 0:
             order = "less" if self.inverts else "more"

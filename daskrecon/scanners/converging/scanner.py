@@ -3,32 +3,18 @@
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
 from daskrecon.operators.base import Operator
-from daskrecon.operators.blocks import BlockSource, NoBlocks
+from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.ramp_filter import Window
 from daskrecon.phantoms.ellipsoids import Phantom
-from daskrecon.scanners.base import Scanner
+from daskrecon.scanners.base import MatrixFreeScanner
 from daskrecon.scanners.converging import fbp, formulas
 from daskrecon.scanners.converging.geometry import Converging
 from daskrecon.scanners.converging.projector import ConvergingOperator, path_gain
-from daskrecon.specs import digest
 
 
-class ConvergingScanner(Scanner):
+class ConvergingScanner(MatrixFreeScanner):
     geometry: Converging
-
-    def blocks(self) -> BlockSource:
-        return NoBlocks(self.partition(), digest(self.geometry.to_json()))
-
-    def user_blocks(self, weights: object) -> BlockSource:
-        raise InputError(
-            f"a {self.geometry.name} scanner projects without a matrix; give yours with a "
-            "CustomGeometry"
-        )
-
-    def uses_blocks(self, attenuated: bool) -> bool:
-        return False
 
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
         return ConvergingOperator(self.geometry, mu)

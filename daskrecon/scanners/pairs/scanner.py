@@ -5,16 +5,14 @@ from abc import abstractmethod
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
 from daskrecon.operators.base import Operator
-from daskrecon.operators.blocks import BlockSource, NoBlocks
+from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.events import Bins
-from daskrecon.scanners.base import Scanner
+from daskrecon.scanners.base import MatrixFreeScanner
 from daskrecon.scanners.pairs.geometry import PairGeometry
-from daskrecon.specs import digest
 
 
-class PairScanner(Scanner):
+class PairScanner(MatrixFreeScanner):
     geometry: PairGeometry
     kinds = ("emission",)
 
@@ -33,18 +31,6 @@ class PairScanner(Scanner):
     @abstractmethod
     def partner_sums(self, factors: Array) -> Array:
         """For each crystal, the factors of all those that it has a bin with."""
-
-    def blocks(self) -> BlockSource:
-        return NoBlocks(self.partition(), digest(self.geometry.to_json()))
-
-    def user_blocks(self, weights: object) -> BlockSource:
-        raise InputError(
-            f"a {self.geometry.name} scanner projects without a matrix; give yours with a "
-            "CustomGeometry that has rows and slices"
-        )
-
-    def uses_blocks(self, attenuated: bool) -> bool:
-        return False
 
     def survival(self, source: BlockSource, views: Array, mu: Array) -> Array:
         whole = self._of_whole_lines().emission_operator(source, None).restrict(views)

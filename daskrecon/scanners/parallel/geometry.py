@@ -50,11 +50,7 @@ class ParallelBeam(Rotating):
 
     @model_validator(mode="after")
     def _check_camera(self) -> Self:
-        if self.radius is not None and len(self.radius) not in (1, len(self.angles)):
-            raise ValueError(
-                f"radius should be one value or one for each of the {len(self.angles)} views, but "
-                f"has {len(self.radius)}"
-            )
+        self.check_radii(self.radius)
         if self.psf is None:
             return self
         if self.modality == "pet":

@@ -44,7 +44,8 @@ def test_the_image_and_the_sensitivity_are_stirs(scans, mmr):
 
     assert not theirs["image"][[0, 1, -2, -1]][:, inside].any()
     assert difference(mmr) < 0.015
-    assert difference(dr.open_scan(mmr, efficiency=1)) > 0.1
+    with pytest.warns(dr.DataWarning, match="holds the normalization"):
+        assert difference(dr.open_scan(mmr, efficiency=1)) > 0.1
     operator = CylinderOperator(mmr.geometry.replace(interleaved=False)).restrict(
         np.arange(0, 252, 3)
     )

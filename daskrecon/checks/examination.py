@@ -63,16 +63,16 @@ def examine(
         findings += found
     if not strips:
         return findings
-    findings += stripes(sample)
+    rings = stripes(sample)  # the least of the faults, so it is told last
     found, sample = _between_views(detector.on_the_face(sample))
     findings += found
     if {"angles", "order"} & {each.cause for each in found}:
-        return findings
+        return findings + rings
     shadows = extent.Shadows(sample)
     if mu_map is not None and not any(each.cause == "motion" for each in found):
         findings += filter(None, [outside_the_map(shadows, body_of(mu_map), origin)])
     cut_off = extent.beyond_grid(shadows), extent.beyond_detector(shadows)
-    return findings + list(filter(None, cut_off))[-1:]
+    return findings + list(filter(None, cut_off))[-1:] + rings
 
 
 def _examine_converging(sample: Sample, geometry: Converging) -> list[Finding]:

@@ -27,6 +27,7 @@ from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
+from daskrecon.models.acquisition import Acquisition
 from daskrecon.models.facts import Frames, Kind, ScanFacts
 from daskrecon.models.layers import CORRECTIONS, LAYERS
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
@@ -121,6 +122,7 @@ class Scan(Described):
         # How the file was read, for people; and the patient's identity, for DICOM output alone.
         self.notes: tuple[str, ...] = ()
         self.identity: Any = None
+        self._acquisition = Acquisition()
         self._scanner: Scanner | None = None
         if isinstance(origin, ScannerOrigin):
             self._scanner = Scanner(origin.lying, -self._length / 2)
@@ -183,6 +185,18 @@ class Scan(Described):
         return events_of(self.layers["counts"]) if self.geometry.extent else None
 
     @property
+    def acquisition(self) -> Acquisition:
+        """Internal."""
+        own = self.by_frame[0].corrections if self.by_frame else self.corrections
+        return self._acquisition.replace(
+            applied=[*dict.fromkeys([*self._acquisition.applied, *own])]
+        )
+
+    def acquired(self, acquisition: Acquisition) -> Self:
+        """Internal."""
+        return self.changed(_acquisition=acquisition)
+
+    @property
     def wants_scatter(self) -> bool:
         """Internal: whether scatter is yet to be simulated."""
         return self.facts.scatter is not None
@@ -225,7 +239,8 @@ class Scan(Described):
     def correction(self, name: str) -> Self:
         """3-D PET's "normalization", "randoms" or "scatter", as a scan to `plot` or `save`.
 
-        Its counts are the efficiency of each bin, or the counts that are expected there.
+        Its counts are the efficiency of each bin, or the counts that are expected there in all
+        frames together.
         """
         if name not in self.corrections:
             advice = {
@@ -329,7 +344,7 @@ class Scan(Described):
             facts["also holds"] = ", ".join(extras)
         if events := self.events:
             facts["list"] = f"{events.seconds:g} s of events, sorted into {events.location}"
-        if names := [*self.corrections, *["scatter, to be simulated"] * self.wants_scatter]:
+        if names := [*self.acquisition.applied, *["scatter, to be simulated"] * self.wants_scatter]:
             facts["corrections"] = ", ".join(names)
         facts["image units"] = self.facts.units(self.geometry)
         return facts | ({"assumed": list(self.notes)} if self.notes else {})

@@ -30,14 +30,16 @@ def read_scan(location: Location) -> Scan:
         )
     if rois is not None:
         scan.layers["rois"] = rois
-    return scan
+    return scan.acquired(content.acquisition) if content.acquisition else scan
 
 
 def content_of(scan: Scan, chunks: Chunking | None = None) -> ScanContent:
     by_views = chunks == "views" if chunks else scan.geometry.extent is not None
     framed = tuple(scan.by_frame[0].layers) if scan.by_frame else ()
     stacks = {name: stacked([each.layers[name] for each in scan.by_frame]) for name in framed}
-    return ScanContent(scan.geometry, scan.facts, scan.layers | stacks, by_views, framed)
+    return ScanContent(
+        scan.geometry, scan.facts, scan.layers | stacks, by_views, framed, scan.acquisition
+    )
 
 
 def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -> None:

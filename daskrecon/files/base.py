@@ -16,6 +16,7 @@ from daskrecon.corrections.placement import NamedMasks, PlacedImage
 from daskrecon.errors import InputError
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
+from daskrecon.models.acquisition import Acquisition
 from daskrecon.models.facts import Frames
 from daskrecon.scanners.pairs.events import EventSource
 
@@ -123,6 +124,7 @@ class Reading:
     frame: int | None = None  # which one this is, once they are taken apart
     exposure: float | None = None  # as for `ScanFacts`
     timing: Timing = field(default_factory=Timing)
+    acquisition: Acquisition | None = None  # of a scan that is opened again
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None
 

@@ -1,12 +1,13 @@
 """Writing images in outside formats: whole or not at all, and never over a file unasked."""
 
+import glob
 import os
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.files import output_format
 from daskrecon.files.base import Volume, frame_path
 from daskrecon.lazy.retrying import writing
@@ -48,6 +49,7 @@ def export(volumes: Mapping[str, Volume], location: Location, overwrite: bool) -
     found, suffix = output_format(location.url)
     assert found.write is not None
     drafts: dict[Path, Path] = {}
+    is_replaced = location.exists()
 
     def create(path: Path) -> BinaryIO:
         check_file(path, overwrite)
@@ -72,3 +74,14 @@ def export(volumes: Mapping[str, Volume], location: Location, overwrite: bool) -
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
+    if is_replaced:
+        _name_leftovers(Path(location.url), suffix, set(drafts))
+
+
+def _name_leftovers(path: Path, suffix: str, written: set[Path]) -> None:
+    """They may be the user's own by now, so they are not removed."""
+    stem = path.name[: -len(suffix)]
+    patterns = [f"_frame[0-9][0-9][0-9]{suffix}", f"_std{suffix}", *[".json"] * (".nii" in suffix)]
+    found = {each for end in patterns for each in path.parent.glob(glob.escape(stem) + end)}
+    if left := sorted(each.name for each in found - written):
+        warn(f"{', '.join(left):.200} is from before, and does not belong to the new {path.name}")

@@ -24,11 +24,18 @@ def _linear() -> Any:
 
     class Linear(torch.autograd.Function):
         @staticmethod
-        def forward(ctx: Any, values: Any, apply: Any, adjoint: Any) -> Any:
-            ctx.pair = adjoint, apply
+        def forward(values: Any, apply: Any, adjoint: Any) -> Any:
             given = values.detach().cpu()
             found = apply((given if given.dtype == torch.float64 else given.float()).numpy())
             return torch.from_numpy(found).to(values.device, values.dtype)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+            ctx.pair = inputs[2], inputs[1]
+
+        @staticmethod
+        def vmap(info: Any, axes: Any, values: Any, *pair: Any) -> Any:
+            return torch.stack([Linear.apply(each, *pair) for each in values.unbind(axes[0])]), 0
 
         @staticmethod
         def backward(ctx: Any, *slopes: Any) -> Any:
@@ -37,7 +44,10 @@ def _linear() -> Any:
     def applied(values: Any, *pair: Any) -> Any:
         if not torch.is_tensor(values) or not values.is_floating_point():
             kind = values.dtype if torch.is_tensor(values) else type(values).__name__
-            raise InputError(f"expected a tensor of floats, but got {kind}; use torch.as_tensor")
+            raise InputError(
+                f"expected a tensor of floats, but got {kind}; use torch.as_tensor(..., "
+                "dtype=torch.float32)"
+            )
         return Linear.apply(values, *pair)
 
     return applied

@@ -286,11 +286,14 @@ def _checked(scan: Scan, method: Method | None, matrix: SystemMatrix | None) -> 
         )
     request = Request.of(scan, method, matrix, {})
     chosen = request.method
-    if method is not None and (
-        not chosen.maximizes or chosen.needs_tuning or chosen.options.get("rings")
-    ):
+    if chosen.options.get("rings"):
+        raise InputError(
+            "an objective has no gains; pass method.replace(rings=None), and a blank times the "
+            "result's `gains`"
+        )
+    if method is not None and (not chosen.maximizes or chosen.needs_tuning):
         raise InputError(
             "the method should be SVRG, OSSPS or PSCA with its beta and delta, as a result's "
-            f"`method` has them, and no rings; but is {chosen!r:.200}"
+            f"`method` has them; but is {chosen!r:.200}"
         )
     return request

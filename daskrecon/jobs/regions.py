@@ -18,12 +18,16 @@ from daskrecon.data.scan import Scan
 from daskrecon.data.study import Study
 from daskrecon.data.table import Row, Table
 from daskrecon.errors import InputError, warn
+from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.jobs.replicate import replicate
 from daskrecon.lazy.arrays import as_array, computed
-from daskrecon.opening.inputs import read_frames, read_regions
+from daskrecon.opening.inputs import is_path, read_frames, read_regions
 
 # A region's mean in a study or a chain, beside that of the image, if it is the same region.
 _SAME_REGION = 1e-3
+# How far that of the same scan may move with the plan, as a share of the largest mean.
+_SAME_SCAN = 0.02
+_OUR_AXES = (0, 0, 1), (0, 1, 0), (-1, 0, 0)
 _TOTALS = {"Bq/mL": "Bq", "counts per view": "counts per view", "emissions": "emissions"}
 
 
@@ -62,7 +66,10 @@ def measure_regions(
     """
     volumes = list(_volumes(read_frames(result)))
     image = volumes[0].image
-    masks = masks_of(read_regions(rois), functools.partial(_on_grid, image))
+    regions = read_regions(rois)
+    if is_path(result):
+        _check_order(image, regions)
+    masks = masks_of(regions, functools.partial(_on_grid, image))
     masks = {name: np.broadcast_to(computed(m), image.values.shape) for name, m in masks.items()}
     if scan is None and options:
         raise InputError(f"{', '.join(options)} is for resampling, and needs the scan")
@@ -77,6 +84,8 @@ def measure_regions(
                 "rois": masks,
                 "check": False,
             }
+            if isinstance(source, Result):
+                _doubt_scan(frame, volume, masks, options)
             study = replicate(frame, source.method, **asked | options)
             deviations = {name: each["std"] for name, each in study.roi_statistics.items()}
         else:
@@ -114,6 +123,16 @@ def _volumes(result: Any) -> Iterator[_Volume]:
         raise InputError("expected a result, or an image with its position such as NIfTI")
 
 
+def _check_order(image: PlacedImage, regions: Any) -> None:
+    given = regions.values() if isinstance(regions, Mapping) else [regions]
+    is_ours = np.array_equal(np.sign(image.affine[:3, :3].round(6)), _OUR_AXES)
+    if not is_ours and not all(map(as_placed, given)):
+        raise InputError(
+            "the regions are an array with no position, and this file has its axes in another "
+            "order than (slice, y, x); give them as NIfTI, or measure a .zarr result"
+        )
+
+
 def _on_grid(image: PlacedImage, mask: Any) -> Any:
     if placed := as_placed(mask):
         return resample(placed, image.affine, image.values.shape, "rois", labels=True)
@@ -134,6 +153,24 @@ def _its_frames(scan: Scan, volumes: list[_Volume]) -> list[Any]:
             "its geometry, units or frames differ; open it with the same options"
         )
     return frames
+
+
+def _doubt_scan(
+    scan: Scan, volume: _Volume, masks: Mapping[str, Array], options: dict[str, Any]
+) -> None:
+    assert volume.source is not None
+    options = {**options, "check": False}
+    again = reconstruct(scan, volume.source.method, **options).placed()
+    own, other = (
+        np.array([computed(each.values)[mask].mean() for mask in masks.values()])
+        for each in (volume.image, again)
+    )
+    if (apart := np.abs(other - own).max()) > _SAME_SCAN * np.abs(own).max():
+        warn(
+            f"this scan gives means that are up to {apart:.3g} {volume.image.units} from the "
+            "result's, so its deviations are those of another image; open it with the same "
+            "corrections"
+        )
 
 
 def _rows(volume: _Volume, masks: Mapping[str, Array]) -> list[Row]:

@@ -22,6 +22,8 @@ _STEPS = 1e-3, 1e-5, 1e-7
 _AGREEMENT = 0.002
 # A voxel's curvature is probed together with those this far away, each way.
 _APART = 3
+# No direction is curved more than twice what a right probe gives.
+_MOST_HIDDEN = 3
 
 
 class CustomPrior(Spec):
@@ -65,7 +67,7 @@ class CustomPrior(Spec):
                 f"a store keeps only the name of the prior {self}; pass its functions again, with "
                 "method.replace(prior=CustomPrior(...))"
             )
-        marks = []
+        marks: list[str] = []
         for volume, direction in _trials(shape):
             with np.errstate(all="ignore"):
                 cost, slope = self._cost(volume), self._image_of("gradient", volume)
@@ -73,6 +75,8 @@ class CustomPrior(Spec):
                     continue  # it need not hold at every level
                 self._compare(volume, direction, slope)
                 bends = self._image_of("curvature", volume) if self.curvature else 0
+                if not self.curvature and not marks:
+                    self._check_probe(volume, direction, slope)
             marks += [f"{each:.6e}" for each in (cost, (slope * direction).sum(), np.sum(bends))]
         if not marks:
             raise InputError(f"the prior {self.name} gives NaN or infinity for positive images")
@@ -93,6 +97,16 @@ class CustomPrior(Spec):
                     f"but at values near {volume.mean():.2g} it gives a slope of {stated:.4g} "
                     f"where the cost has {found:.4g}; look for a missing factor, sign or neighbor"
                 )
+
+    def _check_probe(self, volume: Array, direction: Array, slope: Array) -> None:
+        """Voxels that are probed together hide one another's curvature."""
+        signs, step = np.sign(direction), _probing_step(volume)
+        bend = ((self._image_of("gradient", volume + step * signs) - slope) * signs).sum() / step
+        if bend > _MOST_HIDDEN * CustomTerms(self, 1, True)._curvature(volume).sum():
+            raise InputError(
+                f"the prior {self.name} ties voxels that are not adjacent, so its curvature cannot "
+                "be probed; pass a function for it as curvature="
+            )
 
     def _call(self, name: str, volume: Array) -> Any:
         (given := volume.view()).flags.writeable = False
@@ -176,7 +190,7 @@ class CustomTerms:
             return np.abs(self.given._image_of("curvature", volume))
         slope, step, total = (
             self._slope(volume),
-            _STEPS[0] / 10 * _level(volume),
+            _probing_step(volume),
             np.zeros_like(volume),
         )
         for starts in itertools.product(*(range(min(_APART, length)) for length in volume.shape)):
@@ -198,9 +212,13 @@ class CustomTerms:
             raise InputError(
                 f"the {name} of the prior {self.given.name} should be finite for any image that is "
                 "not negative, but is not; add a small number wherever it divides, or takes a "
-                "logarithm or a root"
+                "logarithm or a root; or if the steps ran away, give a larger curvature="
             )
         return values
+
+
+def _probing_step(volume: Array) -> float:
+    return _STEPS[0] / 10 * _level(volume)
 
 
 def _level(volume: Array) -> float:

@@ -37,6 +37,7 @@ class Frames(Spec):
     times: Annotated[tuple[tuple[float, Positive], ...], FromArray] | None = None
     gated: bool = False
     first: int = 0  # its number in the file
+    reference: float = 0.0  # the time that decay is corrected to
 
     @classmethod
     def timed(cls, starts: Any, durations: Any) -> Self:
@@ -92,7 +93,7 @@ class ScanFacts(Spec):
             return facts
         start, duration = self.frames.times[index]
         # Far below one count, and yet within what a float can be divided by.
-        left = max(0.5 ** (start / self.half_life), 1e-20)
+        left = max(0.5 ** ((start - self.frames.reference) / self.half_life), 1e-20)
         return facts.replace(duration=duration, exposure=self.frames.exposures[index] * left)
 
     def summed(self, geometry: Geometry) -> Self:

@@ -10,16 +10,15 @@ import numpy as np
 
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
-from daskrecon.files.base import Reading
 from daskrecon.files.options import ScanOptions
-from daskrecon.opening.nuclides import half_life_of, nuclides_in
+from daskrecon.models.acquisition import NO_DATE
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 
 SEPARATE = "; for a result of each, put {name} in the output"
 _SAME_AXIS = 1.0  # of a pixel
 _SAME_SLICE = 0.01
-_ONE_VISIT = datetime.timedelta(hours=6)
+_ONE_VISIT, _DAY = datetime.timedelta(hours=6), datetime.timedelta(days=1)
 
 
 class Piece(NamedTuple):
@@ -27,17 +26,12 @@ class Piece(NamedTuple):
 
     name: str
     source: int
-    reading: Reading
     scan: Scan
 
     @property
-    def is_feet_first(self) -> bool:
-        return self.reading.ring_order == -1 or bool(self.reading.geometry.get("feet_first"))
-
-    @property
     def energy(self) -> float | None:
-        window = self.reading.window
-        return sum(window.ranges[0]) / 2 if window and len(window.ranges) == 1 else None
+        ranges = self.scan.acquisition.window
+        return sum(ranges[0]) / 2 if len(ranges) == 1 else None
 
 
 def _identity(keyword: str) -> Callable[[Piece], Any]:
@@ -47,7 +41,7 @@ def _identity(keyword: str) -> Callable[[Piece], Any]:
 # The identities are never shown. One that a file leaves out differs from none.
 _SECRET = {
     "patient": _identity("PatientID"),
-    "study": _identity("StudyInstanceUID"),
+    "study": lambda piece: piece.scan.acquisition.study,
     "frame of reference": _identity("FrameOfReferenceUID"),
 }
 _SHARED: dict[str, Callable[[Piece], Any]] = {
@@ -55,9 +49,7 @@ _SHARED: dict[str, Callable[[Piece], Any]] = {
     "view's shape": lambda piece: piece.scan.layers["counts"].shape[1:],
     "voxel size": lambda piece: tuple(round(each, 3) for each in piece.scan.geometry.voxel_size),
     "bin size": lambda piece: round(piece.scan.geometry.sampling, 3),
-    "nuclide": lambda piece: (
-        tuple(each.name for each in nuclides_in(piece.reading.nuclides)) or None
-    ),
+    "nuclide": lambda piece: piece.scan.acquisition.nuclides or None,
     "having a calibration": lambda piece: bool(piece.scan.facts.calibration),
     "having an attenuation map": lambda piece: "mu_map" in piece.scan.layers,
 }
@@ -86,14 +78,33 @@ def check_together(pieces: Sequence[Piece]) -> None:
                     f"{stated[0][0].name} and {piece.name} do not belong together: they differ in "
                     f"{what}{values}{SEPARATE}"
                 )
-    starts = [piece.reading.timing.start for piece in pieces if piece.reading.timing.start]
-    if starts and (apart := max(starts) - min(starts)) > _ONE_VISIT:
+    if (apart := max(_delays(pieces).values(), default=_ONE_VISIT)) > _ONE_VISIT:
         raise InputError(f"the scans do not belong together: they began {apart} apart{SEPARATE}")
+
+
+def _delays(pieces: Sequence[Piece]) -> dict[int, datetime.timedelta]:
+    """Since the earliest began, for those that say. Without dates, they began within a day."""
+    starts = {
+        at: start for at, piece in enumerate(pieces) if (start := piece.scan.acquisition.start)
+    }
+    is_dated = all(start.year > NO_DATE.year for start in starts.values())
+
+    def since(first: datetime.datetime) -> dict[int, datetime.timedelta]:
+        return {
+            at: each - first if is_dated else (each - first) % _DAY for at, each in starts.items()
+        }
+
+    tried = (since(first) for first in starts.values())
+    return min(
+        (each for each in tried if not min(each.values())),
+        key=lambda each: max(each.values()),
+        default={},
+    )
 
 
 def peaks_of(pieces: Sequence[Piece]) -> list[int]:
     """The number of each one's energy window among those that occur."""
-    windows = [(piece.reading.window and piece.reading.window.ranges) or () for piece in pieces]
+    windows = [piece.scan.acquisition.window for piece in pieces]
     if not all(windows):
         # Without energies, each input's windows are told apart by their order.
         sources = [piece.source for piece in pieces]
@@ -119,10 +130,7 @@ def places_of(
             raise InputError(f"bed_positions should be {sources} numbers, one for each input")
         origins[:, 2] = [options.bed_positions[piece.source] for piece in pieces]
     else:
-        # The further the bed has gone in, the nearer the feet is what the scanner sees.
-        origins[:, 2] -= [
-            (p.reading.timing.bed or 0) * (-1 if p.is_feet_first else 1) for p in pieces
-        ]
+        origins[:, 2] -= [piece.scan.acquisition.advance for piece in pieces]
     top = origins[:, 2].max()
     places = (top - origins[:, 2]) / first.geometry.voxel_size[0]
     places = np.where(
@@ -148,18 +156,18 @@ def places_of(
 
 def exposures_of(pieces: Sequence[Piece], options: ScanOptions, notes: list[str]) -> list[float]:
     """Each one's counts for the same activity, which is that when the earliest began."""
-    timings = [piece.reading.timing for piece in pieces]
-    is_one = pieces[-1].source == 0
-    starts = [each.start for each in timings if each.start]
-    is_timed = len(starts) == len(timings)
-    first = timings[starts.index(min(starts)) if is_timed else 0]
+    timings, delays = [piece.scan.acquisition for piece in pieces], _delays(pieces)
+    is_one, is_timed = pieces[-1].source == 0, len(delays) == len(pieces)
+    first = timings[min(delays, key=lambda at: delays[at]) if is_timed else 0]
     exposures = np.ones(len(pieces))
     if all(each.seconds for each in timings):
         exposures *= [(each.seconds or 1) / (first.seconds or 1) for each in timings]
     elif any(each.seconds for each in timings):
         warn("not every bed says how long its views are, so all are taken to be equal")
+    elif not is_one:
+        notes.append("no bed says how long its views are, so all are taken to be equal")
     is_own = any(piece.scan.facts.half_life for piece in pieces)
-    life = options.half_life or (None if is_one or is_own else half_life_of(pieces[0].reading))
+    life = options.half_life or (None if is_one or is_own else timings[0].half_life)
     if life and not (is_timed or is_one):
         if options.half_life:
             raise InputError("decay between beds needs the time of each; leave out --half-life")
@@ -167,7 +175,7 @@ def exposures_of(pieces: Sequence[Piece], options: ScanOptions, notes: list[str]
     elif life:
         notes.append(f"decay since the first bed began is corrected, for a half-life of {life:g} s")
         for at, timing in enumerate(timings):
-            late = (timing.start - min(starts)).total_seconds() if timing.start and is_timed else 0
+            late = delays[at].total_seconds() if is_timed else 0
             decays = math.log(2) * (options.duration or timing.duration or 0) / life
             exposures[at] *= 0.5 ** (late / life) * (-math.expm1(-decays) / decays if decays else 1)
     return list(exposures.tolist())

@@ -62,6 +62,13 @@ def sort_list(reading: Reading, geometry: Geometry, options: ScanOptions) -> Rem
             )
         else:
             reading.assume(f"{lost}, and are left out")
+    if (cutting := options.given("time_range", "frame_durations")) and not events.is_timed:
+        raise InputError(f"{', '.join(cutting)} needs each event's time, and this list has none")
+    if options.time_range is not None and options.duration:
+        raise InputError("a --time-range has its own length; leave out --duration")
+    if cutting and options.calibration:
+        part = "first frame" if options.frame_durations is not None else "time range"
+        reading.assume(f"the calibration is that of the {part}, not of all {events.seconds:g} s")
     if options.time_range is not None:
         events = dataclasses.replace(events, time_range=_time_range(options.time_range, events))
     reading.counts, reading.axes_known = events.lazy(), True
@@ -155,7 +162,7 @@ def _random_factors(
             )
         return None
     window = options.coincidence_window or remarks.coincidence_window
-    seconds = options.duration or (events and events.clock[1] > 1 and events.seconds)
+    seconds = options.duration or (events and events.is_timed and events.seconds)
     if (
         len(rates) != len(is_real)
         or not (np.isfinite(rates) & (rates >= 0)).all()

@@ -60,8 +60,13 @@ def with_frames(
                 f"the last frame should begin within the list's {events.seconds:g} seconds, but "
                 f"begins after {(spans[-1][0] - start) / 1000:g}; correct --frame-durations"
             )
+        if any(a >= b for a, b in spans):
+            raise InputError(
+                "a list's frames should last a millisecond or more; correct --frame-durations"
+            )
         parts = [dataclasses.replace(events, time_range=span) for span in spans]
         timing = type(timing).timed([a / 1000 for a, _ in spans], [each.seconds for each in parts])
+        timing = timing.replace(reference=start / 1000)
         counts = Stack(each.lazy() for each in parts)
     elif counts and (timing is None or options.frame_durations is not None):
         timing = frames_of(len(counts), options.frame_durations).replace(

@@ -11,10 +11,10 @@ import numpy as np
 from daskrecon.corrections.placement import NamedMasks
 from daskrecon.data.frames import Stack
 from daskrecon.data.scan import Scan
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.files import find_format, nifti, table, unreadable
 from daskrecon.files.angles import from_range
-from daskrecon.files.base import Format, NotAScanError, Reading, Window
+from daskrecon.files.base import Format, NotAScanError, Reading, Window, frame_path
 from daskrecon.files.containers import pick, read_named
 from daskrecon.files.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.exposures import Exposures, LayerOptions
@@ -149,7 +149,7 @@ def _from_scan(scan: Scan, format_name: str) -> Reading:
         reading.stack = Stack(frame.counts for frame in scan.each_frame())
         reading.frame_corrections = [each.corrections for each in scan.by_frame]
     reading.assumed, reading.identity = list(scan.notes), scan.identity
-    reading.corrections = dict(scan.corrections)
+    reading.corrections, reading.acquisition = dict(scan.corrections), scan.acquisition
     if scan.wants_scatter:
         reading.wants_scatter, reading.energy = True, facts.to_json()["scatter"]
     return reading
@@ -251,11 +251,11 @@ def read_regions(source: Any) -> Any:
 def read_frames(source: Any) -> Any:
     """As `read_image`; but of a NIfTI file, a list of its volumes."""
     is_file = is_path(source) and (path := Path(Location.of(source).url)).is_file()
-    return (
-        nifti.read_frames(path)
-        if is_file and find_format(path) is nifti.FORMAT
-        else read_image(source)
-    )
+    if is_file and find_format(path) is nifti.FORMAT:
+        return nifti.read_frames(path)
+    if is_file and path.suffix and (second := frame_path(path, path.suffix, 1)).exists():
+        warn(f"{path.name} is the first frame alone, without {second.name} and any after it")
+    return read_image(source)
 
 
 def like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:

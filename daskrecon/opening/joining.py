@@ -11,11 +11,12 @@ from daskrecon.corrections.placement import PlacedImage
 from daskrecon.data.parts import joined, own_efficiency
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
-from daskrecon.files.base import Reading
 from daskrecon.files.options import BedOptions, ScanOptions
 from daskrecon.lazy.arrays import computed
+from daskrecon.models.acquisition import Acquisition
 from daskrecon.opening import inputs
 from daskrecon.opening.belonging import Piece, check_together, exposures_of, peaks_of, places_of
+from daskrecon.opening.remembering import JOINED
 from daskrecon.scanners.joint.geometry import JointGeometry, Part
 
 _IMAGES = "mu_map", "anatomy", "truth", "support", "rois"
@@ -23,7 +24,7 @@ _IMAGES = "mu_map", "anatomy", "truth", "support", "rois"
 _OF_THE_WHOLE = *_IMAGES, "mu_units", "energy", "calibration", "half_life", "duration", "origin"
 _OF_EACH_WINDOW = {"psf": 2, "collimator": 3}
 
-Opener = Callable[[Any, ScanOptions], tuple[Reading, Scan]]
+Opener = Callable[[Any, ScanOptions], Scan]
 
 
 def sources_of(source: Any) -> list[Any]:
@@ -95,6 +96,10 @@ def open_joint(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -
             f"the map is that of {energy:g} keV, and is converted for the other photopeaks"
         )
     scan = _with_yields(scan, options, notes)
+    applied = dict.fromkeys(
+        [*(name for each in scans for name in each.acquisition.applied), JOINED]
+    )
+    scan = scan.acquired(Acquisition(applied=[*applied]))
     return scan.changed(notes=tuple(notes), identity=first.identity)
 
 
@@ -114,7 +119,7 @@ def _pieces(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -> l
             name = str(source) if inputs.is_path(source) else f"scan {number + 1}"
             name += f", window {window}" * (len(windows) > 1)
             pieces.append(
-                Piece(name, number, *open_one(source, shared.replace(window=window, **own)))
+                Piece(name, number, open_one(source, shared.replace(window=window, **own)))
             )
     return pieces
 

@@ -28,6 +28,7 @@ from daskrecon.opening.focus import with_focus
 from daskrecon.opening.frames import find_frames, take_stacks, with_frames
 from daskrecon.opening.joining import open_joint, sources_of, windows_of
 from daskrecon.opening.plausibility import check_counts
+from daskrecon.opening.remembering import acquisition_of, check_applied
 from daskrecon.opening.scatter import with_scatter
 from daskrecon.opening.second_sinograms import read_layer
 from daskrecon.opening.stated_axis import with_axis
@@ -128,16 +129,16 @@ def open_scan(source: Any, **options: Any) -> Scan:
         raise InputError(
             f"{', '.join(unused)} is for several photopeaks or inputs, but there is one"
         )
-    return _open_one(sources[0], asked.replace(window=windows_of(asked)[0]))[1]
+    return _open_one(sources[0], asked.replace(window=windows_of(asked)[0]))
 
 
-def _open_one(source: Any, options: ScanOptions) -> tuple[Reading, Scan]:
+def _open_one(source: Any, options: ScanOptions) -> Scan:
     reading = inputs.read(source, options)
     told = _tell(reading, options)
     scan = make_scan(reading, options, doubt=inputs.is_path(source))
     # Flats, darks and the axis are held against the counts as the scan is made.
     _tell(reading, options, told)
-    return reading, scan
+    return scan
 
 
 def _tell(reading: Reading, options: ScanOptions, told: int = 0) -> int:
@@ -164,6 +165,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     if are_of_a_ring(reading, options):
         reading = from_events(reading, options)
         options = options.replace(events=None)
+    check_applied(reading, options)
     find_frames(reading, options)
     is_list = bool(options.events or reading.events)
     if not is_list and reading.counts.ndim < 2:
@@ -211,6 +213,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
         scan = with_outline(
             with_frames(scan, stacks, reading, options, completed), reading, options
         )
+    scan = scan.acquired(acquisition_of(scan, reading, options))
     scan.notes, scan.identity = tuple(reading.assumed), reading.identity
     if options.slices is not None:
         scan = scan.select(*inputs.read_slices(options.slices, scan.slices))
@@ -260,6 +263,8 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
             f"the attenuation map should hold CT numbers, but holds {units.upper()}; give the "
             "series that is in HU"
         )
+    elif mu_map is not None and options.mu_units != "hu" and options.energy:
+        _doubt_energy(options.energy, reading)
     fields |= options.given(*_FACTS)
     if options.singles is not None and not fields.get("half_life"):
         fields.pop("duration", None)  # it is the singles' alone
@@ -270,6 +275,15 @@ def _check_frame(name: str, image: PlacedImage, reading: Reading) -> None:
     own = reading.identity and reading.identity.elements.get("FrameOfReferenceUID")
     if own and image.frame_of_reference and own != image.frame_of_reference:
         warn(f"{name} has another frame of reference than the scan; check that they are registered")
+
+
+def _doubt_energy(energy: float, reading: Reading) -> None:
+    ranges = reading.window.ranges if reading.window else ()
+    if ranges and not any(low <= energy <= high for low, high in ranges):
+        reading.conflict(
+            f"the window does not hold {energy:g} keV, but of one window only CT numbers are "
+            "converted, and this map is used as it is; pass the CT, or a map for this window"
+        )
 
 
 def _energy(reading: Reading, geometry: Geometry) -> float | None:

@@ -48,6 +48,11 @@ class EventCounts(ByView):
         return digest([self.content, self.time_range, self.draw])
 
     @property
+    def is_timed(self) -> bool:
+        """Events without times all lie in the first millisecond."""
+        return self.clock[1] > 1
+
+    @property
     def seconds(self) -> float:
         start, stop = self.time_range or self.clock
         return (min(stop, self.clock[1]) - max(start, self.clock[0])) / 1000

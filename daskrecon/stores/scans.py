@@ -12,6 +12,7 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import on_threads, slab_chunks, view_chunks
 from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.lazy.retrying import writing
+from daskrecon.models.acquisition import Acquisition
 from daskrecon.models.facts import ScanFacts
 from daskrecon.models.layers import LAYERS
 from daskrecon.scanners import geometry_from_json
@@ -32,12 +33,14 @@ class ScanContent(NamedTuple):
     layers: dict[str, Any]
     by_views: bool = False  # how the sinograms are to be chunked
     framed: tuple[str, ...] = ()  # the layers that have a first axis of frames
+    acquisition: Acquisition | None = None
 
 
 def read_content(location: Location) -> ScanContent:
     root = open_root(location, "scan")
     try:
         geometry, facts = geometry_from_json(root["geometry"]), ScanFacts(**root["facts"])
+        acquisition = Acquisition(**root.get("acquisition", {}))
         names = [name for name in root["layers"] if LAYERS[name]]
     except (KeyError, TypeError) as error:
         raise InputError(f"{location} is damaged: its attributes lack {error}") from None
@@ -49,7 +52,7 @@ def read_content(location: Location) -> ScanContent:
         )
         for name in names
     }
-    return ScanContent(geometry, facts, layers, framed=framed)
+    return ScanContent(geometry, facts, layers, framed=framed, acquisition=acquisition)
 
 
 def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False) -> None:
@@ -59,6 +62,7 @@ def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False
     # The stamp tells this scan from another of the same geometry that replaces it.
     root |= {"layers": list(scan.layers), "stamp": uuid.uuid4().hex}
     root |= {"framed": list(scan.framed)} if scan.framed else {}
+    root |= {"acquisition": scan.acquisition.undated().to_json()} if scan.acquisition else {}
     with writing(location), StoreWriter(location) as writer:
         if writer.finished and not overwrite:
             raise InputError(f"{location} holds a scan already; pass --overwrite to replace it")

@@ -1,5 +1,7 @@
 """Bed positions and photopeaks, reconstructed as one volume."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -186,3 +188,27 @@ def test_scans_that_do_not_belong_together_are_refused(tmp_path, run, z, element
     status, _, errors = run("reconstruct", *paths, "-o", tmp_path / "a.nii")
     assert (status, message in errors, "{name}" in errors) == (2, True, True)
     assert "OTHER" not in errors
+
+
+@pytest.mark.parametrize("first", ["120000", "233000"])
+def test_beds_from_stores_keep_their_times_and_their_study(tmp_path, first):
+    later = {"AcquisitionTime": "003000", "AcquisitionDate": "20240301"} if first > "2" else {}
+    paths = [
+        bed(tmp_path / "a.dcm", 0, AcquisitionTime=first),
+        bed(tmp_path / "b.dcm", -40, 10, 60, **later),
+        bed(tmp_path / "c.dcm", -40, StudyInstanceUID="1.2.9"),
+    ]
+    for path in paths:
+        dr.open_scan(path).save(path.with_suffix(".zarr"))
+    a, b, other = (path.with_suffix(".zarr") for path in paths)
+    for inputs in [b, a], [paths[0], b]:
+        scan = dr.open_scan(inputs, mu_map=water(), calibration=1)
+        np.testing.assert_allclose(profile(scan), 1, atol=0.02)
+    assert "2024" not in json.dumps(
+        json.loads((b / "zarr.json").read_text())["attributes"]["acquisition"]["start"]
+    )
+    with pytest.raises(dr.InputError, match="differ in study"):
+        dr.open_scan([a, other])
+    scan.save(tmp_path / "both.zarr")
+    with pytest.warns(dr.DataWarning, match="holds the factors of its beds"):
+        dr.open_scan(tmp_path / "both.zarr", efficiency=1)

@@ -251,3 +251,50 @@ def test_a_damaged_sorting_is_named_and_made_again(tmp_path):
     with pytest.raises(dr.InputError, match="damaged or gone"):
         dr.reconstruct(scan)
     np.testing.assert_array_equal(listed(sort_into=tmp_path).counts, expected)
+
+
+def test_lists_as_beds_are_weighed_by_their_lengths():
+    geometry, whole = SMALL.without_time(), events()
+    beds = [
+        listed(geometry, each, mu_map=None, background=None)
+        for each in (whole, picked(whole, whole["time"] < 5))
+    ]
+    scan = dr.open_scan(beds, bed_positions=[0, -40])
+    sums = dr.reconstruct(scan, check=False).image.sum(axis=(1, 2))
+    assert sums[-4:-1].sum() == pytest.approx(sums[1:4].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_correction_is_neither_repeated_nor_dropped_unsaid(tmp_path, stored):
+    singles = {"singles": np.full(192, 50.0), "coincidence_window": 4}
+    scan = listed(norm=2, **singles)
+    if stored:
+        scan.save(scan := tmp_path / "a.zarr")
+    for again in {"norm": 2}, singles | {"duration": 10}, {"randoms": "none"}:
+        with pytest.raises(dr.InputError, match="already"):
+            dr.open_scan(scan, **again)
+    with pytest.warns(dr.DataWarning, match="holds the randoms"):
+        assert dr.open_scan(scan, background=1).describe()["corrections"] == "normalization"
+
+
+def test_a_time_range_is_as_at_its_start_with_frames_too():
+    options = {"half_life": 4, "time_range": "4:8", "calibration": 1}
+    plain, framed = (listed(**options, frame_durations=each) for each in (None, [4]))
+    assert_close(*(dr.reconstruct(each, check=False).image.squeeze() for each in (plain, framed)))
+    assert any("calibration is that of the time range" in note for note in plain.notes)
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "message"),
+    [
+        (["time"], {"time_range": "0:5", "half_life": 9, "duration": 10}, "its own length"),
+        (["time"], {"frame_durations": [1e-4, 5]}, "a millisecond or more"),
+        ([], {"time_range": "0:5"}, "needs each event's time"),
+        ([], {"frame_durations": [1, 1]}, "needs each event's time"),
+    ],
+)
+def test_times_that_cannot_be_met_are_refused(names, options, message):
+    with pytest.raises(dr.InputError, match=message):
+        listed(
+            columns={name: events()[name] for name in ["first", "second", "tof", *names]}, **options
+        )

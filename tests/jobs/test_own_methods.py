@@ -269,3 +269,30 @@ def test_a_kernel_that_can_do_nothing_is_refused(anatomy, fwhm, words):
     scan = scan if anatomy is None else scan.with_layers(anatomy=scan.truth * anatomy)
     with pytest.raises(dr.InputError, match=words):
         dr.reconstruct(scan, dr.OSEM(kernel=fwhm))
+
+
+def test_a_prior_that_hides_from_the_probe_is_refused():
+    def gradient(volume):
+        steps = np.pad(volume[..., 3:] - volume[..., :-3], [(0, 0), (0, 0), (3, 3)])
+        return steps[..., :-3] - steps[..., 3:]
+
+    far = dr.CustomPrior(
+        cost=lambda v: ((v[..., 3:] - v[..., :-3]) ** 2).sum() / 2, gradient=gradient
+    )
+    scan, options = (
+        dr.simulate_scan("torso", size=32, slices=1),
+        {"beta": 0.01, "iterations": 2, "tolerance": 0},
+    )
+    with pytest.raises(dr.InputError, match="pass a function for it as curvature="):
+        dr.reconstruct(scan, dr.SVRG(prior=far, **options))
+    assert dr.reconstruct(
+        scan, dr.SVRG(prior=far.replace(curvature=lambda v: 0 * v + 2), **options)
+    ).image.any()
+
+
+def test_torchs_functional_transforms():
+    torch = pytest.importorskip("torch")
+    project = dr.system_matrix(dr.ParallelBeam(angles=[0, 50, 100], bins=8)).as_torch()
+    images = torch.rand(3, 8, 8, generator=torch.Generator().manual_seed(0))
+    slopes = torch.func.vmap(torch.func.grad(lambda each: project(each).square().sum() / 2))(images)
+    assert torch.allclose(slopes, project.back(project(images)), atol=1e-4)

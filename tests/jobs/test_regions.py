@@ -173,3 +173,46 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     assert rows == [
         [name, -1.5] for name in (*(f"'{n}" for n in names[:6]), "\\t=x", 'a"b c', "12", "L5")
     ]
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".hv", ".nii", ".dcm"])
+def test_a_bare_array_of_labels_is_right_or_refused(tmp_path, suffix):
+    result, mask = (
+        dr.reconstruct(scan_of(means()), out=tmp_path / f"a{suffix}"),
+        shapes(*places())["=core"],
+    )
+    placed = nibabel.Nifti1Image(mask.astype(np.uint8), np.diag([-1, -1, 1, 1]) @ result.affine)
+    is_turned = suffix in (".nii", ".dcm")
+    (row,) = dr.measure_regions(tmp_path / f"a{suffix}", placed if is_turned else mask)
+    assert (row["mean"], row["units"]) == (
+        pytest.approx(result.image[mask].mean(), rel=1e-3),
+        "Bq/mL",
+    )
+    if is_turned:
+        with pytest.raises(dr.InputError, match="axes in another order"):
+            dr.measure_regions(tmp_path / f"a{suffix}", mask)
+
+
+def test_a_scan_with_other_corrections_is_named():
+    result, bare = (
+        dr.reconstruct(scan_of(means())),
+        dr.Scan(means(), CAMERA, calibration=1, origin=ORIGIN),
+    )
+    with pytest.warns(dr.DataWarning, match="open it with the same corrections"):
+        dr.measure_regions(result, shapes(*places()), scan=bare, replicates=4)
+
+
+def test_frames_in_other_files_are_named(tmp_path):
+    three, two = (dr.reconstruct(scan_of(np.stack([means()] * count))) for count in (3, 2))
+    three.save(tmp_path / "a.hv")
+    with pytest.warns(dr.DataWarning, match="a_frame002.hv is from before"):
+        two.save(tmp_path / "a.hv", overwrite=True)
+    with pytest.warns(dr.DataWarning, match="the first frame alone"):
+        dr.measure_regions(tmp_path / "a.hv", shapes(*places()))
+
+
+def test_a_map_for_another_energy_is_named(tmp_path):
+    path = w.save(w.nm(), tmp_path / "a.dcm")
+    dr.open_scan(path, mu_map=water(), energy=140)
+    with pytest.warns(dr.DataWarning, match="does not hold 208 keV"):
+        dr.open_scan(path, mu_map=water(), energy=208)

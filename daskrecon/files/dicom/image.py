@@ -154,9 +154,14 @@ def _nuclear_slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_S
         )
     step = float(gap) * np.cross(directions[:3], directions[3:])
     form = *directions, *floats(dataset, "PixelSpacing"), *size
-    scale = _nuclear_scale(dataset, path, caveats)
+    scale, is_ours = (
+        _nuclear_scale(dataset, path, caveats),
+        "DASKRECON" in term(dataset, "Manufacturer"),
+    )
+    mapping = first(dataset, "RealWorldValueMappingSequence", {})
+    units = first(mapping, "LUTExplanation") if is_ours else None
     return [
-        _Slice((corner + (number - 1) * step).tolist(), form, scale, floating=floating)
+        _Slice((corner + (number - 1) * step).tolist(), form, scale, units, floating)
         for number in order
     ]
 

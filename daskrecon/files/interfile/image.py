@@ -1,6 +1,7 @@
 """Interfile images: STIR's, with their position, and the standard's, without."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -54,11 +55,14 @@ def read(path: Path) -> PlacedImage:
         reading.conflict(f"the patient is {lying}, and the image is taken to be turned so already")
     for conflict in reading.conflicts:
         warn(f"{path}: {conflict.what}")
+    units = "hu" if header.says("quantification units") & {"hu", "hounsfield"} else None
+    if ours and (stated := re.search(r"; values are in ([^,\n]+)", path.read_text("latin-1"))):
+        units = stated[1].strip()
     return PlacedImage(
         read_scale(header, shape[0]).apply(data[:]),
         affine,
         floating=None in corner,
-        units="hu" if header.says("quantification units") & {"hu", "hounsfield"} else None,
+        units=units,
         in_scanner=lying if stirs else None,
     )
 

@@ -1,28 +1,34 @@
 """Filtered back projection."""
 
 from collections.abc import Collection
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field as Limits
 
 from daskrecon.arrays import Array
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.rotating import Rotating
 from daskrecon.models.base import Model
 from daskrecon.models.facts import Kind
 from daskrecon.operators import ramp_filter
+from daskrecon.operators.base import Operator
 from daskrecon.operators.fourier import FourierOperator
 from daskrecon.operators.ramp_filter import Window
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Footprint, Method, Solver, State
+from daskrecon.solvers.linear.gaps import live_views, missing_degrees, reweighted
 from daskrecon.solvers.problem import Problem
+
+_MOST_MISSING = 4  # degrees, which cost about 2%
 
 
 class FBP(Method):
     """Filtered back projection, for half turns, full turns and uneven angles.
 
     The background is subtracted and the efficiency divided out first. The image has the same
-    units as that of the iterative methods, and may be negative.
+    units as that of the iterative methods, and may be negative. Bins that are left out are
+    interpolated, and views that are left out give their weight to the others.
 
     Parameters
     ----------
@@ -53,6 +59,17 @@ class FBP(Method):
     def footprint(self, subsets: int) -> Footprint:
         return Footprint(images=2, sinograms=3)
 
+    def suited(self, geometry: Geometry, has_fourier: bool) -> Self:
+        if (
+            isinstance(geometry, Rotating)
+            and (missing := missing_degrees(geometry)) > _MOST_MISSING
+        ):
+            warn(
+                f"fbp needs {missing:.0f}° more of angles than this scan has, so its values are "
+                "too low and its shapes distorted; an iterative --method does better"
+            )
+        return super().suited(geometry, has_fourier)
+
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
         if reason := scanner_of(geometry).why_no_fbp("mu_map" in layers):
@@ -60,8 +77,17 @@ class FBP(Method):
 
 
 def filtered_back(model: Model, window: Window, cutoff: float) -> Array:
+    return _filtered_back(model.operator, model.linear().corrected(), window, cutoff)
+
+
+def _with_gaps(model: Model, live: Array, window: Window, cutoff: float) -> Array:
     operator = model.operator
-    sinogram = model.linear().corrected()
+    assert isinstance(operator.geometry, Rotating)
+    sinogram = reweighted(model.linear().corrected(), operator.geometry, operator.views, live)
+    return _filtered_back(operator, sinogram, window, cutoff)
+
+
+def _filtered_back(operator: Operator, sinogram: Array, window: Window, cutoff: float) -> Array:
     if isinstance(operator, FourierOperator):
         strips = operator.geometry, operator.views, sinogram, window, cutoff
         return ramp_filter.filtered_back(*strips, FourierOperator)
@@ -73,5 +99,11 @@ class _Solver(Solver):
         self._problem, self._method = problem, method
 
     def start(self) -> State:
-        options = self._method.filter, self._method.cutoff
-        return {"image": self._problem.over_all_views(filtered_back, *options)}
+        problem, options = self._problem, (self._method.filter, self._method.cutoff)
+        if not isinstance(problem.geometry, Rotating) or len(problem.geometry.sinogram_shape) > 2:
+            return {"image": problem.over_all_views(filtered_back, *options)}
+        return {
+            "image": problem.over_all_views(
+                _with_gaps, problem.over_all_views(live_views), *options
+            )
+        }

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from daskrecon.arrays import Array, plain
+from daskrecon.arrays import Array, lane_sums, plain
 from daskrecon.geometry.rotating import Rotating
 from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.facts import Kind
@@ -25,6 +25,9 @@ from daskrecon.specs import NonNegative
 AT_EDGES = 0.2
 # And that of a pixel with no prior, as a share of its whole, which keeps the distance finite.
 UNHELD = 1e-5
+# A prior with over this share of the data's curvature is stiff, as no default is. It leaves whole
+# patches free to move, which only the second share holds.
+_STIFF, _OF_PATCHES = 1 / 2, 1 / 64
 _WEDGE = 30  # degrees
 
 
@@ -111,6 +114,21 @@ class GainsSolver(Solver):
         if not self._rings:
             return {}
         return {"gains": self._problem.each(next_gains, state["gains"], gradient, state["running"])}
+
+
+def stiff_lanes(problem: Problem, of_data: Field, of_prior: Field) -> Field:
+    margins = problem.each(lambda data, prior: lane_sums(prior - _STIFF * data), of_data, of_prior)
+    return problem.each(np.greater, problem.pool(margins), 0)
+
+
+def holding(of_prior: Array, least: float, of_data: Array, is_stiff: Array) -> Array:
+    """The curvature that the distance is judged by."""
+    held = np.maximum(of_prior, np.float32(least))
+    return (
+        np.where(is_stiff, np.minimum(held, _OF_PATCHES * of_data), held)
+        if is_stiff.any()
+        else held
+    )
 
 
 def _allowed(image: Array | None, inside: Array) -> Array:

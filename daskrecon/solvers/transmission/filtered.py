@@ -16,7 +16,14 @@ from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import State
 from daskrecon.solvers.problem import Field, Problem
 from daskrecon.solvers.stopping import all_running
-from daskrecon.solvers.transmission.base import AT_EDGES, UNHELD, GainsSolver, TransmissionMethod
+from daskrecon.solvers.transmission.base import (
+    AT_EDGES,
+    UNHELD,
+    GainsSolver,
+    TransmissionMethod,
+    holding,
+    stiff_lanes,
+)
 
 # A move that undoes this share of the one before is a swing.
 _SWING = 0.5
@@ -46,6 +53,7 @@ class FilteredSolver(GainsSolver):
         self._boost = problem.each(_boost, problem.pool(sums), most)
         self._filter = problem.each(_filter, problem.geometry.grid.shape, self._boost)
         self._roots = self._roots_for(of_prior)
+        self._stiff = stiff_lanes(problem, self._of_data, of_prior)
 
     def _roots_for(self, of_prior: Field) -> Field:
         curvatures = self._of_data, of_prior, self._peak
@@ -66,7 +74,15 @@ class FilteredSolver(GainsSolver):
         of_prior = prior.bounding_curvature if self._fixed is None else self._fixed
         roots = self._roots_for(of_prior) if self._varies else self._roots
         slopes = problem.each(
-            _slopes, ahead, data.slope, prior.gradient, of_prior, roots, self._least
+            _slopes,
+            ahead,
+            data.slope,
+            prior.gradient,
+            of_prior,
+            roots,
+            self._least,
+            self._of_data,
+            self._stiff,
         )
         images = state["image"], ahead, state["before"], slopes.scaled, roots
         lanes = state["age"], state["trust"]
@@ -124,8 +140,17 @@ class _Slopes(NamedTuple):
 
 
 def _slopes(
-    ahead: Array, data: Array, prior: Array, of_prior: Array, roots: Array, least: float
+    ahead: Array,
+    data: Array,
+    prior: Array,
+    of_prior: Array,
+    roots: Array,
+    least: float,
+    of_data: Array,
+    is_stiff: Array,
 ) -> _Slopes:
+    if is_stiff.any():
+        of_prior, least = holding(of_prior, least, of_data, is_stiff), 0
     found = _Slopes(*(np.empty(ahead.shape, np.float32) for _ in _Slopes._fields))
     floors = np.float32(least), np.float32(UNHELD)
     free_slopes(*map(plain, (ahead, data, prior, of_prior, roots)), *floors, *found)

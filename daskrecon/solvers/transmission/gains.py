@@ -20,6 +20,8 @@ from daskrecon.solvers.problem import Field, Problem
 _SMOOTHING = 3.0
 # The object's own slope is the median over so many bins.
 _SLOPE_BINS = 7
+# Logarithms of gains. Beyond the first, a bin is kept out of its neighbors' mean.
+_DEFECT, _DEAD = 0.05, 12.0
 
 
 def first_gains(problem: Problem) -> Field:
@@ -56,4 +58,7 @@ def _from_shadows(shadows: _Shadows) -> Array:
 
 
 def _narrow(logs: Array) -> Array:
-    return plain(np.exp(logs - scipy.ndimage.gaussian_filter1d(logs, _SMOOTHING, axis=0)))
+    apart = logs - scipy.ndimage.median_filter(logs, (_SLOPE_BINS, 1), mode="nearest")
+    usual = logs - (apart - np.clip(apart, -_DEFECT, _DEFECT))
+    broad = scipy.ndimage.gaussian_filter1d(usual, _SMOOTHING, axis=0)
+    return plain(np.exp(np.clip(logs - broad, -_DEAD, _DEAD)))

@@ -15,7 +15,14 @@ from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.problem import Field, Problem
 from daskrecon.solvers.stopping import all_running
-from daskrecon.solvers.transmission.base import AT_EDGES, UNHELD, GainsSolver, TransmissionMethod
+from daskrecon.solvers.transmission.base import (
+    AT_EDGES,
+    UNHELD,
+    GainsSolver,
+    TransmissionMethod,
+    holding,
+    stiff_lanes,
+)
 from daskrecon.solvers.transmission.filtered import FilteredSolver
 from daskrecon.specs import Count, NonNegative
 
@@ -123,6 +130,7 @@ class _Solver(GainsSolver):
         stiffest = self.first_state("hann")["image"] if method.custom else self._penalty.inside
         of_prior = self._penalty.bounding_curvature(stiffest)
         self._sizes, self._fixed = self._step_sizes(of_prior), of_prior if method.custom else None
+        self._stiff = stiff_lanes(problem, self._of_data, of_prior)
 
     def _step_sizes(self, of_prior: Field) -> Field:
         return self._problem.each(_inverse, self._of_data, of_prior, self._penalty.inside)
@@ -157,7 +165,8 @@ class _Solver(GainsSolver):
         left = image
         if len(groups) == 1:
             of_prior = penalty.bounding_curvature(image) if self._fixed is None else self._fixed
-            left = problem.each(_left, image, seen, of_prior, sizes, self._flat)
+            curvatures = of_prior, AT_EDGES * self._flat, self._of_data, self._stiff
+            left = problem.each(_left, image, seen, sizes, *curvatures)
         return moving | self.progress(state, image, left)
 
 
@@ -165,9 +174,17 @@ def _inverse(of_data: Array, of_prior: Array, inside: Array) -> Array:
     return divide(inside, of_data + 2 * of_prior)
 
 
-def _left(image: Array, seen: Array, of_prior: Array, sizes: Array, beta: float) -> Array:
+def _left(
+    image: Array,
+    seen: Array,
+    sizes: Array,
+    of_prior: Array,
+    least: float,
+    of_data: Array,
+    stiff: Array,
+) -> Array:
     """The last step, had only the prior resisted it: it alone holds what the data cannot see."""
-    share = np.maximum(of_prior, np.float32(AT_EDGES * beta)) * sizes + np.float32(UNHELD)
+    share = holding(of_prior, least, of_data, stiff) * sizes + np.float32(UNHELD)
     return (image - seen) / share
 
 

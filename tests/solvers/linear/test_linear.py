@@ -94,3 +94,23 @@ def test_cgls_follows_scipys_lsqr():
     assert_close(result.image.ravel(), expected, 1e-3)
     error = np.sum((dense @ expected - counts) ** 2)
     assert result.history["squared_error"][-1] == pytest.approx(error, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", [dr.ParallelBeam, dr.FanBeam])
+def test_fbp_gives_a_dead_views_weight_to_the_others_and_names_missing_angles(kind):
+    fields = {"angles": np.arange(120) * 3, "bins": 48, "bin_size": 9}
+    fields |= {"source_distance": 1200, "detector_distance": 50} if kind is dr.FanBeam else {}
+    scan = dr.simulate_scan("transmission", kind(**fields), slices=2, blank=1e4, noise=False)
+    efficiency = np.ones(scan.counts.shape)
+    efficiency[20:40, 0] = 0
+    whole = dr.reconstruct(scan, "fbp").image
+    found = dr.reconstruct(
+        dr.open_scan(scan, efficiency=efficiency), "fbp", plan="blockwise", check=False
+    ).image
+    np.testing.assert_allclose(found[1], whole[1], atol=1e-5)
+    assert found[0].sum() == pytest.approx(whole[0].sum(), rel=0.01)
+    short = dr.Scan(
+        scan.counts[:50], scan.geometry.replace(angles=fields["angles"][:50]), blank=1e4
+    )
+    with pytest.warns(dr.DataWarning, match=f"needs {50 if kind is dr.FanBeam else 30}° more"):
+        dr.reconstruct(short, "fbp", check=False)

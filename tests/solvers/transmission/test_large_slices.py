@@ -192,3 +192,26 @@ def test_the_memory_of_a_default_job_does_not_grow_with_the_slices(bins):
         return dr.plan(scan, workers=2, memory_limit="600MB" if bins == 128 else "4GB").peak_memory
 
     assert peak(5000) == peak(2000)
+
+
+@pytest.mark.parametrize("gain", [0, 0.1, 1.5])
+def test_one_defective_pixel_is_found_and_harms_no_others(gain):
+    scan = dr.simulate_scan("transmission", size=96, views=90, slices=3, blank=1e4)
+    counts = scan.counts.copy()
+    counts[:, 1, 60] = np.rint(gain * counts[:, 1, 60])
+    faulty, method = dr.Scan(counts, scan.geometry, blank=1e4), dr.OSSPS(rings=True, subpixels=1)
+    assert [each.message[:7] for each in dr.check(faulty)] == ["bin 60:"]
+    found, clean = (dr.reconstruct(each, method) for each in (faulty, scan))
+    assert found.gains[1, 60] == pytest.approx(gain, abs=0.03)
+    assert np.linalg.norm(found.image - clean.image) < 0.02 * np.linalg.norm(clean.image)
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+def test_a_stiff_prior_does_not_stop_it_early(precondition):
+    scan = dr.simulate_scan("transmission", size=48, views=48, slices=1, blank=30)
+    method = dr.OSSPS(delta=1e-3, beta=5e4, precondition=precondition, iterations=600)
+    found, best = (
+        dr.reconstruct(scan, each).image
+        for each in (method, method.replace(iterations=1500, tolerance=0))
+    )
+    assert np.linalg.norm(found - best) < 0.02 * np.linalg.norm(best)

@@ -16,7 +16,7 @@ from timing import Row, race, report, show
 
 import daskrecon as dr
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))  # a peer installs a package named tests
 from tests.checks.trials import FAULTS, Trial, faulty, plain_object, right
 
 FIRST_SEED, EACH_FAULT, RIGHT = 100_000, 100, 1000

@@ -47,6 +47,7 @@ def test_attenuation_correction_removes_the_cupping(path):
         assert 1 < _center_over_rim(_middle(path, dr.OSEM(), **correction)) < 1.15
 
 
+@pytest.mark.slow
 def test_the_posterior_mean_needs_no_tuning(path, run, tmp_path):
     flags = "--slices", "28:29", "--method", "mmse", "--beta", "auto"
     assert run("reconstruct", path, "-o", tmp_path / "volume.zarr", *flags)[0] == 0

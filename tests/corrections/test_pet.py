@@ -91,6 +91,7 @@ def total(scan, **options):
     return image[1:-1].sum() * np.prod(WIDE.voxel_size) / 1000 / (DECAYS * 13 * 12 / 192)
 
 
+@pytest.mark.slow
 def test_the_total_is_right_with_photons_that_scatter_any_number_of_times():
     events, is_scattered = scattered()
     assert is_scattered.mean() > 0.3

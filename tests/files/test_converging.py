@@ -75,6 +75,7 @@ def test_a_matlab_structure_gives_its_members(tmp_path, compressed):
     assert scan.geometry.angles == (0, 30, 60, 90, 120, 150)
 
 
+@pytest.mark.slow
 def test_the_measured_fan_gives_a_disc_of_70_mm(scans, run, tmp_path):
     path = next((scans / "xray-fan").glob("*.mat"))
     flags = [

@@ -170,6 +170,7 @@ def test_a_few_events_keep_their_total(name, count):
     assert_close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_uniform_rod_is_flat_and_in_bq_per_ml():
     """With attenuation, unequal crystals, gaps and randoms; and wrong without each correction."""
     geometry, rng = (

@@ -52,6 +52,7 @@ def test_it_is_right_or_says_why_not(counts, method, doubted, cause):
     assert min(predicted.values()) > 0
 
 
+@pytest.mark.slow
 def test_coupled_slices_are_tried_together():
     scan = clean(1e6, slices=3)
     rois = {"middle": ROIS["flat"] * np.reshape([0, 1, 0], (3, 1, 1))}

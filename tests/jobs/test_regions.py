@@ -129,6 +129,7 @@ def test_regions_from_a_file_have_their_volume_and_activity(tmp_path, run, write
     assert len(dr.open_scan(scan_of(means()), rois=path).facts.roi_names) == 2
 
 
+@pytest.mark.slow
 def test_deviations_from_resampling_are_those_of_true_repeats():
     masks, rng, method = shapes(*places()), np.random.default_rng(0), dr.OSEM(iterations=2)
     repeats = dr.reconstruct(scan_of(counts := rng.poisson(means() / 10, (400, 48, 8, 40))), method)

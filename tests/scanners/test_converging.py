@@ -73,6 +73,7 @@ def assert_balls(image, scan):
 
 @pytest.mark.parametrize("name", GEOMETRIES)
 @pytest.mark.parametrize("attenuation", [False, True])
+@pytest.mark.slow
 def test_the_projector_follows_the_formula_and_osem_finds_the_balls(name, attenuation):
     scan = made(name, attenuation=attenuation)
     matrix = dr.system_matrix(scan.geometry)
@@ -163,6 +164,7 @@ def test_a_pinhole_passes_photons_as_the_textbook_says():
 @pytest.mark.parametrize(
     "method", ["fbp", dr.OSSPS(beta=30, delta=0.01, iterations=20, tolerance=0)]
 )
+@pytest.mark.slow
 def test_slabs_of_a_cone_read_their_own_rows_and_give_the_whole(tmp_path, method):
     (scan := made("cone", "transmission")).save(tmp_path / "a.zarr")
     whole = dr.reconstruct(scan, method, slab=36).image

@@ -68,10 +68,13 @@ def test_after_an_outage_the_same_call_goes_on(tmp_path, storage, monkeypatch, s
     monkeypatch.setattr(retrying, "PATIENCE_SECONDS", 0.05)
     options = {"out": tmp_path / "a.zarr", "plan": plan, "checkpoint_seconds": 0, "slab": 6}
     storage.fails = lambda: len(steps) >= 5
+    before = set(threading.enumerate())
     with pytest.raises(dr.JobError, match="cannot be reached: .*Stale file handle") as caught:
         dr.reconstruct(SCAN, METHOD, **options)
     assert caught.type is dr.JobError
-    assert not [each for each in threading.enumerate() if each.name.startswith("daskrecon")]
+    assert not [
+        each for each in set(threading.enumerate()) - before if each.name.startswith("daskrecon")
+    ]
     storage.fails = lambda: False
     assert not lease.latest(Location.of(options["out"]))[1].get("released")
     steps.clear()

@@ -14,6 +14,7 @@ ROBUST = {
 # Some of the moment estimates in Geman and McClure's Figure 5 run off the end of the curve.
 @pytest.mark.filterwarnings("ignore:the image is smoother than the prior")
 @pytest.mark.parametrize("paper", ROBUST)
+@pytest.mark.slow
 def test_the_quick_version_runs_and_every_control_fails(run, tmp_path, paper):
     status, printed, errors = run("reproduce", paper, "-o", tmp_path, "--quick")
     assert status == 0, errors

@@ -19,7 +19,7 @@ Function = Annotated[Callable[..., Any] | None, Field(exclude=True)]
 _LEVELS, _DECADES = (1e-3, 1.0, 1e3), 3
 # Relative steps of the differences. The first suits float32, and the last sharp corners.
 _STEPS = 1e-3, 1e-5, 1e-7
-_AGREEMENT = 0.002
+_AGREEMENT, _ROUNDING = 0.002, 1e-15
 # A voxel's curvature is probed together with those this far away, each way.
 _APART = 3
 # No direction is curved more than twice what a right probe gives.
@@ -89,7 +89,8 @@ class CustomPrior(Spec):
             for step in _STEPS:
                 above, below = (self._cost(volume + each * way) for each in (step, -step))
                 found = (above - below) / (2 * step)
-                if abs(found - stated) <= _AGREEMENT * max(abs(stated), size):
+                rounding = _ROUNDING * abs(above) / step  # of a cost with a large constant
+                if abs(found - stated) <= _AGREEMENT * max(abs(stated), size) + rounding:
                     break
             else:
                 raise InputError(

@@ -21,6 +21,8 @@ from daskrecon.stores.location import Location
 
 _REPORT_SECONDS = 0.25
 _MOST_TEXT = 2000
+# A worker's jobs share its client. dask would hand it to a second one while it is still connecting.
+_connecting = threading.Lock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +39,8 @@ class Driver:
     def __call__(self) -> None:
         # It mostly waits, so it gives its thread's place to the tasks that it waits for.
         distributed.secede()
-        client, worker = distributed.get_client(), distributed.get_worker().address
+        with _connecting:
+            client, worker = distributed.get_client(), distributed.get_worker().address
         watcher, warnings = Supervision(self.key), list[str]()
 
         def report(**changes: Any) -> Any:

@@ -3,6 +3,7 @@
 import nibabel
 import numpy as np
 import pytest
+import uproot
 from scipy.ndimage import center_of_mass, gaussian_filter
 
 import daskrecon as dr
@@ -113,3 +114,42 @@ def test_scatter_has_the_shape_of_stirs(scans):
 
     assert difference(phantom["activity"]) < 0.03
     assert difference(phantom["activity"][:, :, ::-1]) > 0.1
+
+
+def test_gates_own_list_comes_out_where_its_sources_were(scans, run, tmp_path):
+    path = scans / "pet-clearpet/ClearPET20.Coincidences.root"
+    flags = "--geometry", scans / "pet-clearpet/crystals.json", "--pixel-size", 4, "--slice-size", 4
+    flags += "--size", 17, "--iterations", 1
+
+    def reconstructed(source):
+        status, _, errors = run(
+            "reconstruct", source, *flags, "-o", tmp_path / f"{source.stem}.nii"
+        )
+        assert status == 0
+        assert "warning" not in errors
+        image = nibabel.load(tmp_path / f"{source.stem}.nii")
+        places = nibabel.affines.apply_affine(
+            image.affine, np.moveaxis(np.indices(image.shape), 0, -1)
+        )
+        return image.get_fdata(), places * (-1, -1, 1), errors
+
+    values, places, errors = reconstructed(path)
+    assert "delayed events are those of ClearPET20.delay.root" in errors
+    for y in -20, 20:
+        near = np.hypot(places[..., 0], places[..., 1] - y) < 9
+        assert values[near].sum() > 0.3 * values.sum()
+    # The two lines are their own mirror image, so keep what GATE says came from one end of one.
+    with uproot.open(path) as file:
+        fields = file["tree"].arrays(filter_name=["globalPos*", "time*", "source*"], library="np")
+    kept = (fields["sourceID1"] == 0) & (abs(fields["sourcePosZ1"] - 20) < 8)
+    with uproot.recreate(tmp_path / "end.root") as file:
+        tree = file.mktree("tree", {name: each.dtype for name, each in fields.items()})
+        tree.extend({name: each[kept] for name, each in fields.items()})
+    values, places, _ = reconstructed(tmp_path / "end.root")
+    np.testing.assert_allclose(np.tensordot(values, places, 3) / values.sum(), (0, -20, 20), atol=2)
+
+
+def test_the_mmrs_middle_lies_at_its_bed_position(mmr):
+    middle = mmr.affine @ [63, 32, 32, 1]
+    np.testing.assert_allclose(middle[:3], 0, atol=1e-4)
+    assert mmr.affine[2, 0] < 0

@@ -9,6 +9,13 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.patient import (
+    IMAGE_AXES,
+    PatientPosition,
+    Placement,
+    matrix_of,
+    nearest_axes,
+)
 from daskrecon.geometry.rotating import Rotating
 
 # Swaps DICOM's patient axes (left, posterior, superior) with NIfTI's (right, anterior, superior).
@@ -22,37 +29,22 @@ _WIDEST_BLUR = 10
 _MOST_VIEW_OFFSET = 45  # degrees; a scanner's first view is tilted by about half a block
 
 
-class Lying(NamedTuple):
-    """How a patient lay in the scanner."""
-
-    feet_first: bool = False
-    prone: bool = False
-
-    def __str__(self) -> str:
-        """Empty for the usual way."""
-        return " and ".join(["feet first"] * self.feet_first + ["prone"] * self.prone)
-
-    @property
-    def turn(self) -> Array:
-        """To the patient's axes, from those of one who lies head first and supine."""
-        y, z = (-1.0 if turned else 1.0 for turned in (self.prone, self.feet_first))
-        return np.diag([y * z, y, z, 1.0])
-
-
 class ScannerOrigin(tuple[float, ...]):
-    """The origin of a scan that spans its scanner evenly, and was turned for a patient `lying`."""
+    """The origin of a scan that spans its scanner evenly, and is turned for this `position`."""
 
-    lying: Lying
+    position: PatientPosition
 
-    def __new__(cls, lying: Lying) -> Self:
-        origin = super().__new__(cls, (0.0, 0.0, 0.0))
-        origin.lying = lying
+    def __new__(cls, position: PatientPosition, place: Any) -> Self:
+        origin = super().__new__(cls, map(float, place))
+        origin.position = position
         return origin
 
 
 class Scanner(NamedTuple):
-    lying: Lying
-    middle: float  # its z in LPS
+    """Where one lies in the patient."""
+
+    axes: str
+    middle: Any  # in LPS mm
 
 
 @dataclass(frozen=True)
@@ -64,8 +56,8 @@ class PlacedImage:
     floating: bool = False  # only its spacing and directions are known
     units: str | None = None
     frame_of_reference: str | None = None
-    # For STIR's images, whose axes are the scanner's: how their own header says the patient lay.
-    in_scanner: Lying | None = None
+    # For STIR's and Siemens' images, whose axes are the scanner's: what their own header says.
+    in_scanner: Placement | None = None
 
 
 class NamedMasks(dict[str, PlacedImage]):
@@ -108,41 +100,54 @@ def as_placed(image: Any) -> PlacedImage | None:
 
 def in_patient(image: PlacedImage, scanner: Scanner, name: str) -> PlacedImage:
     """As STIR's projector has it: the middle plane at the scanner's, moved by the z offset."""
-    if image.in_scanner and str(image.in_scanner) and image.in_scanner != scanner.lying:
+    own = image.in_scanner or Placement()
+    if str(own.position) and nearest_axes(own.matrix) != scanner.axes:
         warn(
-            f"the patient is {image.in_scanner} by the header of {name}, but "
-            f"{str(scanner.lying) or 'not'} by the scan's; both are turned as the scan's says"
+            f"the patient is {own.position} by the header of {name}, but not by the scan's; both "
+            "are turned as the scan's says"
         )
     affine = image.affine.copy()
     affine[2, 3] -= _half_length(image)
-    affine = scanner.lying.turn @ affine
-    affine[2, 3] += scanner.middle
+    affine[:3] = matrix_of(scanner.axes) @ matrix_of(IMAGE_AXES) @ affine[:3]
+    affine[:3, 3] += scanner.middle
     return replace(image, affine=affine, in_scanner=None)
 
 
-def _lying_by_views(geometry: Geometry) -> Lying:
+def at_its_own_bed(image: Any, name: str) -> Any:
+    """An image whose header has a bed position, for a scan that has one too."""
+    own = image.in_scanner if isinstance(image, PlacedImage) else None
+    if own is None or own.zero is None:
+        return image
+    return in_patient(image, Scanner(nearest_axes(own.matrix), own.zero), name)
+
+
+def scanner_for(position: PatientPosition, middle: Any) -> Scanner:
+    return Scanner(nearest_axes(Placement(position=position).matrix), middle)
+
+
+def _position_by_views(geometry: Geometry) -> PatientPosition:
     """How the patient lay, if these are a STIR sinogram's views: they were turned to match."""
     # STIR's axis is never left to the default, and its views are an even half turn.
     if not isinstance(geometry, Rotating) or geometry.center is None or len(geometry.angles) < 2:
-        return Lying()
+        return PatientPosition()
     first, steps = geometry.angles[0], np.diff(geometry.angles)
     if not np.allclose(np.abs(steps), 180 / len(geometry.angles)):
-        return Lying()
+        return PatientPosition()
     if abs((first + 90) % 180 - 90) > _MOST_VIEW_OFFSET:
-        return Lying()
+        return PatientPosition()
     feet_first, opposite = bool(steps[0] > 0), abs(first % 360 - 180) < 90
-    return Lying(feet_first, prone=opposite != feet_first)
+    return PatientPosition(feet_first, "prone" if opposite != feet_first else "supine")
 
 
 def likely_scanner(
     image: PlacedImage, geometry: Geometry, length: float, pet: bool, name: str
 ) -> Scanner:
     """For a scan that does not say where its scanner is. `length` is between its end slices."""
-    lying, middle = image.in_scanner or Lying(), _half_length(image)
+    lying, middle = (image.in_scanner or Placement()).position, _half_length(image)
     if str(lying):
         done = "is turned so" if pet else "is not turned, as SPECT projections are not"
         warn(f"the patient is {lying} by the header of {name}, which {done}; check left and right")
-    elif pet and str(seeming := _lying_by_views(geometry)):
+    elif pet and str(seeming := _position_by_views(geometry)):
         warn(
             f"the scan has the angles of a STIR sinogram of a patient who lay {seeming}, but "
             f"{name} does not say so and is not turned; if they did, state 'patient orientation' "
@@ -153,7 +158,7 @@ def likely_scanner(
             f"{name} is {2 * abs(middle):g} mm long and the scan {length:g}, so its z is counted "
             "from the scanner's first plane; to place it as STIR does, give it with the sinogram"
         )
-    return Scanner(lying if pet else Lying(), middle)
+    return scanner_for(lying if pet else PatientPosition(), (0, 0, middle))
 
 
 def _half_length(image: PlacedImage) -> float:

@@ -111,9 +111,7 @@ class ScatterLines:
 
     def __init__(self, field: ScatterField, geometry: DetectorCylinder) -> None:
         self._field, self._geometry, self._ends = field, geometry, mean_ends(geometry)
-        middles, rises = (
-            each * (-1 if geometry.feet_first else 1) for each in row_depths(geometry)
-        )
+        middles, rises = (each * geometry.ring_direction for each in row_depths(geometry))
         first, second = (self._ring_shares(middles + side * rises / 2) for side in (-1, 1))
         self._along = plain((first[:, :, None] * second[:, None]).reshape(len(rises), -1))
         self.middles, self._rises = middles, plain(rises)

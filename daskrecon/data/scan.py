@@ -10,7 +10,6 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.corrections.attenuation import MuUnits, to_per_cm
 from daskrecon.corrections.placement import (
-    Lying,
     Scanner,
     ScannerOrigin,
     as_placed,
@@ -18,6 +17,7 @@ from daskrecon.corrections.placement import (
     in_patient,
     likely_scanner,
     resample,
+    scanner_for,
 )
 from daskrecon.data.blanks import fit_blanks, has_sources
 from daskrecon.data.fitting import fit_counts, fit_image, fit_sinogram
@@ -30,7 +30,6 @@ from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
 from daskrecon.models.acquisition import Acquisition
 from daskrecon.models.facts import Frames, Kind, ScanFacts
 from daskrecon.models.layers import CORRECTIONS, LAYERS
-from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.pairs.geometry import PairGeometry
 
 if TYPE_CHECKING:
@@ -125,7 +124,7 @@ class Scan(Described):
         self._acquisition = Acquisition()
         self._scanner: Scanner | None = None
         if isinstance(origin, ScannerOrigin):
-            self._scanner = Scanner(origin.lying, -self._length / 2)
+            self._scanner = scanner_for(origin.position, self._middle)
         sinograms = {
             "background": background,
             "efficiency": efficiency,
@@ -378,6 +377,10 @@ class Scan(Described):
         """From the middle of the first slice to that of the last."""
         return (self.slices - 1) * self.geometry.voxel_size[0]
 
+    @property
+    def _middle(self) -> Array:
+        return np.subtract(self.facts.origin, (0, 0, self._length / 2))
+
     def _per_cm(self, mu_map: Any, units: MuUnits | None, energy: float | None) -> Any:
         if mu_map is None:
             return None
@@ -413,9 +416,9 @@ class Scan(Described):
         return fit_image(as_array(image, name), name, full)
 
     def _own_scanner(self) -> Scanner | None:
-        if isinstance(geometry := self.geometry, DetectorCylinder):
-            lying = Lying(geometry.feet_first, geometry.prone)
-            return Scanner(lying, self.facts.origin[2] - self._length / 2)
+        geometry = self.geometry
+        if isinstance(geometry, PairGeometry) and (geometry.axes or geometry.name == "cylinder"):
+            return Scanner(geometry.orientation, self._middle)
         return self._scanner
 
     def _add_rois(self, rois: Any) -> None:

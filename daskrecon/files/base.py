@@ -16,6 +16,7 @@ from daskrecon.corrections.placement import NamedMasks, PlacedImage
 from daskrecon.errors import InputError
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
+from daskrecon.geometry.patient import Placement
 from daskrecon.models.acquisition import Acquisition
 from daskrecon.models.facts import Frames
 from daskrecon.scanners.pairs.events import EventSource
@@ -82,6 +83,8 @@ class Timing(NamedTuple):
     duration: float | None = None  # from its first view to the end of its last
     is_decay_corrected: bool = False
     bed: float | None = None  # in mm, where the file has no position in the patient
+    half_life: float | None = None  # in seconds, as the header has it
+    zero: datetime.datetime | None = None  # that the file's relative times count from
 
 
 @dataclass
@@ -103,6 +106,7 @@ class Reading:
     nuclides: tuple[str, ...] = ()  # as the file spells them
     # Where the reader has rebinned: how many of the file's bins each bin holds.
     weights: Array | None = None
+    placement: Placement | None = None  # of a PET scanner
     # Where a PET file's rows are the scanner's rings: 1 if they keep their order, else -1.
     ring_order: int | None = None
     # True for scanners whose axis is rarely on the middle bin, and whose files do not say where.
@@ -113,7 +117,12 @@ class Reading:
     views_known: bool = False
     seconds: Array | None = None  # the exposure of each view
     identity: Any = None
-    events: EventSource | None = None  # a list, which is sorted into `counts`
+    events: list[EventSource] = field(default_factory=list)  # a list's parts, sorted into `counts`
+    delays: list[int] = field(default_factory=list)  # in ms, of each part's clock
+    continued_in: Path | None = None  # a file beside it that may have more of the list
+    delayed: list[Any] = field(default_factory=list)  # each frame's sinogram of delayed events
+    # Whether its delayed events give way to a --background, which may be an estimate of the same.
+    are_delayed_optional: bool = False
     components: Any = None  # of the efficiencies of a list's own crystals
     energy: dict[str, Any] = field(default_factory=dict)  # fields of `EnergyWindow`
     wants_scatter: bool = False  # as a scan that is opened again may
@@ -180,6 +189,7 @@ class Format(NamedTuple):
     variables: Callable[[Path], Mapping[str, Variable]] | None = None
     read_regions: Callable[[Path], NamedMasks | None] | None = None
     holds_frames: bool = False  # else each is written to a file of its own
+    is_list: Callable[[Path], bool] = lambda path: False
 
 
 @contextlib.contextmanager

@@ -1,27 +1,39 @@
-"""GATE's coincidences in a ROOT file. It has no scanner: each hit goes to the nearest crystal."""
+"""GATE's coincidences in ROOT files. They have no scanner: each hit goes to the nearest crystal."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
-from daskrecon.files.base import Format, Reading, file_identity, needed, parsing
+from daskrecon.files.base import Format, Reading, file_identity, files_in, needed, parsing
+from daskrecon.files.gate_hits import Hits
 from daskrecon.files.options import ScanOptions
+from daskrecon.geometry.patient import GANTRY_AXES, Placement
 from daskrecon.scanners.pairs.events import Batch, EventSource, Pairs, Remarks, real_crystals
 from daskrecon.scanners.pairs.geometry import MM_PER_PS, PairGeometry
 
-_PROMPTS, _DELAYED = ("Coincidences", "tree"), "delay"
-_FIELDS = [
-    f"{name}{end}" for end in "12" for name in ("globalPosX", "globalPosY", "globalPosZ", "time")
-]
 _AT_ONCE = 1 << 19
-# In mm: no crystal is so long that a hit in it lies further from its middle.
-_DEEPEST = 30.0
+# GATE 9's branches, and the two spellings of GATE 10's: of a hit, of its time, and that one's unit.
+_LAYOUTS = (
+    ("globalPos{axis}{end}", "time{end}", 1.0),
+    ("PostPosition_{axis}{end}", "GlobalTime{end}", 1e-9),
+    ("PostPosition{end}_{axis}", "GlobalTime{end}", 1e-9),
+)
+_DELAYED = re.compile("delay", re.IGNORECASE)
+
+
+class _Tree(NamedTuple):
+    path: Path
+    name: str
+    hits: list[str]  # the branches x, y and z of the first photon, and of the second
+    times: list[str]
+    second: float
+    is_delayed: bool
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
@@ -30,53 +42,102 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
             f"{path} does not describe its scanner; pass --geometry, with a cylinder or a table of "
             "crystals in GATE's coordinates"
         )
-    reading = Reading("GATE", events=_Coincidences(path))
-    reading.assume("the image's x, y and slices run along GATE's x, y and z")
+    reading = Reading("GATE", placement=Placement(GANTRY_AXES, offset=(0, 0, 0)))
+    reading.assume("GATE's x, y and z are taken as the patient's left, back and head")
+    trees = _trees(path)
+    prompts, delayed = ([t for t in trees if t.is_delayed == late] for late in (False, True))
+    if prompts and not delayed:
+        delayed = [tree for each in _beside(path) for tree in _trees(each) if tree.is_delayed]
+    chosen = [_one(prompts, ("Coincidences", "tree"), reading)] if prompts else []
+    if delayed:
+        chosen.append(late := _one(delayed, ("delay",), reading))
+        reading.are_delayed_optional = (late.path, late.name) != (path, "delay")
+        if late.path != path:
+            reading.assume(f"the delayed events are those of {late.path.name}")
+    if (following := path.with_stem(f"{path.stem}_1")).is_file():
+        reading.continued_in = following
+    reading.events = [*map(_Coincidences, chosen)]
     return reading
 
 
+def _trees(path: Path) -> list[_Tree]:
+    """Those of coincidences. The user names each sorter, and so its tree or its file."""
+    uproot, found = needed("uproot", "root", path), []
+    with parsing(path, "ROOT"), uproot.open(path, array_cache=None) as file:
+        kinds = file.classnames(cycle=False)
+        for name in (name for name, kind in kinds.items() if re.search("TTree|RNTuple", kind)):
+            # In the output of one file for each collection, every tree is called so.
+            label = path.stem.rpartition(".")[2] if name == "tree" else name
+            for hit, time, second in _LAYOUTS:
+                hits = [hit.format(axis=axis, end=end) for end in "12" for axis in "XYZ"]
+                times = [time.format(end=end) for end in "12"]
+                if {*hits, *times} <= {*file[name].keys()}:
+                    found.append(_Tree(path, name, hits, times, second, _is_delayed(label)))
+                    break
+    if not found:
+        raise InputError(
+            f"{path} should have a tree of coincidences, with globalPosX1 to globalPosZ2 and time1 "
+            "and time2, or with GATE 10's PostPosition and GlobalTime, but has "
+            f"{list(kinds)!s:.100}; have GATE sort its singles and write those"
+        )
+    return found
+
+
+def _is_delayed(label: str) -> bool:
+    return bool(_DELAYED.search(label)) and not re.search("(?i)(no|non|without)[_-]?delay", label)
+
+
+def _beside(path: Path) -> list[Path]:
+    """NAME.delay.root goes with NAME.Coincidences.root, and with NAME.root."""
+    stems = {path.stem, path.stem.rpartition(".")[0]}
+    return [
+        each
+        for each in files_in(path.parent)
+        if each != path and each.suffix == path.suffix
+        if each.stem.rpartition(".")[0] in stems - {""}
+        and _is_delayed(each.stem.rpartition(".")[2])
+    ]
+
+
+def _one(trees: list[_Tree], usual: tuple[str, ...], reading: Reading) -> _Tree:
+    """Several are the same events, before and after some further processing."""
+    chosen = next((tree for name in usual for tree in trees if tree.name == name), trees[0])
+    if len(trees) > 1:
+        names = ", ".join(f"{each.name} in {each.path.name}" for each in trees)
+        reading.conflict(
+            f"of the trees {names:.200}, {chosen.name} in {chosen.path.name} is used; for another, "
+            "have GATE write it to a file of its own"
+        )
+    return chosen
+
+
 class _Coincidences(EventSource):
-    def __init__(self, path: Path) -> None:
-        self._path, self.identity = path, file_identity(path)
+    def __init__(self, tree: _Tree) -> None:
+        self._tree, self.has_prompts = tree, not tree.is_delayed
+        self.identity = [file_identity(tree.path), tree.name, tree.is_delayed]
 
     def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]:
-        is_real, positions = real_crystals(geometry), geometry.crystal_positions()
-        numbers, crystals = np.flatnonzero(is_real), scipy.spatial.KDTree(positions[is_real])
-        for is_delayed, fields in self._chunks():
-            ends = []
-            for end in "12":
-                hits = np.stack([fields[f"globalPos{axis}{end}"] for axis in "XYZ"], axis=1)
-                ends.append(numbers[self._nearest(crystals, hits, geometry)])
-            offset = (fields["time2"] - fields["time1"]) * 1e12 * MM_PER_PS
-            pairs = Pairs(ends[0], ends[1], offset, 1000 * fields["time1"], is_delayed)
+        tree, is_real = self._tree, real_crystals(geometry)
+        hits = Hits(geometry, tree.path)
+        for fields in self._chunks():
+            places = np.stack([fields[name] for name in tree.hits], axis=1)
+            first, second = (fields[name] for name in tree.times)
+            offset = (second - first) * (tree.second * 1e12) * MM_PER_PS
+            ends = hits.crystals(places[:, :3]), hits.crystals(places[:, 3:])
+            pairs = Pairs(*ends, offset, 1000 * tree.second * first, tree.is_delayed)
             yield pairs.batch(geometry, is_real, remarks)
+        if self.has_prompts:
+            remarks.doubt(*hits.misfits())
 
-    def _nearest(self, crystals: Any, hits: Array, geometry: PairGeometry) -> Array:
-        is_finite = np.isfinite(hits).all()
-        distances, nearest = crystals.query(hits) if is_finite else (np.array([np.inf]), hits)
-        if distances.max(initial=0) > _DEEPEST + 2 * geometry.sampling:
-            raise InputError(
-                f"the list has crystals beyond its scanner: a hit in {self._path} lies "
-                f"{distances.max():.0f} mm from the nearest one; correct --geometry"
-            )
-        return np.asarray(nearest)
-
-    def _chunks(self) -> Iterator[tuple[bool, dict[str, Array]]]:
-        uproot = needed("uproot", "root", self._path)
-        with contextlib.ExitStack() as stack, parsing(self._path, "ROOT"):
-            file = stack.enter_context(uproot.open(self._path, array_cache=None))
-            names = file.keys(cycle=False)
-            prompts = [
-                name for name in _PROMPTS if name in names and {*_FIELDS} <= {*file[name].keys()}
-            ]
-            if not prompts:
-                raise InputError(
-                    f"{self._path} should have a tree of coincidences with {', '.join(_FIELDS)}, "
-                    f"but has {names!s:.100}; have GATE write those"
-                )
-            for name in prompts[0], *[_DELAYED] * (_DELAYED in names):
-                for fields in file[name].iterate(_FIELDS, step_size=_AT_ONCE, library="np"):
-                    yield name == _DELAYED, fields
+    def _chunks(self) -> Iterator[dict[str, Array]]:
+        path, name, hits, times, *_ = self._tree
+        uproot: Any = needed("uproot", "root", path)
+        with contextlib.ExitStack() as stack, parsing(path, "ROOT"):
+            file = stack.enter_context(uproot.open(path, array_cache=None))
+            if file[name].num_entries:
+                yield from file[name].iterate([*hits, *times], step_size=_AT_ONCE, library="np")
 
 
-FORMAT: Format = Format("ROOT", lambda path, head: head.startswith(b"root\0"), _read_scan)
+FORMAT: Format = Format(
+    "ROOT", lambda path, head: head.startswith(b"root\0"), _read_scan, is_list=lambda path: True
+)

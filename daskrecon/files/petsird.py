@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.files.base import Format, Reading, file_identity, needed, parsing
+from daskrecon.errors import InputError
+from daskrecon.files.base import Format, Reading, file_identity, first_bytes, needed, parsing
+from daskrecon.files.limits import LARGEST_HEADER
 from daskrecon.files.options import ScanOptions
+from daskrecon.files.petsird_exam import read_exam
 from daskrecon.files.petsird_scanner import Modules, timing_of
 from daskrecon.scanners.pairs.events import Batch, EventSource, Pairs, Remarks, real_crystals
 from daskrecon.scanners.pairs.geometry import MM_PER_PS, PairGeometry
@@ -28,10 +32,28 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     """The header, and a reader that stands at the first time block."""
     petsird = needed("petsird", "petsird", path)
     with path.open("rb") as file:
-        with parsing(path, f"PETSIRD {importlib.metadata.version('petsird')}"):
-            reader = petsird.BinaryPETSIRDReader(file)
+        with parsing(path, "PETSIRD"):
+            try:
+                reader = petsird.BinaryPETSIRDReader(file)
+            except RuntimeError:
+                _refuse_other_version(path)
+                raise
             header = reader.read_header()
         yield header, reader
+
+
+def _refuse_other_version(path: Path) -> None:
+    """Each begins its files with its own schema, as JSON after a mark, a number and a length."""
+    text = first_bytes(path, LARGEST_HEADER).decode("latin-1")
+    try:
+        name = json.JSONDecoder().raw_decode(text, text.index('{"', 9, 24))[0]["protocol"]["name"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return
+    raise InputError(
+        f"{path} should be of PETSIRD {importlib.metadata.version('petsird')}, but has the schema "
+        f"of another version of {name!s:.40}, and the package reads its own alone; write the list "
+        "again with this version"
+    )
 
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
@@ -41,10 +63,8 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
         reading.geometry = {"name": "crystals", "positions": modules.positions}
         reading.geometry |= timing_of(scanner, reading)
         reading.components = modules.efficiencies(scanner.detection_efficiencies)
-        reading.events = _Blocks(path, modules)
-    reading.assume(
-        "the image's x, y and slices run along the gantry's x, y and z, however the patient lay"
-    )
+        reading.events = [_Blocks(path, modules)]
+        read_exam(header, reading)
     return reading
 
 
@@ -74,11 +94,8 @@ class _Blocks(EventSource):
                 elif kind == "SinglesHistogramTimeBlock":
                     singles += self._modules.singles(value, header.scanner)
                     seconds += (value.time_interval.stop - value.time_interval.start) / 1000
-                elif (
-                    kind in _UNUSED
-                    and (doubt := f"the list's {_UNUSED[kind]} are not used") not in remarks.doubts
-                ):
-                    remarks.doubts.append(doubt)
+                elif kind in _UNUSED:
+                    remarks.doubt(f"the list's {_UNUSED[kind]} are not used")
         if seconds:
             remarks.singles = singles / seconds
             remarks.coincidence_window = float(np.ptp(edges[0][0].edges)) / MM_PER_PS / 1000
@@ -117,4 +134,6 @@ def _until_cut(blocks: Any, remarks: Remarks) -> Iterator[Any]:
         remarks.doubts.append("the list is cut short; the time blocks that are whole are used")
 
 
-FORMAT: Format = Format("PETSIRD", lambda path, head: head.startswith(b"yardl"), _read_scan)
+FORMAT: Format = Format(
+    "PETSIRD", lambda path, head: head.startswith(b"yardl"), _read_scan, is_list=lambda path: True
+)

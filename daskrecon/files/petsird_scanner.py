@@ -51,7 +51,12 @@ class Modules:
         by_kind = zip(scanner.module_singles_unit_idx_lu_ts, self._sizes, strict=True)
         units = np.concatenate([np.repeat(table, size) for table, size in by_kind]).astype(int)
         totals = np.array([np.sum(each) for each in block.singles_per_singles_unit_histogram])
-        return totals[units] / np.bincount(units)[units]
+        # Those that no unit counts, which -1 marks, see what the others do on average.
+        counted = units[units >= 0]
+        shares = totals[counted] / np.bincount(counted)[counted]
+        rates = np.full(len(units), shares.mean() if len(shares) else 0.0)
+        rates[units >= 0] = shares
+        return rates
 
     def efficiencies(self, given: Any) -> "ModulePairs":
         """A part that is missing counts as one."""

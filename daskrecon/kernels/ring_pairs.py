@@ -17,3 +17,19 @@ def add_ring_products(
             for at in range(bins if row >= 0 else 0):
                 product = weight * item(firsts, one * bins + at) * item(seconds, other * bins + at)
                 put(sums, row * bins + at, item(sums, row * bins + at) + product)
+
+
+@kernel
+def add_ring_fans(
+    firsts: Array, seconds: Array, rows: Array, ratios: Array, of_firsts: Array, of_seconds: Array
+) -> None:
+    """Shares each bin's `ratios` (row, bin) times its pairs' products out to their crystals."""
+    bins = ratios.shape[1]
+    for one in range(len(rows)):
+        for other in range(len(rows)):
+            row = rows[one, other]
+            for at in range(bins if row >= 0 else 0):
+                here, there = one * bins + at, other * bins + at
+                share = item(ratios, row * bins + at) * item(firsts, here) * item(seconds, there)
+                put(of_firsts, here, item(of_firsts, here) + share)
+                put(of_seconds, there, item(of_seconds, there) + share)

@@ -15,6 +15,7 @@ class Acquisition(Spec):
     advance: float = 0.0  # of the bed, in mm towards the feet
     nuclides: tuple[str, ...] = ()
     half_life: float | None = None  # unless the counts are corrected for decay already
+    decay_doubt: str | None = None  # what to warn of, if decay is to be corrected by that
     window: tuple[tuple[float, float], ...] = ()  # keV
     study: str | None = None  # a digest of its UID
     # The names of what has gone into the background or the efficiency.

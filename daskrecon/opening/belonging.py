@@ -168,6 +168,16 @@ def exposures_of(pieces: Sequence[Piece], options: ScanOptions, notes: list[str]
         notes.append("no bed says how long its views are, so all are taken to be equal")
     is_own = any(piece.scan.facts.half_life for piece in pieces)
     life = options.half_life or (None if is_one or is_own else timings[0].half_life)
+    if not (options.half_life or is_one or is_own) and timings[0].decay_doubt:
+        warn(timings[0].decay_doubt)
+    starts = {delays.get(at): piece.source for at, piece in enumerate(pieces)}
+    if (
+        life
+        and is_timed
+        and len(starts)
+        < len({round(p.scan.facts.origin[2] - p.scan.acquisition.advance) for p in pieces})
+    ):
+        warn("several beds are said to begin at one time, so decay between them is not corrected")
     if life and not (is_timed or is_one):
         if options.half_life:
             raise InputError("decay between beds needs the time of each; leave out --half-life")

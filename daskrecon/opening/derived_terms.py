@@ -47,7 +47,7 @@ def with_outline(scan: Scan, reading: Reading, options: ScanOptions) -> Scan:
 
 def are_of_a_ring(reading: Reading, options: ScanOptions) -> bool:
     """Whether the input is a list for a single ring, which is simply histogrammed."""
-    if not options.events or reading.events is not None:
+    if not options.events or reading.events:
         return False
     return options.geometry is None or read_geometry(options.geometry)["name"] not in PAIRS
 

@@ -1,6 +1,7 @@
 """A list of events as a scan's counts, and the corrections that go with 3-D PET."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,20 @@ import numpy as np
 from daskrecon.data.fitting import fit_sinogram
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
+from daskrecon.files import find_format, table
 from daskrecon.files.base import Reading
-from daskrecon.files.event_arrays import EventArrays
 from daskrecon.files.interfile.normalization import has_components, read_components
 from daskrecon.files.options import ScanOptions
+from daskrecon.files.table.singles import read_singles
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import as_array
+from daskrecon.lazy.by_view import one_view
 from daskrecon.models.facts import EnergyWindow
 from daskrecon.opening.inputs import is_path, read_numbers
 from daskrecon.opening.pair_factors import Inverse, ModuleEfficiency, Normalization, Randoms
 from daskrecon.opening.second_sinograms import read_layer
+from daskrecon.opening.split_lists import one_list
+from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.pairs.events import Remarks, real_crystals
 from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.stores.events import EventCounts, sorted_events
@@ -29,13 +34,12 @@ _OF_LISTS = "time_range", "sort_into", "span", "mashing"
 _OF_PAIRS = "norm", "singles", "coincidence_window", "energy_window", "energy_resolution"
 # A scanner's own list loses a few percent beyond its outermost bins.
 _MOST_UNHELD = 0.25
+_SHARING_ROUNDS = 3
 
 
 def sort_list(reading: Reading, geometry: Geometry, options: ScanOptions) -> Remarks | None:
     """Sets the reading's counts, if it has a list."""
-    if options.events and reading.events is None:
-        reading.events = EventArrays(reading.counts)
-    if reading.events is None:
+    if not reading.events:
         if unused := options.given(*_OF_LISTS):
             raise InputError(f"{', '.join(unused)} is for a list of events, and this input is none")
         return None
@@ -46,7 +50,14 @@ def sort_list(reading: Reading, geometry: Geometry, options: ScanOptions) -> Rem
     folder = None if options.sort_into is None else Location.of(options.sort_into)
     if folder and not folder.is_local:
         raise InputError(f"--sort-into should be a folder on a disk, but is {folder}")
-    events, remarks = sorted_events(reading.events, geometry, Path(folder.url) if folder else None)
+    events, remarks = sorted_events(
+        one_list(reading), geometry, Path(folder.url) if folder else None
+    )
+    if reading.continued_in:
+        reading.conflict(
+            f"{reading.continued_in.name} is not read, although ROOT goes on in a file of that "
+            "name when one is full; name all of the list's files"
+        )
     for doubt in remarks.doubts:
         reading.conflict(doubt)
     held = sum(events.sizes)
@@ -145,7 +156,17 @@ def _random_factors(
     from daskrecon.corrections.randoms import fan_sums, fit_factors, singles_factors
     from daskrecon.scanners.registry import pair_scanner_of
 
-    if options.singles is None and events and remarks.has_delayed:
+    has_delayed = options.singles is None and (reading.delayed or (events and remarks.has_delayed))
+    is_given = options.background is not None and not options.randoms
+    if has_delayed and is_given and reading.are_delayed_optional:
+        reading.assume(
+            "the delayed events are not used, since --background may hold the randoms already; "
+            "--randoms auto adds them to it"
+        )
+        return None
+    if has_delayed and reading.delayed:
+        return _of_delayed_sinogram(reading.delayed[reading.frame or 0], geometry, reading, options)
+    if has_delayed and events:
         fans = fan_sums(events.delayed(), len(is_real))
         reading.assume(
             f"randoms are fitted to {int(fans.sum()) // 2:,} delayed events" + _beside(options)
@@ -153,7 +174,7 @@ def _random_factors(
         return fit_factors(
             fans, geometry.crystal_positions(), pair_scanner_of(geometry).partner_sums
         )
-    rates = remarks.singles if options.singles is None else np.ravel(read_numbers(options.singles))
+    rates = remarks.singles if options.singles is None else _singles(options.singles)
     if rates is None:
         if options.randoms or options.coincidence_window:
             raise InputError(
@@ -177,6 +198,39 @@ def _random_factors(
         f"randoms are from the singles, in a window of {window:.3g} ns" + _beside(options)
     )
     return singles_factors(rates * is_real, window, seconds, options.half_life)
+
+
+def _singles(given: Any) -> Any:
+    is_table = is_path(given) and Path(given).is_file() and find_format(Path(given)) is table.FORMAT
+    rates = read_singles(Path(given)) if is_table else np.ravel(read_numbers(given))
+    if len(rates) > 1 and (not rates.any() or (np.diff(rates) == 1).all()):
+        raise InputError(
+            "--singles should have each crystal's counts a second, but has "
+            f"{'their numbers' if rates.any() else 'zeros'} alone; give the column of the rates"
+        )
+    return rates
+
+
+def _of_delayed_sinogram(
+    delayed: Any, geometry: PairGeometry, reading: Reading, options: ScanOptions
+) -> Any:
+    from daskrecon.corrections.randoms import fit_factors
+    from daskrecon.scanners.cylinder.scanner import CylinderScanner
+
+    assert isinstance(geometry, DetectorCylinder)
+    scanner, factors = CylinderScanner(geometry), real_crystals(geometry).astype(float)
+    # Where a bin adds up several pairs, their shares follow from the factors, and these from them.
+    is_compressed = geometry.mashing > 1 or any(a < b for a, b in geometry.ring_differences)
+    for _ in range(_SHARING_ROUNDS if is_compressed else 1):
+        shares = (
+            scanner.shared_out(one_view(delayed, view).clip(0), factors, view)
+            for view in range(len(delayed))
+        )
+        factors = fit_factors(
+            functools.reduce(np.add, shares), geometry.crystal_positions(), scanner.partner_sums
+        )
+    reading.assume("randoms are fitted to the file's delayed events" + _beside(options))
+    return factors
 
 
 def _beside(options: ScanOptions) -> str:

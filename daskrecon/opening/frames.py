@@ -8,9 +8,9 @@ from daskrecon.data.frames import Stack, added, by_frame, frames_of, read_durati
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading, Window
+from daskrecon.files.nuclides import half_life_of
 from daskrecon.files.options import ScanOptions
 from daskrecon.opening.inputs import read_geometry, read_slices
-from daskrecon.opening.nuclides import half_life_of
 
 # Adds what each frame has of its own, such as its scatter.
 Completion = Callable[[Scan, Reading], Scan]
@@ -101,7 +101,13 @@ def with_frames(
 
 
 def _own_half_life(reading: Reading) -> float | None:
-    if life := half_life_of(reading):
+    known = reading.acquisition
+    life, doubt = (None, None) if known else half_life_of(reading)
+    if doubt:
+        reading.conflict(doubt)
+    elif not (life or known or reading.nuclides or reading.timing.is_decay_corrected):
+        reading.assume("no nuclide is stated, so decay is not corrected; see --half-life")
+    if life:
         reading.assume(
             f"decay is corrected for a half-life of {life:g} s; --half-life overrides it"
         )

@@ -61,6 +61,8 @@ def _split_name(source: Any) -> tuple[Any, str | None]:
 
 def read(source: Any, options: ScanOptions) -> Reading:
     """The counts in `source`, with their axes in order, and all that it says about them."""
+    if isinstance(source, Reading):
+        return source
     source, name = _split_name(source)
     options = options.replace(dataset=name) if name else options
     found = None
@@ -74,7 +76,7 @@ def read(source: Any, options: ScanOptions) -> Reading:
     elif isinstance(source, Scan):
         reading = _from_scan(source, "scan")
     elif options.events and _has_names(source):
-        return Reading("array", events=EventArrays(source))
+        return Reading("array", events=[EventArrays(source)])
     else:
         reading = Reading("array", as_array(source, "counts"), axes_known=False)
     if options.dataset is not None and not (found and found.variables):
@@ -88,7 +90,17 @@ def read(source: Any, options: ScanOptions) -> Reading:
         if reading.counts is not None:
             reading.counts = _in_order(as_array(reading.counts, "counts"), options.axes)
         reading.scan = {name: _in_order(each, options.axes) for name, each in reading.scan.items()}
+    if options.events and not reading.events and _is_of_pairs(options):
+        reading.events = [EventArrays(reading.counts)]
     return reading
+
+
+def is_list(source: Any, options: ScanOptions) -> bool:
+    """Whether it is a file with a list of events."""
+    if not is_path(source) or _is_store(location := Location.of(_split_name(source)[0])):
+        return False
+    found = find_format(path := Path(location.url))
+    return bool(options.events or (found and found.is_list(path)))
 
 
 def _reverse_bins(reading: Reading) -> None:
@@ -109,8 +121,12 @@ def _has_names(source: Any) -> bool:
     )
 
 
+def _is_of_pairs(options: ScanOptions) -> bool:
+    return options.geometry is not None and read_geometry(options.geometry)["name"] in PAIRS
+
+
 def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
-    if options.geometry is not None and read_geometry(options.geometry)["name"] in PAIRS:
+    if _is_of_pairs(options):
         options = options.replace(fully_3d=options.fully_3d is not False)
         if options.events and found is table.FORMAT:
             return table.read_crystal_events(path)
@@ -121,7 +137,7 @@ def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Readin
         named = {name.strip("/"): each for name, each in found.variables(path).items()}
         if named.keys() >= {*COLUMNS[:2]}:
             columns = {name: each.load(0) for name, each in named.items()}
-            return Reading(found.name, events=EventArrays(columns))
+            return Reading(found.name, events=[EventArrays(columns)])
     if found and found.read_scan:
         return found.read_scan(path, options)
     if found and found.variables:

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, volume_from_lanes, volume_to_lanes
 from daskrecon.corrections.attenuation import between_energies
-from daskrecon.corrections.placement import PlacedImage
+from daskrecon.corrections.placement import PlacedImage, at_its_own_bed
 from daskrecon.data.parts import joined, own_efficiency
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
@@ -17,6 +17,7 @@ from daskrecon.models.acquisition import Acquisition
 from daskrecon.opening import inputs
 from daskrecon.opening.belonging import Piece, check_together, exposures_of, peaks_of, places_of
 from daskrecon.opening.remembering import JOINED
+from daskrecon.opening.split_lists import merged
 from daskrecon.scanners.joint.geometry import JointGeometry, Part
 
 _IMAGES = "mu_map", "anatomy", "truth", "support", "rois"
@@ -32,6 +33,20 @@ def sources_of(source: Any) -> list[Any]:
     is_list = isinstance(source, list | tuple) and len(source) > 0
     are_scans = is_list and all(inputs.is_path(each) or isinstance(each, Scan) for each in source)
     return list(source) if are_scans else [source]
+
+
+def with_split_lists_merged(sources: list[Any], options: ScanOptions) -> list[tuple[str, Any]]:
+    """Each with its name. Lists are read, to see whether they are parts of one."""
+    named = [(str(s) if inputs.is_path(s) else f"scan {at + 1}", s) for at, s in enumerate(sources)]
+    if (
+        len(sources) == 1
+        or options.bed_positions
+        or not all(inputs.is_list(s, options) for s in sources)
+    ):
+        return named
+    return merged(
+        [(name, inputs.read(source, BedOptions(**dict(options)))) for name, source in named]
+    )
 
 
 def windows_of(options: ScanOptions) -> list[Any]:
@@ -59,7 +74,7 @@ def open_joint(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -
     first, images = (
         pieces[0].scan,
         {
-            n: (inputs.read_regions if n == "rois" else inputs.read_image)(v)
+            n: at_its_own_bed((inputs.read_regions if n == "rois" else inputs.read_image)(v), n)
             for n, v in options.given(*_IMAGES).items()
         },
     )
@@ -108,7 +123,7 @@ def _pieces(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -> l
     shared = BedOptions(
         **dict(options) | dict.fromkeys((*_OF_THE_WHOLE, "bed_positions", "yields"))
     )
-    for number, source in enumerate(sources):
+    for number, (label, source) in enumerate(sources):
         for at, window in enumerate(windows):
             own = {
                 name: given[size * at : size * (at + 1)]
@@ -116,8 +131,7 @@ def _pieces(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -> l
                 if isinstance(given := dict(options)[name], list | tuple)
                 and len(given) == size * len(windows)
             }
-            name = str(source) if inputs.is_path(source) else f"scan {number + 1}"
-            name += f", window {window}" * (len(windows) > 1)
+            name = label + f", window {window}" * (len(windows) > 1)
             pieces.append(
                 Piece(name, number, open_one(source, shared.replace(window=window, **own)))
             )

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.files.base import Reading, Window
+from daskrecon.files.nuclides import NUCLIDES, TECHNETIUM, Nuclide, nuclides_in
 from daskrecon.lazy.arrays import computed
-from daskrecon.opening.nuclides import NUCLIDES, TECHNETIUM, Nuclide, nuclides_in
 
 _SCATTER_NAME = re.compile(r"scat|lower|upper|(?<![a-z])[lu]?sc(?![a-z])", re.IGNORECASE)
 _OFF_LINE = 0.03  # of the energy: a photopeak's window is set on its line

@@ -3,10 +3,11 @@
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
+from daskrecon.files.nuclides import half_life_of, nuclides_in
 from daskrecon.files.options import ScanOptions
+from daskrecon.geometry.patient import Placement
 from daskrecon.models.acquisition import Acquisition
 from daskrecon.models.layers import CORRECTIONS
-from daskrecon.opening.nuclides import half_life_of, nuclides_in
 from daskrecon.specs import digest
 
 JOINED = "factors of its beds or photopeaks"
@@ -50,15 +51,17 @@ def _stated(reading: Reading) -> Acquisition:
         reading.timing,
         reading.identity and reading.identity.elements.get("StudyInstanceUID"),
     )
-    is_feet_first = reading.ring_order == -1 or reading.geometry.get("feet_first")
+    placement = reading.placement or Placement()
+    bed = timing.bed if placement.offset is None else None  # or else it is in the origin
     return Acquisition(
         start=timing.start,
         seconds=timing.seconds,
         duration=timing.duration,
         # The further the bed has gone in, the nearer the feet is what the scanner sees.
-        advance=(timing.bed or 0) * (-1 if is_feet_first else 1),
+        advance=(bed or 0) * (-1 if placement.position.feet_first else 1),
         nuclides=[each.name for each in nuclides_in(reading.nuclides)],
-        half_life=half_life_of(reading),
+        half_life=half_life_of(reading).seconds,
+        decay_doubt=half_life_of(reading).doubt,
         window=reading.window.ranges if reading.window else (),
         study=digest(str(study)) if study else None,
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.corrections.placement import PlacedImage, grid_affine
+from daskrecon.corrections.placement import PlacedImage, at_its_own_bed, grid_affine
 from daskrecon.data.blanks import has_sources
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
@@ -26,7 +26,8 @@ from daskrecon.opening.event_lists import sort_list, with_corrections
 from daskrecon.opening.flats import settle_flats
 from daskrecon.opening.focus import with_focus
 from daskrecon.opening.frames import find_frames, take_stacks, with_frames
-from daskrecon.opening.joining import open_joint, sources_of, windows_of
+from daskrecon.opening.joining import open_joint, sources_of, windows_of, with_split_lists_merged
+from daskrecon.opening.placing import doubt_bare_image, in_the_patient
 from daskrecon.opening.plausibility import check_counts
 from daskrecon.opening.remembering import acquisition_of, check_applied
 from daskrecon.opening.scatter import with_scatter
@@ -38,6 +39,7 @@ from daskrecon.scanners.parallel.geometry import ParallelBeam
 
 _GRID = "slice_size", "size", "pixel_size", "circle"
 _GEOMETRY = "bin_size", "center", "psf", "psf_fwhm", "modality", *_GRID
+_TURNED = "feet_first", "prone", "axes"
 _OF_A_FOCUS = "source_distance", "detector_distance", "row_center", "hole_diameter"
 _FACTS = ("kind", "mu_units", "energy", "calibration", "half_life", "duration", "origin")
 # DICOM's other rescale types: densities, an atomic number, a concentration and a percentage.
@@ -123,13 +125,14 @@ def open_scan(source: Any, **options: Any) -> Scan:
         each job run `simulate_scatter` first, for an `energy_window` and `energy_resolution`.
     """
     asked = ScanOptions(**options)
-    if len(sources := sources_of(source)) * len(windows_of(asked)) > 1:
+    sources = with_split_lists_merged(sources_of(source), asked)
+    if len(sources) * len(windows_of(asked)) > 1:
         return open_joint(sources, asked, _open_one)
     if unused := asked.given("yields", "bed_positions"):
         raise InputError(
             f"{', '.join(unused)} is for several photopeaks or inputs, but there is one"
         )
-    return _open_one(sources[0], asked.replace(window=windows_of(asked)[0]))
+    return _open_one(sources[0][1], asked.replace(window=windows_of(asked)[0]))
 
 
 def _open_one(source: Any, options: ScanOptions) -> Scan:
@@ -177,7 +180,7 @@ def make_scan(reading: Reading, options: ScanOptions, *, doubt: bool) -> Scan:
     if axes_assumed:
         axes = "view, bin" if reading.counts.ndim == 2 else "view, slice, bin"
         reading.assumed.append(f"the axes are taken to be {axes}; --axes overrides it")
-    geometry = _geometry(reading, options)
+    geometry = in_the_patient(_geometry(reading, options), reading)
     remarks = sort_list(reading, geometry, options)
     fields = _layers(reading, geometry, options)
     blank = fields.pop("blank", None) if options.transmission is not None else None
@@ -253,6 +256,10 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
     comparable = options.transmission is None and not has_sources(geometry)
     settle_flats(fields, reading, comparable=comparable)
     for name in given:
+        if LAYERS[name].space == "image":
+            doubt_bare_image(name, fields[name], geometry, reading)
+        if _has_position(reading) and options.origin is None:
+            fields[name] = at_its_own_bed(fields[name], name)
         if isinstance(fields[name], PlacedImage):
             _check_frame(name, fields[name], reading)
     units = mu_map.units if isinstance(mu_map := fields.get("mu_map"), PlacedImage) else None
@@ -269,6 +276,10 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
     if options.singles is not None and not fields.get("half_life"):
         fields.pop("duration", None)  # it is the singles' alone
     return fields
+
+
+def _has_position(reading: Reading) -> bool:
+    return reading.placement is not None and reading.placement.offset is not None
 
 
 def _check_frame(name: str, image: PlacedImage, reading: Reading) -> None:
@@ -306,7 +317,8 @@ def _regridded(reading: Reading, geometry: Geometry, options: ScanOptions) -> di
     # Where rows are slices, another slice size says how thick they are, and moves nothing.
     if geometry.extent and reading.geometry.keys() & {"rings", "positions", "rows"}:
         changes |= options.given("slice_size", "geometry")
-    if not changes or not (images or (geometry.extent and "origin" in fields)):
+    is_moved = geometry.extent and "origin" in fields and not _has_position(reading)
+    if not changes or not (images or is_moved):
         return fields
     before = _geometry(reading, options.replace(**dict.fromkeys(changes)))
     longer = _half_length(geometry) - _half_length(before)
@@ -346,9 +358,9 @@ def _geometry(reading: Reading, options: ScanOptions) -> Geometry:
     if options.geometry is not None:
         fields = inputs.read_geometry(options.geometry)
         fields = reading.geometry | fields if inputs.is_bare_name(options.geometry) else fields
-        if fields["name"] == reading.geometry.get("name") == "cylinder":
-            lying = {name: reading.geometry[name] for name in ("feet_first", "prone")}
-            fields = fields | {name: True for name in lying if lying[name]}
+        if fields["name"] == reading.geometry.get("name") in PAIRS and not fields.get("axes"):
+            # A scan that is opened again has been turned already.
+            fields = fields | {n: own for n in _TURNED if (own := reading.geometry.get(n))}
     given = {name: value for name, value in options.given(*_GEOMETRY).items() if value != "auto"}
     for name in given.keys() & {"size", "pixel_size"}:
         given[name] = given[name] * 2 if len(given[name]) == 1 else given[name]

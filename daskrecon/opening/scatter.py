@@ -10,11 +10,11 @@ from daskrecon.data.frames import by_frame
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading, Window
+from daskrecon.files.nuclides import TECHNETIUM, nuclides_in
 from daskrecon.files.options import ScanOptions
 from daskrecon.lazy.arrays import computed
 from daskrecon.opening.energy_windows import describe_window, find_window, neighbor, side_windows
 from daskrecon.opening.inputs import read_counts
-from daskrecon.opening.nuclides import TECHNETIUM, nuclides_in
 from daskrecon.opening.photopeak import line_in
 
 _SCATTER = ("lower_window", "upper_window", "window_widths", "scatter_factor", "scatter_fwhm")

@@ -27,9 +27,10 @@ from daskrecon.stores.caches import evict
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root, write_root
 
-_LAYOUT = 1
+_LAYOUT = 2
 # These change no event's bin.
 _OF_THE_IMAGE = {"size", "pixel_size", "slice_size", "slices", "circle", "psf_fwhm", "along_fwhm"}
+_OF_THE_IMAGE |= {"axes", "feet_first", "prone"}
 
 
 @dataclass(frozen=True, eq=False)

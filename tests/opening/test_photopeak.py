@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 import daskrecon as dr
 from daskrecon.files.base import Reading, Window
+from daskrecon.files.nuclides import nuclides_in
 from daskrecon.opening.energy_windows import choose_window
-from daskrecon.opening.nuclides import nuclides_in
 from tests.files import writers as w
 
 # keV, and the photons that a NaI camera detects there for each decay.

@@ -102,13 +102,16 @@ def write_stir(path, geometry, counts, *, views_first=True, order=sorted, times=
     return _header(path, lines | keys)
 
 
-def write_siemens(path, geometry, counts, *, delayed=True, **keys):
+def write_siemens(path, geometry, counts, *, delayed=7, **keys):
     """Segments lie as 0, -1, +1, and time bins as 0, +1, -1."""
     parts, count = by_segments(geometry, counts), geometry.time_bins or 1
     segments = sorted(parts, key=lambda segment: (abs(sum(segment)), segment))
     times = sorted(range(count), key=lambda time: (abs(time - count // 2), -time))
     planes = np.concatenate([parts[segment] for segment in segments], 1).transpose(3, 1, 0, 2)
-    blocks = [*planes[times], *[np.full_like(planes[0], 7)] * delayed]
+    blocks = [*planes[times]]
+    if delayed is not False:
+        late = by_segments(geometry, np.broadcast_to(delayed, counts.shape[:3]))
+        blocks.append(np.concatenate([late[each] for each in segments], 1)[..., 0].swapaxes(0, 1))
     np.array(blocks, "<i2").tofile(path.with_suffix(""))
     lines = {
         "!originating system": 2008 if geometry.rings == 64 else 1104,

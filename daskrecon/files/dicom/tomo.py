@@ -1,5 +1,7 @@
 """DICOM NM TOMO: each frame is found by its vectors, never by its place in the file."""
 
+import datetime
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +16,9 @@ from daskrecon.files.dicom.caveats import check_acquisition
 from daskrecon.files.dicom.center import find_shifts
 from daskrecon.files.dicom.focus import read_focus
 from daskrecon.files.dicom.frames import GATES, PHASES, frame_numbers
-from daskrecon.files.dicom.header import first, floats, terms, values_of
+from daskrecon.files.dicom.header import first, floats, term, terms, values_of
 from daskrecon.files.dicom.identity import identity_of, started_at
-from daskrecon.files.dicom.isotope import nuclides_of, window_of
+from daskrecon.files.dicom.isotope import nuclides_of, stated_half_life, window_of
 from daskrecon.files.dicom.orbit import angles_of, radii_of
 from daskrecon.files.dicom.pixels import Pixels, pixels_of
 from daskrecon.files.dicom.position import place
@@ -170,7 +172,11 @@ def _timing(dataset: Any, sweeps: list[Sweep]) -> Timing:
     seconds = float(first(sweeps[0].rotation, "ActualFrameDuration", 0)) / 1000
     views = sum(len(each.views) for each in sweeps if each.head is sweeps[0].head)
     seconds, is_corrected = max(seconds, 0), "DECY" in terms(dataset, "CorrectedImage")
-    return Timing(started_at(dataset), seconds or None, seconds * views or None, is_corrected)
+    start, zone = started_at(dataset), term(dataset, "TimezoneOffsetFromUTC")
+    if start and re.fullmatch(r"[+-][01]\d[0-5]\d", zone):
+        start -= datetime.datetime.strptime(zone, "%z").utcoffset() or datetime.timedelta()
+    durations = seconds or None, seconds * views or None
+    return Timing(start, *durations, is_corrected, half_life=stated_half_life(dataset))
 
 
 def _rotations_as_frames(dataset: Any, vectors: Array, path: Path, reading: Reading) -> Array:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.corrections.placement import ScannerOrigin
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading, Window
 from daskrecon.files.interfile.data import open_data, read_scale
@@ -18,8 +17,9 @@ from daskrecon.files.interfile.pet import (
     read_segments,
     time_bins_of,
 )
+from daskrecon.files.interfile.position import KNOWN, read_placement
 from daskrecon.files.interfile.segmented import Segmented
-from daskrecon.files.interfile.study import LEVELS, read_lying, read_window
+from daskrecon.files.interfile.study import LEVELS, read_window
 from daskrecon.files.limits import MOST_PET_BINS
 from daskrecon.files.options import ScanOptions
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
@@ -27,9 +27,6 @@ from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import Segments, as_span
 from daskrecon.scanners.pairs.geometry import MM_PER_PS
 
-# By the names and the model numbers that headers have for them.
-KNOWN = dict.fromkeys(["siemensmmr", "mmr", "2008"], "mmr")
-KNOWN |= dict.fromkeys(["siemensmct", "mct", "2011", "1104", "1094"], "mct")
 _MASHING = "TOF mashing factor", "%TOF mashing factor"
 _UNMASHED = "maximum number of (unmashed) TOF time bins", "number of TOF time bins"
 _WIDTH = "size of unmashed TOF time bins (ps)", "size of timing bin (ps)"
@@ -67,22 +64,19 @@ def read_cylinder(header: Header, options: ScanOptions) -> Reading:
 def describe_cylinder(
     header: Header, fields: dict[str, Any], sizes: tuple[int, ...], reading: Reading
 ) -> None:
-    """Hold the geometry's `fields` against each segment's planes, and turn it to the patient."""
-    lying = read_lying(header, reading)
-    reading.scan["origin"] = ScannerOrigin(lying)
-    if any(lying):
-        reading.assumed.append("the patient did not lie head first and supine, and is turned so")
+    """Hold the geometry's `fields` against each segment's planes."""
+    reading.placement = read_placement(header, reading)
     for keys in LEVELS, [f"%{key} (keV)" for key in LEVELS]:
         levels = [found[0] for key in keys if (found := header.numbers_in(key))]
         if len(levels) == 2 and 0 < levels[0] < levels[1]:
             reading.energy["levels"] = levels
     if 0 < (resolution := header.number("energy resolution") or 0) < 1:
         reading.energy["resolution"] = resolution
-    reading.geometry = {"name": "cylinder"} | lying._asdict()
+    reading.geometry = {"name": "cylinder"}
     if not fields:
         return
     try:
-        geometry = DetectorCylinder(**fields | lying._asdict())
+        geometry = DetectorCylinder(**fields)
     except InputError as error:
         raise header.error(str(error)) from None
     if tuple(expected := geometry.row_table.sizes) != sizes:

@@ -22,7 +22,7 @@ _NAME = "name of data file", "name of data file [1]"
 _OFFSET = "data offset in bytes", "data offset in bytes [1]"
 _FACTORS = "image scaling factor [1]", "image scaling factor"
 _SLOPE, _INTERCEPT = (
-    (f"NUD/rescale {ours}", f"rescale {ours}", f"data rescale {other}")
+    (f"NUD/rescale {ours}", f"rescale {ours}", f"data rescale {other}", f"%image {ours}")
     for ours, other in (("slope", "slope"), ("intercept", "offset"))
 )
 

@@ -32,6 +32,10 @@ def is_interfile(head: bytes) -> bool:
     return any(normalized(line).startswith("interfile:=") for line in lines_of(decode(head))[:32])
 
 
+def is_siemens(header: "Header") -> bool:
+    return any(key.startswith("%sms-mi") for key in header.values)
+
+
 class Header:
     """Keys repeat for each head and energy window, so all their values are kept, in order."""
 

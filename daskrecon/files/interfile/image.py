@@ -1,4 +1,4 @@
-"""Interfile images: STIR's, with their position, and the standard's, without."""
+"""Interfile images: STIR's and Siemens', with their position, and the standard's, without."""
 
 import math
 import re
@@ -8,10 +8,12 @@ import numpy as np
 
 from daskrecon.corrections.placement import PlacedImage
 from daskrecon.errors import InputError, warn
-from daskrecon.files.base import Reading
+from daskrecon.files.base import Reading, first_bytes
 from daskrecon.files.interfile.data import open_data, read_scale
-from daskrecon.files.interfile.header import Header, normalized
-from daskrecon.files.interfile.study import read_lying, refuse_series
+from daskrecon.files.interfile.header import Header, is_siemens, normalized
+from daskrecon.files.interfile.multi import is_multi
+from daskrecon.files.interfile.position import read_placement
+from daskrecon.files.interfile.study import refuse_series
 from daskrecon.files.limits import check_shape
 from daskrecon.files.text import as_float
 
@@ -26,6 +28,8 @@ def read(path: Path) -> PlacedImage:
     if header.all("number of projections", "matrix size [4]") and not is_image(header):
         raise header.error("expected a reconstructed image, but found projections")
     refuse_series(header)
+    if is_multi(first_bytes(path)):
+        raise header.error("expected one image, but this lists several files; name one of them")
     if "simind" in header.says("originating system"):
         header.adopt_comments("scaling factor (mm/pixel) [3]")
     depth = next(
@@ -47,12 +51,17 @@ def read(path: Path) -> PlacedImage:
         spect = normalized(header.text("imaging modality") or "") in ("nucmed", "nm")
         off = spect and not ours and np.allclose(np.array(corner[1:]), nominal[1:], rtol=1e-4)
         start = np.array([corner[0], *start[1:]] if off else corner)
+    elif is_siemens(header):  # centered on the scanner, as with a z offset of zero
+        start[0], corner = 0, [*start]
     (dz, dy, dx), (z, y, x) = steps, start
     affine = np.array([[0, 0, dx, x], [0, dy, 0, y], [-dz, 0, 0, -z], [0, 0, 0, 1]])
     stirs = not ours and (None not in corner or "x" in header.says("matrix axis label"))
-    lying = read_lying(header, reading)
-    if str(lying) and not stirs:
+    placement = read_placement(header, reading)
+    if str(lying := placement.position) and not stirs:
         reading.conflict(f"the patient is {lying}, and the image is taken to be turned so already")
+    for way in ("horizontal", "vertical") if placement.offset is None else ():
+        if any(moved := header.numbers_in(key := f"start {way} bed position (mm)")):
+            reading.conflict(f"'{key}' is {moved[0]:g}, and is not used")
     for conflict in reading.conflicts:
         warn(f"{path}: {conflict.what}")
     units = "hu" if header.says("quantification units") & {"hu", "hounsfield"} else None
@@ -63,7 +72,7 @@ def read(path: Path) -> PlacedImage:
         affine,
         floating=None in corner,
         units=units,
-        in_scanner=lying if stirs else None,
+        in_scanner=placement if stirs else None,
     )
 
 
@@ -77,13 +86,23 @@ def _check_axes(header: Header, reading: Reading) -> None:
         )
     if header.says("oblique reconstruction") & {"y", "yes"}:
         reading.conflict("'oblique reconstruction' is Y, but the slices are taken as transverse")
-    for way in "horizontal", "vertical":
-        if any(moved := header.numbers_in(key := f"start {way} bed position (mm)")):
-            reading.conflict(f"'{key}' is {moved[0]:g}, and is not used")
+    if header.each("$umap origin (pixels)"):
+        raise header.error(
+            "this is a map of hardware, which lies at an origin of its own; add it to the "
+            "patient's map with the vendor's tools"
+        )
+    if header.numbers_in("%image orientation") not in ([], [1, 0, 0, 0, 1, 0]):
+        raise header.error(
+            "'%image orientation' should be {1,0,0,0,1,0}, but is "
+            f"{header.each('%image orientation')[0]:.40}; export the image as DICOM"
+        )
 
 
 def _steps(header: Header, slices: int, reading: Reading) -> list[float]:
-    dz, dy, dx = (header.number(f"scaling factor (mm/pixel) [{axis}]") for axis in (3, 2, 1))
+    dz, dy, dx = (
+        header.number(f"scaling factor (mm/pixel) [{axis}]", f"scale factor (mm/pixel) [{axis}]")
+        for axis in (3, 2, 1)
+    )
     if not dx or not dy:
         raise header.error("an image needs 'scaling factor (mm/pixel)' [1] and [2]")
     keys = "centre-centre slice separation (pixels)", "slice thickness (pixels)"

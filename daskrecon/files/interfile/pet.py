@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array, plain
-from daskrecon.corrections.placement import Lying, ScannerOrigin
 from daskrecon.files.base import Reading, Window
 from daskrecon.files.interfile.data import Scale, open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
-from daskrecon.files.interfile.study import read_lying, read_window
+from daskrecon.files.interfile.position import read_placement
+from daskrecon.files.interfile.study import read_window
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS, check_shape
 from daskrecon.files.raw import RawArray, of_raw
+from daskrecon.geometry.patient import PatientPosition
 from daskrecon.lazy.dask_array import da
 
 _GEOMETRY = "scanner geometry (BlocksOnCylindrical/Cylindrical/Generic)"
+# What each posture adds to our angles, in degrees.
+_ROLLS = {"supine": 0, "left decubitus": 90, "prone": 180, "right decubitus": 270}
 FACTORS = "factors, and not counts"
 
 
@@ -68,9 +71,9 @@ def read_pet(header: Header) -> Reading:
     full = views, len(stacked), bins
     source = _Rebinned(segments, views_first, full, shares, read_scale(header))
     counts = da.empty(full, chunks=-1) if reading.missing else of_raw(source, full, np.float32)
-    lying = read_lying(header, reading)
+    reading.placement = read_placement(header, reading)
+    lying = reading.placement.position
     angles = _angles(header, views, lying, reading)
-    reading.scan["origin"] = ScannerOrigin(lying)
     reading.ring_order = -1 if lying.feet_first else 1
     if lying.feet_first:
         counts = counts[:, ::-1]
@@ -226,7 +229,7 @@ def _shares(old: Array, new: Array) -> Any:
     return scipy.sparse.csr_array((shares, (rows, columns)), shape=(len(old) - 1, len(new) - 1))
 
 
-def _angles(header: Header, views: int, lying: Lying, reading: Reading) -> Array:
+def _angles(header: Header, views: int, lying: PatientPosition, reading: Reading) -> Array:
     """Ours, in the patient. STIR's s is x cos φ + y sin φ."""
     first = header.number("view offset (degrees)") or 0.0
     detectors = header.whole("number of detectors per ring", default=2 * views)
@@ -236,7 +239,5 @@ def _angles(header: Header, views: int, lying: Lying, reading: Reading) -> Array
     else:
         first += (mashing - 1) * 180 / detectors
     phi = first + 180 / views * np.arange(views)
-    feet_first, prone = lying
-    if feet_first or prone:
-        reading.assumed.append("the patient did not lie head first and supine, and is turned so")
-    return (phi + 180 * (not prone) if feet_first else 180 * prone - phi) + 0.0
+    roll = _ROLLS[lying.posture]
+    return (phi + (180 + roll) % 360 if lying.feet_first else roll - phi) + 0.0

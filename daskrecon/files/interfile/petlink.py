@@ -1,6 +1,6 @@
 """Siemens' list mode of 32-bit words. An event is an address in the scanner's own sinogram."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from daskrecon.scanners.pairs.geometry import PairGeometry
 
 _WORDS_AT_ONCE = 1 << 20
 _TIME_TAG = 4
+_NONE = 2**32 - 1
 
 
 def read_petlink(header: Header, options: ScanOptions) -> Reading:
@@ -48,8 +49,23 @@ def read_petlink(header: Header, options: ScanOptions) -> Reading:
             + "; the events that it has are used, with their own times"
         )
     table = int(sum(header.numbers("%segment table")))
-    reading.events = _Words(path, offset, (rings, views, bins, times), layout, table)
+    reading.events = [_Words(path, offset, (rings, views, bins, times), layout, table)]
+    reading.are_delayed_optional = layout["span"] > 1 or fields.get("mashing", 1) > 1
     return reading
+
+
+class _Groups:
+    """Pairs (2, pair), each of which belongs to one of `count` groups."""
+
+    def __init__(self, groups: Array, pairs: Array, count: int) -> None:
+        self._sizes = np.bincount(groups, minlength=count)
+        self._starts = np.where(self._sizes > 0, self._sizes.cumsum() - self._sizes, -1)
+        self._pairs = np.hstack([pairs[:, np.argsort(groups, kind="stable")], [[-1], [-1]]])
+
+    def drawn(self, groups: Array, rng: np.random.Generator) -> Array:
+        """One pair for each, or -1 where a group has none."""
+        within = rng.random(len(groups)) * self._sizes[groups] if self._sizes.max() > 1 else 0
+        return self._pairs[:, self._starts[groups] + np.asarray(within, int)]
 
 
 class _Words(EventSource):
@@ -75,8 +91,7 @@ class _Words(EventSource):
             .ravel()
             .astype(np.int32)
         )
-        pairs = geometry.detector_pairs.reshape(-1, 2).T.astype(np.uint32)
-        has_pairs = pairs.shape[1] == per_plane and all(low == high for low, high in self._segments)
+        members = self._members(geometry)
         for (address, time), (late, when) in self._events():
             plane, place = np.divmod(address, per_plane)
             if (highest := max(highest, int(plane.max(initial=0)))) >= len(within):
@@ -91,21 +106,37 @@ class _Words(EventSource):
                 row, place, time = row[kept], place[kept], time[kept]
             plane, ends = np.divmod(late, per_plane)
             plane %= np.uint32(planes)
-            delayed = np.vstack(
-                [rings[:, plane] * np.uint32(geometry.detectors) + pairs[:, ends], when]
-            )
-            if len(late) and not has_pairs and not remarks.doubts:
-                remarks.doubts.append(
-                    "the delayed events are compressed, so they name no crystals and are not used; "
-                    "pass the randoms as --background"
-                )
-            delayed = delayed[:, (rows[plane] >= 0) & has_pairs]
+            delayed = members(plane, ends, when)[:, rows[plane] >= 0]
+            delayed = delayed[:, delayed[0] != _NONE]
             yield Batch(view[place], index[place] + row.view(np.uint32), time, delayed)
         if 0 < highest < self._stated_planes < planes:
             remarks.doubts.append(
                 f"no event lies beyond the {self._stated_planes} planes of '%segment table', but "
                 f"'%axial compression' makes {planes}; the latter is used, and may be wrong"
             )
+
+    def _members(self, geometry: DetectorCylinder) -> Callable[[Array, Array, Array], Array]:
+        """From delayed events' planes, places and times to (3, event), as a batch has them.
+
+        A bin that adds up several pairs of crystals deals its events out among them.
+        """
+        table = rows_of(self._rings, self._segments)
+        planes = np.argsort(rows_in_file(table.sizes))[table.of_pair.ravel()]
+        rings = np.indices(table.of_pair.shape).reshape(2, -1)
+        is_real = (table.of_pair.ravel() >= 0) & ~np.isin(rings, geometry.virtual_rings).any(axis=0)
+        along = _Groups(planes[is_real], rings[:, is_real], len(table.plane))
+        own = geometry.replace(mashing=geometry.detectors // 2 // self._views)
+        places = np.arange(self._views * self._bins).reshape(self._views, 1, -1)
+        places, is_real = np.broadcast_arrays(places, own.counting_lines)
+        across = _Groups(places[is_real], own.detector_pairs[is_real].T, self._views * self._bins)
+        rng = np.random.default_rng(0)
+
+        def members(plane: Array, place: Array, time: Array) -> Array:
+            ring, detector = along.drawn(plane, rng), across.drawn(place, rng)
+            crystals = np.where((ring < 0) | (detector < 0), _NONE, ring * own.detectors + detector)
+            return np.vstack([crystals, time]).astype(np.uint32)
+
+        return members
 
     def _fitting(self, geometry: PairGeometry) -> DetectorCylinder:
         if isinstance(geometry, DetectorCylinder):

@@ -1,14 +1,16 @@
 """Siemens' uncompressed sinograms. Their headers name the scanner, and say little else of it."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from daskrecon.files.base import Reading, Window
-from daskrecon.files.interfile.cylinder import KNOWN, describe_cylinder
+from daskrecon.files.interfile.cylinder import describe_cylinder
 from daskrecon.files.interfile.data import open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
 from daskrecon.files.interfile.pet import is_arc_corrected, name_factors
+from daskrecon.files.interfile.position import KNOWN
 from daskrecon.files.interfile.segmented import Segmented
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS
 from daskrecon.files.options import ScanOptions
@@ -16,10 +18,6 @@ from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import rows_of, segments_of_span
 
 _DELAYED = {"randoms", "delayeds", "delayed"}
-
-
-def is_siemens(header: Header) -> bool:
-    return any(key.startswith("%sms-mi") for key in header.values)
 
 
 def read_siemens(header: Header, options: ScanOptions) -> Reading:
@@ -39,6 +37,10 @@ def read_siemens(header: Header, options: ScanOptions) -> Reading:
         data, tuple(sizes), tuple(map(tuple, firsts.tolist())), False, read_scale(header)
     )
     reading.windows = [Window(counts.lazy())]
+    if parts > times and not header.says("scan data type description") & {"nettrues"}:
+        last = (tuple((times * sum(sizes) + before).tolist()),)
+        reading.delayed = [dataclasses.replace(counts, firsts=last).lazy()]
+        reading.are_delayed_optional = True
     fields = read_scanner(header, rings, views, times, options)
     describe_cylinder(header, fields and fields | layout | {"bins": bins}, tuple(sizes), reading)
     name_factors(header, reading)
@@ -97,11 +99,6 @@ def _count_parts(header: Header, times: int, reading: Reading) -> int:
         raise header.error(f"expected prompts, and then delayed events, but found {kinds!s:.80}")
     if "nettrues" in counted:
         reading.doubt_values("delayed events have been subtracted, so the counts are not Poisson")
-    if delayed:
-        reading.conflict(
-            "the file's delayed events are not used, and are too few to use bin by bin; pass a "
-            "smooth estimate of the randoms as --background"
-        )
     return times + delayed
 
 

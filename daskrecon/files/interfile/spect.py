@@ -11,7 +11,8 @@ from daskrecon.files.interfile.data import open_data, read_scale
 from daskrecon.files.interfile.frames import read_gates
 from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.orbit import ORBIT_FILE, ByHead, check_axis, read_angles, read_radii
-from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_lying, read_window
+from daskrecon.files.interfile.position import read_position
+from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_window
 from daskrecon.files.limits import MOST_PARTS
 from daskrecon.files.options import ScanOptions
 from daskrecon.lazy.dask_array import da
@@ -118,7 +119,7 @@ def _check_frames(header: Header, *, is_described: bool) -> None:
 
 
 def _name_unused(header: Header, reading: Reading) -> None:
-    if unusual := str(read_lying(header, reading)):
+    if unusual := str(read_position(header, reading)):
         reading.conflict(
             f"the patient is {unusual}, and the angles and rows are taken to be relative to "
             "them; check left and right"

@@ -90,12 +90,12 @@ def read_crystal_events(path: Path) -> Reading:
     names, values = [name.lower() for name in table.names], table.values
     is_bare_pair = len(names) == 2 and not {*names} & {*COLUMNS} and not any(map(role_of, names))
     if not names or is_bare_pair:
-        return Reading("text", events=EventArrays(values))
+        return Reading("text", events=[EventArrays(values)])
     if len({*names}) < len(names):
         raise InputError(
             f"the columns of {path} should each have a name of their own: {names!s:.80}"
         )
-    return Reading("text", events=EventArrays(dict(zip(names, values.T, strict=True))))
+    return Reading("text", events=[EventArrays(dict(zip(names, values.T, strict=True)))])
 
 
 def _read_image(path: Path) -> Array:

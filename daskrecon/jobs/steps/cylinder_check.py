@@ -149,7 +149,7 @@ def _direct_rows(geometry: DetectorCylinder) -> tuple[range, Array]:
     steepness = np.abs(geometry.ring_differences).max(axis=1)[table.segment]
     chosen = np.flatnonzero(steepness <= max(_DIRECT, steepness.min()))
     rows = range(chosen[0], chosen[-1] + 1)
-    return rows, np.unique(table.plane[rows])[:: -1 if geometry.feet_first else 1]
+    return rows, np.unique(table.plane[rows])[:: geometry.ring_direction]
 
 
 def direct_planes(scan: Scan) -> Scan:
@@ -188,7 +188,9 @@ def _as_parallel(
 ) -> tuple[ParallelBeam, Array]:
     """Also gives each old bin's shares, (new bin, old bin)."""
     first, second = np.moveaxis(mean_ends(geometry)[views], -1, 0)
-    normals = (second - first) / np.abs(second - first) * (1j if geometry.feet_first else -1j)
+    normals = (
+        (second - first) / np.abs(second - first) * -1j * np.linalg.det(geometry.to_image[:2, :2])
+    )
     places = (first * normals.conj()).real.mean(axis=0)
     middles = (places[1:] + places[:-1]) / 2
     old = np.concatenate([[2 * places[0] - middles[0]], middles, [2 * places[-1] - middles[-1]]])

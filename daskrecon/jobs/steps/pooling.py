@@ -31,7 +31,7 @@ class _Pooling:
     """Each line goes whole to the nearest coarse one."""
 
     def __init__(self, fine: DetectorCylinder) -> None:
-        own = fine.replace(feet_first=False, prone=False)
+        own = fine.unturned()
         first, second = np.moveaxis(mean_ends(own), -1, 0)
         normals = (second - first) / np.abs(second - first) * -1j
         places, angles = (
@@ -55,6 +55,7 @@ class _Pooling:
             view_offset=np.degrees(np.mean(angles - np.pi * self.views / views)),
             feet_first=fine.feet_first,
             prone=fine.prone,
+            axes=fine.axes,
             size=math.ceil(2 * fine.grid.reach / size),
             pixel_size=size,
             slices=rings,

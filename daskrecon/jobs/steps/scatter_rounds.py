@@ -72,7 +72,7 @@ def with_scatter(runner: Runner, scan: Scan, image: Array | None = None) -> Scan
             field = simulate(Body(activity, mu, coarse.voxel_size))
             scale, scatter = _scaled(data, survival, field)
         _review(scale)
-        scales = scale.planes[:: -1 if geometry.feet_first else 1]
+        scales = scale.planes[:: geometry.ring_direction]
         share = scatter.sum() / max(1, (data.counts - data.background).sum())
         note = f"scatter is {share:.0%} of the net counts; the tails scale it by {scale.whole:.2f}"
     values = Scatter(geometry, field, scales, scan.layers.get("efficiency")).lazy()

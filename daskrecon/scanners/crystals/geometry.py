@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.base import Extent
+from daskrecon.geometry.patient import matrix_of, nearest_axes
 from daskrecon.scanners.pairs.geometry import PairGeometry, Places
 from daskrecon.specs import FromArray, Positive
 
@@ -32,8 +33,10 @@ class CrystalTable(PairGeometry):
     Parameters
     ----------
     positions : array_like
-        (crystal, 3) in mm: x along the image's columns, y along its rows, z along its slices. The
-        scanner's axis is x = y = 0.
+        (crystal, 3): x, y and z in mm. The scanner's axis is x = y = 0.
+    axes : str, optional
+        As for `DetectorCylinder`. The default, "LPI", has x along the image's columns, y along its
+        rows and z along its slices. A right-handed gantry, such as GATE's, has "LPS".
     field_radius : float, optional
         Lines that pass further from the axis are left out; by default at three quarters of the
         distance to the nearest crystal. All the others must be able to count.
@@ -52,6 +55,7 @@ class CrystalTable(PairGeometry):
     field_radius: Positive | None = None
 
     keeps_all_times: ClassVar[bool] = True
+    can_tilt: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _check_crystals(self) -> Self:
@@ -69,8 +73,22 @@ class CrystalTable(PairGeometry):
 
     @property
     def centered(self) -> Array:
-        """Internal: the positions from the middle of the image. The array is shared."""
-        return _measured(self.positions).centered
+        """Internal: the positions in the image's axes, from its middle. The array is shared."""
+        known = _measured(self.positions).centered
+        if self.orientation not in known:
+            known[self.orientation] = (self.crystal_positions() - self.middle) @ self.to_image.T
+        return known[self.orientation]
+
+    @property
+    def middle(self) -> Array:
+        along = _measured(self.positions).array[:, 2]
+        return np.array([0, 0, (along.min() + along.max()) / 2])
+
+    def turned(self, matrix: Array) -> Self:
+        axes = nearest_axes(matrix)
+        if np.allclose(rest := matrix_of(axes).T @ matrix, np.eye(3), atol=1e-6):
+            return self.replace(axes=axes)
+        return self.replace(axes=axes, positions=(self.crystal_positions() @ rest.T).round(4))
 
     @property
     def extent(self) -> Extent:
@@ -120,7 +138,7 @@ class CrystalTable(PairGeometry):
 class _Measured:
     def __init__(self, positions: Positions) -> None:
         self.positions, self.array = positions, np.array(positions)
-        self.centered = self.array - (0, 0, (self.array[:, 2].min() + self.array[:, 2].max()) / 2)
+        self.centered: dict[str, Array] = {}  # by the axes
         self.nearest = float(np.hypot(*self.array[:, :2].T).min())
         distances = scipy.spatial.KDTree(self.array).query(self.array, 2)[0][:, 1]
         self.pitch = float(f"{np.median(distances):.4g}")

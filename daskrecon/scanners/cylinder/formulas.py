@@ -15,7 +15,7 @@ def pair_integrals(phantom: Phantom, geometry: DetectorCylinder, attenuated: boo
     table, ends = geometry.row_table, line_ends(geometry)
     real = ~np.isin(np.arange(geometry.rings), geometry.virtual_rings)
     rings = np.argwhere(np.outer(real, real) & (table.of_pair >= 0))
-    depths = geometry.ring_depths[rings] * (-1 if geometry.feet_first else 1)
+    depths = geometry.ring_depths[rings] * geometry.ring_direction
     counting = geometry.counting_lines
     timing = geometry.time_edges, (geometry.along_fwhm or 0.0) / FWHM_PER_SIGMA
     shapes, shape = _shapes(phantom, attenuated), (len(table.plane), geometry.bins)

@@ -10,10 +10,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Bins, Extent
+from daskrecon.geometry.patient import IMAGE_AXES, PatientPosition, matrix_of, nearest_axes
 from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import GE_SPAN, Rows, Segments, rows_of, segments_of_span
 from daskrecon.scanners.pairs.geometry import PairGeometry, Places
 from daskrecon.specs import FromArray, Positive
+
+# Its axes, by whether the patient lay feet first and whether prone.
+_AXES = {(False, False): "LPI", (True, False): "RPS", (False, True): "RAI", (True, True): "LAS"}
 
 Indices = Annotated[tuple[int, ...], BeforeValidator(lambda given: sorted({*np.ravel(given)}))]
 
@@ -67,6 +71,9 @@ class DetectorCylinder(PairGeometry):
         In mm: the resolution, modeled as a Gaussian blur of the activity in all three directions.
     feet_first, prone : bool
         How the patient lay. The image is turned to their axes, and the counts stay as they are.
+    axes : str, optional
+        In place of those two: where x, y and the rising ring numbers point in the patient, as three
+        of Left, Right, Posterior, Anterior, Superior and Inferior. By default "LPI", or a file's.
     slices, slice_size, size, pixel_size, circle
         The grid, centered on the scanner. By default it has ``2 * rings - 1`` slices from the first
         ring to the last (with direct planes alone, one for each ring), and pixels as wide as the
@@ -107,6 +114,8 @@ class DetectorCylinder(PairGeometry):
 
     @model_validator(mode="after")
     def _check_rings(self) -> Self:
+        if self.axes and (self.feet_first or self.prone):
+            raise ValueError("axes take the place of feet_first and prone; give one or the other")
         if self.span % 2 == 0 and self.span != GE_SPAN:
             raise ValueError(f"span should be odd, or 2 for GE's layout, but is {self.span}")
         if self.segments and (self.span > 1 or self.max_ring_difference is not None):
@@ -162,6 +171,30 @@ class DetectorCylinder(PairGeometry):
                     f"{self.flat_blocks} equal sides of {side:.4g} mm"
                 )
         return self
+
+    @property
+    def orientation(self) -> str:
+        return self.axes or _AXES[self.feet_first, self.prone]
+
+    @property
+    def ring_direction(self) -> int:
+        """Internal: 1 if the slices run as the rings do, else -1."""
+        return int(self.to_image[2, 2])
+
+    def position_or(self, stated: PatientPosition) -> PatientPosition:
+        posture = "prone" if self.prone else stated.posture
+        return PatientPosition(self.feet_first or stated.feet_first, posture)
+
+    def turned(self, matrix: Array) -> Self:
+        axes = nearest_axes(matrix)
+        feet_first, prone = next((key for key in _AXES if _AXES[key] == axes), (False, False))
+        return self.replace(
+            feet_first=feet_first, prone=prone, axes=None if axes in _AXES.values() else axes
+        )
+
+    def unturned(self) -> Self:
+        """Internal: with its image in its own axes."""
+        return self.turned(matrix_of(IMAGE_AXES))
 
     @property
     def ring_differences(self) -> Segments:

@@ -105,7 +105,7 @@ def _bundles(middles: Array, rises: Array, planes: int, spacing: float) -> Bundl
 def _taps(geometry: DetectorCylinder, planes: Array, half: int) -> Taps:
     """From the slices to the planes, by a triangle as wide as the coarser of the two."""
     slices, thickness = geometry.extent.slices, geometry.voxel_size[0]
-    depths = (np.arange(slices) - (slices - 1) / 2) * thickness * (-1 if geometry.feet_first else 1)
+    depths = (np.arange(slices) - (slices - 1) / 2) * thickness * geometry.ring_direction
     width = max(thickness, geometry.ring_spacing / 2)
     # If the slices span the rings, the end ones stand for what little lies beyond their middles.
     spans_rings = abs(depths[0]) + thickness / 2 + _SAME >= geometry.ring_depths[-1]

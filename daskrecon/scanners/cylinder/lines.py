@@ -20,8 +20,8 @@ def line_ends(geometry: DetectorCylinder) -> Array:
             across[:, None] + 1j * np.outer(half, [-1, 1])
         )
     ends = ends * np.exp(1j * np.radians(geometry.view_offset))
-    ends = -ends if geometry.prone else ends
-    return -ends.conj() if geometry.feet_first else ends
+    x, y = geometry.to_image[0, :2] + 1j * geometry.to_image[1, :2]
+    return ends.real * x + ends.imag * y
 
 
 def mean_ends(geometry: DetectorCylinder) -> Array:

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from daskrecon.arrays import Array, plain, sinogram_from_lanes, volume_to_lanes
+from daskrecon.arrays import Array, divide, plain, sinogram_from_lanes, volume_to_lanes
 from daskrecon.geometry.subpixels import finer
-from daskrecon.kernels.ring_pairs import add_ring_products
+from daskrecon.kernels.ring_pairs import add_ring_fans, add_ring_products
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.events import Bins
@@ -50,6 +50,20 @@ class CylinderScanner(PairScanner):
             firsts = by_ring[:, ends[:, 0]] * (1 if across is None else across[at])
             add_ring_products(plain(firsts), plain(by_ring[:, ends[:, 1]]), rows, along, sums)
         return sums
+
+    def shared_out(self, counts: Array, factors: Array, view: int) -> Array:
+        """For each crystal, its share of a view's counts (row, bin), by its pairs' products."""
+        geometry = self.geometry
+        ratios = plain(divide(counts, self.pair_products(factors, view)))
+        by_ring = plain(factors).reshape(geometry.rings, -1)
+        fans = np.zeros(by_ring.shape)
+        for ends in _detector_pairs(geometry)[view]:
+            own = [plain(by_ring[:, each]) for each in ends.T]
+            shares = np.zeros((2, *own[0].shape), np.float32)
+            add_ring_fans(*own, geometry.row_table.of_pair, ratios, *shares)
+            for each, share in zip(ends.T, shares, strict=True):
+                np.add.at(fans.T, each, share.T)
+        return fans.ravel()
 
     def partner_sums(self, factors: Array) -> Array:
         geometry = self.geometry

@@ -13,7 +13,7 @@ from daskrecon.errors import InputError
 from daskrecon.scanners.pairs.geometry import PairGeometry
 
 # Times are kept as 32 bits of milliseconds.
-_LATEST = 2**32 - 1
+LATEST = 2**32 - 1
 
 
 class Batch(NamedTuple):
@@ -35,10 +35,14 @@ class Remarks:
     coincidence_window: float | None = None  # the whole of it, in ns
     has_delayed: bool = False
 
+    def doubt(self, *doubts: str) -> None:
+        self.doubts += [each for each in doubts if each not in self.doubts]
+
 
 class EventSource(ABC):
     # Whatever changes if the events do, as JSON.
     identity: Any
+    has_prompts = True
 
     @abstractmethod
     def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]: ...
@@ -62,7 +66,7 @@ class Pairs(NamedTuple):
         """`is_real` says of each crystal whether it is no gap."""
         first, second = (_crystals(each, is_real) for each in self[:2])
         time = np.broadcast_to(self.time, first.shape)
-        if not ((time >= 0) & (time <= _LATEST)).all():
+        if not ((time >= 0) & (time <= LATEST)).all():
             raise InputError(
                 f"the events' times should run from 0 to 49 days, but reach {time.min() / 1e3:g} "
                 f"and {time.max() / 1e3:g} s; count them in seconds from the scan's start"

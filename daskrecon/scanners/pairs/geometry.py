@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.base import Extent, Geometry, Side
+from daskrecon.geometry.patient import IMAGE_AXES, Axes, PatientPosition, matrix_of, nearest_axes
 from daskrecon.specs import NonNegative, Positive
 
 MM_PER_PS = 0.149896229  # along a line: half the way that light goes
@@ -29,11 +30,14 @@ class PairGeometry(Geometry):
     along_fwhm: Positive | None = None
     psf_fwhm: NonNegative = 0.0
     slices: Side | None = None
+    axes: Axes | None = None
 
     emission_units: ClassVar[str] = "counts per mm"
     voxels_hold_totals: ClassVar[bool] = False
     # Whether the outermost time bins take all that falls beyond them.
     keeps_all_times: ClassVar[bool] = False
+    # Whether its axis may lean away from the image's.
+    can_tilt: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _check_blurs(self) -> Self:
@@ -59,6 +63,29 @@ class PairGeometry(Geometry):
         """Internal."""
 
     @property
+    def orientation(self) -> str:
+        """Internal: where its own x, y and z point in the patient."""
+        return self.axes or IMAGE_AXES
+
+    @property
+    def to_image(self) -> Array:
+        """Internal: from its own axes to those of the image's columns, rows and slices."""
+        return matrix_of(IMAGE_AXES) @ matrix_of(self.orientation)
+
+    @property
+    def middle(self) -> Array:
+        """Internal: that of the image, in the axes of `crystal_positions`."""
+        return np.zeros(3)
+
+    def position_or(self, stated: PatientPosition) -> PatientPosition:
+        """Internal: what it says itself of the patient, over what a file says."""
+        return stated
+
+    def turned(self, matrix: Array) -> Self:
+        """Internal: with its axes along the columns of `matrix`, as nearly as they can be."""
+        return self.replace(axes=nearest_axes(matrix))
+
+    @property
     def line_shape(self) -> tuple[int, int, int]:
         """Internal: (views, rows, bins)."""
         views, bins, *_ = self.sinogram_shape
@@ -77,6 +104,7 @@ class PairGeometry(Geometry):
     def describe_blurs(self) -> dict[str, Any]:
         """Internal."""
         facts = {"resolution": f"FWHM {self.psf_fwhm:g} mm"} if self.psf_fwhm else {}
+        facts |= {"axes in the patient": self.orientation} if self.axes else {}
         if not self.time_bins:
             return facts
         bins = f"{self.time_bins} of {self.time_bin_size:.4g} mm, FWHM {self.along_fwhm:.4g} mm"

@@ -215,10 +215,10 @@ def first_bytes(path: Path, count: int = 8192) -> bytes:
 
 
 def file_identity(path: Path) -> list[Any]:
-    """Changes if the file does, without a pass through all of it."""
-    status = path.stat()
-    head = hashlib.sha256(first_bytes(path, 1 << 16)).hexdigest()
-    return [str(path.resolve()), status.st_size, status.st_mtime_ns, head]
+    """Its size and a hash of all its content. Neither a name nor a date says what a file holds."""
+    with path.open("rb") as file:
+        content = hashlib.file_digest(file, "sha256").hexdigest()
+    return [path.stat().st_size, content]
 
 
 def needed(module: str, extra: str, path: Path) -> Any:

@@ -87,6 +87,22 @@ def _probe(mark: Location) -> str | None:
     return None
 
 
+def _blind_workers(runner: ClusterRunner, place: Location, mark: Location) -> list[str]:
+    """The machines that cannot use the place. It is left private if all can use it that way."""
+
+    def probed() -> list[str]:
+        return sorted(set(runner.everywhere(functools.partial(_probe, mark))) - {None})
+
+    if place.is_local:
+        usual = os.stat(place.url).st_mode
+        with contextlib.suppress(OSError):  # some file systems have no modes
+            os.chmod(place.url, usual & ~0o077)
+            if not probed():
+                return []
+            os.chmod(place.url, usual)  # for workers that run as another user
+    return probed()
+
+
 def staging_place(store: Location) -> Location:
     place = Location(f"{store.url[: -len('.zarr')]}.input.zarr")
     check_target(place, "job's input")
@@ -101,7 +117,7 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
         place.remove()
         write_root(place, "job's input", {})
         (mark := place / uuid.uuid4().hex).write(b"seen")
-        if blind := sorted(set(runner.everywhere(functools.partial(_probe, mark))) - {None}):
+        if blind := _blind_workers(runner, place, mark):
             raise InputError(
                 f"the workers on {', '.join(blind)} cannot see or write "
                 f"{place.url.rsplit('/', 1)[0]}; the output must be on storage that you and all "

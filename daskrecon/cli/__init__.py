@@ -7,7 +7,17 @@ from typing import Annotated
 import typer
 
 from daskrecon import __version__
-from daskrecon.cli import checking, computing, demo, files, regions, service, simulating, studying
+from daskrecon.cli import (
+    cache,
+    checking,
+    computing,
+    demo,
+    files,
+    regions,
+    service,
+    simulating,
+    studying,
+)
 from daskrecon.cli.flags import with_flag_groups
 from daskrecon.cli.helping import Command, Group
 from daskrecon.process import PROCESS
@@ -37,6 +47,7 @@ for command in (
     service.certificates,
     service.jobs,
     service.cancel,
+    cache.cache,
 ):
     app.command(cls=Command)(with_flag_groups(command))
 

@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,16 +19,18 @@ from daskrecon.errors import InputError
 from daskrecon.folders import cache_folder
 from daskrecon.lazy.by_view import ByView, source_of
 from daskrecon.lazy.retrying import writing
-from daskrecon.scanners.pairs.events import EventSource, Remarks, check_addresses
+from daskrecon.scanners.pairs.events import Batch, EventSource, Remarks, check_addresses
 from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.specs import digest
-from daskrecon.stores.caches import evict
+from daskrecon.stores import caches
+from daskrecon.stores.holds import Hold
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root, write_root
 
 _LAYOUT = 1
 # These change no event's bin.
 _OF_THE_IMAGE = {"size", "pixel_size", "slice_size", "slices", "circle", "psf_fwhm", "along_fwhm"}
+_EVENT_BYTES = 8  # an address and a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,15 @@ class EventCounts(ByView):
     clock: tuple[int, int]  # the list's first millisecond, and the one after its last
     time_range: tuple[int, int] | None = None
     draw: tuple[int, int] | None = None  # the seed and the number of a resampled copy
+
+    def __post_init__(self) -> None:
+        # So that no job evicts the events while a scan, or any array of it, could still read them.
+        hold = Hold.on(Path(self.location.url)) if self.location.is_local else None
+        object.__setattr__(self, "_hold", hold)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process takes a hold of its own."""
+        return type(self), tuple(getattr(self, each.name) for each in dataclasses.fields(self))
 
     @property
     def digest(self) -> str:  # type: ignore[override]
@@ -112,7 +122,14 @@ class EventCounts(ByView):
         return (times >= self.time_range[0]) & (times < self.time_range[1])
 
     def _read(self, name: str) -> dict[str, Array]:
-        if (found := (self.location / f"{name}.npz").read_arrays(self.content)) is None:
+        try:
+            found = (self.location / f"{name}.npz").read_arrays(self.content)
+        except PermissionError:
+            raise InputError(
+                f"the sorted events at {self.location} are private to the user who opened the "
+                "list; run the workers as that user, or pass --detach, which copies the events"
+            ) from None
+        if found is None:
             if self.location.is_local:  # so that it is sorted anew
                 with contextlib.suppress(OSError):
                     os.unlink(f"{self.location}/zarr.json")
@@ -137,20 +154,27 @@ def sorted_events(
         name: value for name, value in geometry.to_json().items() if name not in _OF_THE_IMAGE
     }
     key = digest([_LAYOUT, source.identity, layout])
-    path = (folder or _usual_folder()) / f"{key}.zarr"
-    if (root := read_root(location := Location.of(path))) is None:
-        with writing(location):
-            root = _sort_into(path, source, geometry, key)
-    with contextlib.suppress(OSError):
-        os.utime(path)
-        if folder is None:
-            evict(path)
+    path = (folder or _usual_folder()) / f"{caches.private_name(key)}.zarr"
+    caches.tidy_cache()
+    if folder:
+        caches.tidy(folder, "events")
+    location, hold = Location.of(path), Hold.on(path)
+    if (root := read_root(location)) is None:
+        with writing(location), caches.drafted(path.parent) as (draft, hold):
+            root = _sort_into(draft, source if folder else _MakingRoom(source), geometry, key)
+            caches.publish(draft, path)
     shape = (*geometry.line_shape, *geometry.sinogram_shape[2:])
     found = key, tuple(root["sizes"]), root["delayed_files"], tuple(root["clock"])
     singles = root["singles"] and np.array(root["singles"])
     remarks = Remarks(root["doubts"], root["unheld"], singles, root["coincidence_window"])
     remarks.has_delayed = root["delayed_files"] > 0
-    return EventCounts(location, shape, *found), remarks
+    events = EventCounts(location, shape, *found)
+    del hold  # they now have their own
+    with contextlib.suppress(OSError):
+        os.utime(path)
+        if folder is None:
+            caches.make_room("events", keep=path)
+    return events, remarks
 
 
 def _usual_folder() -> Path:
@@ -164,27 +188,35 @@ def _usual_folder() -> Path:
     return folder
 
 
+class _MakingRoom(EventSource):
+    """Evicts older lists before each batch is written, since few formats state their events."""
+
+    def __init__(self, source: EventSource) -> None:
+        self._source, self.identity = source, source.identity
+
+    def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]:
+        spare = caches.make_room("events")
+        for batch in self._source.batches(geometry, remarks):
+            size = _EVENT_BYTES * len(batch.view) + batch.delayed.nbytes
+            spare = spare - size if size <= spare else caches.make_room("events", size)
+            yield batch
+
+
 def _sort_into(path: Path, source: EventSource, geometry: PairGeometry, key: str) -> dict[str, Any]:
-    """Beside it, and then moved in whole, so that any number of processes may do so at once."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".partial", ".", path.parent) as scratch:
-        draft = Location.of(Path(scratch, "store"))
-        root = _deal_out(source, geometry, Path(scratch), draft, key)
-        root["sizes"] = []
-        for view in range(geometry.sinogram_shape[0]):
-            pile = Path(scratch, str(view))
-            keys = np.fromfile(pile, "<u8") if pile.exists() else np.zeros(0, "<u8")
-            keys.sort()
-            time, address = keys.view("<u4").reshape(-1, 2).T.copy()
-            (draft / f"views/{view}.npz").write_arrays({"address": address, "time": time}, key)
-            root["sizes"].append(len(keys))
-            pile.unlink(missing_ok=True)
-        root = write_root(draft, "list of events", root)
-        if read_root(Location.of(path)) is None:
-            shutil.rmtree(path, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            os.rename(draft.url, path)
-    return root
+    draft, scratch = Location.of(path), path / "piles"
+    scratch.mkdir()
+    root = _deal_out(source, geometry, scratch, draft, key)
+    root["sizes"] = []
+    for view in range(geometry.sinogram_shape[0]):
+        pile = scratch / str(view)
+        keys = np.fromfile(pile, "<u8") if pile.exists() else np.zeros(0, "<u8")
+        pile.unlink(missing_ok=True)
+        keys.sort()
+        time, address = keys.view("<u4").reshape(-1, 2).T.copy()
+        (draft / f"views/{view}.npz").write_arrays({"address": address, "time": time}, key)
+        root["sizes"].append(len(keys))
+    shutil.rmtree(scratch)
+    return write_root(draft, "list of events", root)
 
 
 def _deal_out(

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import glob
 import io
 import os
@@ -117,11 +118,11 @@ class Location:
 
         patiently(self, put, patience)
 
-    def _replace(self, fill: Callable[[BinaryIO], object]) -> None:
+    def _replace(self, fill: Callable[[BinaryIO], object], mode: int = 0o666) -> None:
         partial = Path(self.url).with_name(f".{uuid.uuid4().hex}.partial")
         partial.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with partial.open("wb") as file:
+            with open(partial, "wb", opener=functools.partial(os.open, mode=mode)) as file:
                 fill(file)
             partial.replace(self.url)
         except BaseException:
@@ -171,12 +172,14 @@ class Location:
         other.remove()
         patiently(self, rename if self.is_local else copy)
 
-    def write_arrays(self, arrays: Mapping[str, Any], signed: str = "") -> None:
+    def write_arrays(
+        self, arrays: Mapping[str, Any], signed: str = "", *, private: bool = False
+    ) -> None:
         def fill(file: BinaryIO) -> None:
             np.savez(file, allow_pickle=False, **arrays, **({_SIGNED: signed} if signed else {}))
 
         if self.is_local:
-            return patiently(self, lambda: self._replace(fill))
+            return patiently(self, lambda: self._replace(fill, 0o600 if private else 0o666))
         fill(content := io.BytesIO())
         return self.write(content.getbuffer())
 

@@ -8,7 +8,7 @@ from daskrecon.errors import InputError
 from daskrecon.folders import cache_folder
 from daskrecon.kernels.runs import Block
 from daskrecon.operators.blocks import BlockSource, Wrapped
-from daskrecon.stores.caches import bytes_in, cache_limit, evict
+from daskrecon.stores.caches import bytes_in, cache_limit, make_room
 from daskrecon.stores.location import Location
 from daskrecon.stores.matrices import OVERHEAD, StoredBlocks, create_blocks
 from daskrecon.stores.root import read_root, write_root
@@ -38,7 +38,7 @@ class CachedBlocks(Wrapped):
         with contextlib.suppress(OSError):
             write_root(location, "matrix", {"key": self.key, "disk_bytes": size})
             create_blocks(location, self._origin)
-            evict(folder, _reserved)
+            make_room("matrices", keep=folder, size_of=_reserved)
         return stored.block(view_range, band)
 
 

@@ -1,21 +1,19 @@
 """Draws from a Gibbs prior at each β, over the cluster, and their cache."""
 
-import contextlib
 import hashlib
 
 import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.cluster.runner import Runner
-from daskrecon.folders import cache_folder, is_cache_entry
 from daskrecon.geometry.base import Geometry
 from daskrecon.solvers.bayesian.base import GibbsMethod
 from daskrecon.solvers.bayesian.beta_estimators import BETAS, draw_from_prior
 from daskrecon.solvers.bayesian.mmse import MMSE
 from daskrecon.specs import digest
-from daskrecon.stores.location import Location
+from daskrecon.stores.caches import cached_arrays
 
-_VERSION, _KEPT = 1, 16
+_VERSION = 1
 
 
 def calibration(
@@ -34,23 +32,17 @@ def calibration(
     shape = [inside.shape, geometry.grid.spacing[0] / geometry.grid.spacing[1]]
     support = hashlib.sha256(np.packbits(inside > 0).tobytes()).hexdigest()
     key = digest([_VERSION, BETAS, scaled.delta, scaled.levels, scaled.diagonals, shape, support])
-    folder = cache_folder("curves")
-    file = Location.of(folder / f"{key}.npz")
-    with contextlib.suppress(OSError):
-        if cached := file.read_arrays():
-            return cached["energies"], cached["images"]
-    calls = (
-        (scaled.replace(beta=beta), geometry, inside, [_VERSION, at])
-        for at, beta in enumerate(BETAS)
-    )
-    found = runner.map("sample-prior", draw_from_prior, calls)
-    energies, images = (
-        np.array([each.energy for each in found]),
-        np.array([each.images for each in found], np.float16),
-    )
-    with contextlib.suppress(OSError):
-        file.write_arrays({"energies": energies, "images": images})
-        entries = filter(is_cache_entry, folder.glob("*.npz"))
-        for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[_KEPT:]:
-            old.unlink()
-    return energies, images
+
+    def draw() -> dict[str, Array]:
+        calls = (
+            (scaled.replace(beta=beta), geometry, inside, [_VERSION, at])
+            for at, beta in enumerate(BETAS)
+        )
+        found = runner.map("sample-prior", draw_from_prior, calls)
+        return {
+            "energies": np.array([each.energy for each in found]),
+            "images": np.array([each.images for each in found], np.float16),
+        }
+
+    curve = cached_arrays("curves", key, draw)
+    return curve["energies"], curve["images"]

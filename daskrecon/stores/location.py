@@ -19,6 +19,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.lazy.retrying import patiently
+from daskrecon.stores.input_files import note_input
 
 _SIGNED = "signed by"
 
@@ -49,7 +50,9 @@ class Location:
         if not isinstance(place, str | os.PathLike) or not str(place):
             raise InputError(f"expected a path or a URL, but got {place!r:.60}")
         text = os.fspath(place).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+        url = text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
+        note_input(url)
+        return cls(url)
 
     def __str__(self) -> str:
         return self.url

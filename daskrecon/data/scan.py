@@ -32,6 +32,7 @@ from daskrecon.models.facts import Frames, Kind, ScanFacts
 from daskrecon.models.layers import CORRECTIONS, LAYERS
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.pairs.geometry import PairGeometry
+from daskrecon.stores.input_files import inputs_of
 
 if TYPE_CHECKING:
     from daskrecon.stores.events import EventCounts
@@ -102,6 +103,8 @@ class Scan(Described):
             raise InputError(
                 f"the geometry should be one such as ParallelBeam, but is {type(geometry).__name__}"
             )
+        self.inputs = inputs_of(counts, background, efficiency, blank, dark)
+        self.inputs |= inputs_of(mu_map, anatomy, truth, support, rois)
         axes = len(geometry.sinogram_shape) + 1
         stack = by_frame(counts, "counts", axes)
         counts, flat = fit_counts(as_array(stack[0] if stack else counts, "counts"), geometry)
@@ -256,7 +259,8 @@ class Scan(Described):
         if name == "normalization" and len(full) > 3 and values.shape[3] == 1:
             values, full = values[..., 0], full[:3]
             geometry = geometry.replace(time_bins=None, time_bin_size=None, along_fwhm=None)
-        return type(self)(da.broadcast_to(values, full), geometry, origin=self.facts.origin)
+        alone = type(self)(da.broadcast_to(values, full), geometry, origin=self.facts.origin)
+        return alone.changed(inputs=self.inputs)
 
     def layer(self, name: str) -> Any:
         """One of the arrays by the name of its parameter, or None."""

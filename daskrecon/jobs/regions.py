@@ -22,6 +22,7 @@ from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.jobs.replicate import replicate
 from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.opening.inputs import is_path, read_frames, read_regions
+from daskrecon.stores.input_files import remembers_inputs
 
 # A region's mean in a study or a chain, beside that of the image, if it is the same region.
 _SAME_REGION = 1e-3
@@ -37,6 +38,7 @@ class _Volume(NamedTuple):
     source: Images | None = None
 
 
+@remembers_inputs
 def measure_regions(
     result: Any,
     rois: Any,

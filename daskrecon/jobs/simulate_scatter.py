@@ -12,8 +12,10 @@ from daskrecon.lazy.arrays import computed
 from daskrecon.models.layers import check_values
 from daskrecon.opening.event_lists import wanting_scatter
 from daskrecon.opening.inputs import read_image
+from daskrecon.stores.input_files import remembers_inputs
 
 
+@remembers_inputs
 def simulate_scatter(
     scan: Scan,
     *,

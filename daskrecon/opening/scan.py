@@ -35,6 +35,7 @@ from daskrecon.opening.stated_axis import with_axis
 from daskrecon.scanners import CONVERGING, GEOMETRIES, PAIRS, geometry_from_json
 from daskrecon.scanners.parallel.collimator import PSF
 from daskrecon.scanners.parallel.geometry import ParallelBeam
+from daskrecon.stores.input_files import remembers_inputs
 
 _GRID = "slice_size", "size", "pixel_size", "circle"
 _GEOMETRY = "bin_size", "center", "psf", "psf_fwhm", "modality", *_GRID
@@ -48,6 +49,7 @@ class MissingAnglesError(InputError):
     pass
 
 
+@remembers_inputs
 def open_scan(source: Any, **options: Any) -> Scan:
     """Open a scan lazily. Each option overrides what the file says; a misspelt one is refused.
 

@@ -15,6 +15,7 @@ from daskrecon.lazy.arrays import computed, holds_futures, part_of
 from daskrecon.lazy.windows import windowed
 from daskrecon.models.layers import LAYERS
 from daskrecon.solvers.base import Method
+from daskrecon.stores.input_files import NO_INPUTS
 
 
 def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None) -> Any:
@@ -25,7 +26,7 @@ def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None)
     frame, start = divmod(span.start, scan.slices)
     scan = scan.frame(frame) if scan.by_frame else scan
     layers = {name: windowed(values) for name, values in scan.layers.items()}
-    slab = scan.changed(layers=layers, identity=None, notes=(), corrections={})
+    slab = scan.changed(layers=layers, identity=None, inputs=NO_INPUTS, notes=(), corrections={})
     slab = slab.select(start, start + len(span))
     slab = slab if views is None else slab.select_views(views)
     persisted = [name for name, values in slab.layers.items() if holds_futures(values)]

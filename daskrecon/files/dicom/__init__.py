@@ -10,6 +10,7 @@ from daskrecon.files.dicom.identity import Identity, identity_of
 from daskrecon.files.dicom.regions import read_regions
 from daskrecon.files.dicom.tomo import read_tomo
 from daskrecon.files.options import ScanOptions
+from daskrecon.stores.input_files import note_input
 
 
 def _matches(path: Path, head: bytes) -> bool:
@@ -56,7 +57,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
 def read_identity(path: Path) -> Identity:
     found = next(dicom_files(path), path) if path.is_dir() else path
     with quietly(found):
-        dataset = read_header(found)
+        dataset = read_header(note_input(found))
         if "StudyInstanceUID" not in dataset:
             raise InputError(f"{path} should be a DICOM file of the study, but names no study")
         return identity_of(dataset)

@@ -13,6 +13,7 @@ from daskrecon.files.dicom.compressed import Fragments, claimed_shape, find_fram
 from daskrecon.files.dicom.deflated import Inflating
 from daskrecon.files.dicom.header import PixelElement, first
 from daskrecon.files.limits import MOST_INFLATION, check_packed, check_shape
+from daskrecon.stores.input_files import note_input
 
 
 @dataclass(frozen=True)
@@ -105,4 +106,4 @@ def pixels_of(dataset: Any, path: Path) -> Pixels:
     options = as_pixel_options(dataset, number_of_frames=1, pixel_keyword="PixelData")
     options.pop("extended_offsets", None)
     options |= {"pixel_vr": element.vr} if element.vr else {}
-    return Pixels(path, file_size, shape, syntax, element, options, compressed)
+    return Pixels(note_input(path), file_size, shape, syntax, element, options, compressed)

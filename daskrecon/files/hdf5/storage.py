@@ -10,6 +10,7 @@ import numpy as np
 
 from daskrecon.errors import InputError
 from daskrecon.files.limits import check_shape
+from daskrecon.stores.input_files import note_input
 
 Opener = Callable[[Path], AbstractContextManager[Any]]
 
@@ -32,7 +33,7 @@ def check_stored(dataset: Any, where: str, frames: Sequence[int] | None, opened:
 def _check_written(dataset: Any, where: str, frames: Sequence[int] | None) -> None:
     import h5py
 
-    own = Path(dataset.file.filename)
+    own = note_input(Path(dataset.file.filename))
     if dataset.chunks:
         # A chunk is decoded whole, however little of it is asked for.
         check_shape(own, dataset.chunks, at_once=True)
@@ -40,7 +41,7 @@ def _check_written(dataset: Any, where: str, frames: Sequence[int] | None) -> No
     elif not dataset.external and dataset.id.get_storage_size() == 0:
         raise NeverWrittenError(f"{where} was created, but never written")
     for name, *_ in dataset.external or ():
-        if not Path(name).is_file() and not (own.parent / name).is_file():
+        if not any(note_input(each).is_file() for each in (Path(name), own.parent / name)):
             raise InputError(f"{where} draws on {name}, which is missing; copy it along")
     layout = dataset.id.get_create_plist()
     filters = [layout.get_filter(at)[0] for at in range(layout.get_nfilters())]
@@ -82,7 +83,7 @@ def _check_sources(dataset: Any, where: str, frames: Sequence[int] | None, opene
         places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name]
         if (found := next(filter(Path.is_file, places), None)) is None:
             raise InputError(f"{where} draws on {name}, which is missing; copy it along")
-        with opened(found) as file:
+        with opened(note_input(found)) as file:
             if (source := file.get(inner)) is None:
                 raise InputError(f"{where} draws on {inner} in {name}, which is not there")
             # Of a source that is used in part, the rest need not be there.

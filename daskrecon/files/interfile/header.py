@@ -10,6 +10,7 @@ from daskrecon.errors import InputError
 from daskrecon.files.base import files_in, first_bytes
 from daskrecon.files.limits import LARGEST_HEADER
 from daskrecon.files.text import as_float, decode, lines_of, looks_grouped, typed
+from daskrecon.stores.input_files import note_input
 
 _SEPARATOR = re.compile(r":[ \t]*=")
 # A folder's name may end in a backslash too, and must not swallow the key on the next line.
@@ -145,12 +146,12 @@ class Header:
         name = name.strip('"')
         try:
             if (self.path.parent / name).is_file():
-                return self.path.parent / name
+                return note_input(self.path.parent / name)
         except OSError:
             return None
         wanted = typed(PureWindowsPath(name).name).casefold()
         found = [p for p in files_in(self.path.parent) if typed(p.name).casefold() == wanted]
-        return found[0] if len(found) == 1 else None
+        return note_input(found[0]) if len(found) == 1 else None
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {problem}")

@@ -16,6 +16,7 @@ from daskrecon.files.base import Reading, parsing
 from daskrecon.files.limits import check_packed, check_shape
 from daskrecon.files.raw import Frames, RawArray, in_slabs
 from daskrecon.files.units import millimeters
+from daskrecon.stores.input_files import note_input
 
 _WHITE_IS_ZERO, _PALETTE = 0, 3
 # By the Compression tag.
@@ -136,7 +137,7 @@ def read_stack(paths: Sequence[Path], slice_axis: int, reading: Reading) -> Stac
     forms: dict[Any, str] = {}
     doubts: dict[str, str] = {}
     whole, previews, pixel_size, rows = None, 0, None, 1
-    for path in paths:
+    for path in map(note_input, paths):
         with parsing(path, "TIFF"), _opened(path) as file:
             _check_file(file, path)
             series, pixel_size = file.series[0], pixel_size or _pixel_size(file)

@@ -73,6 +73,7 @@ def claimed(folder: Path, idle_seconds: float, *, lockless_is_free: bool) -> Ite
     Where no lock can tell, it is in use until it has been left alone for `idle_seconds`. With
     `lockless_is_free`, that does not hold for one that has no lock file at all.
     """
+    is_free: bool | None
     with contextlib.ExitStack() as stack:
         try:
             # NFS grants an exclusive lock only on a file that is open for writing.

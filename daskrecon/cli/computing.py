@@ -49,16 +49,21 @@ def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
 
 
 def open_input(sources: list[str], flags: Flags, quiet: bool, *outputs: str | None) -> Any:
-    for source in sources:
-        if any(path and Path(path).resolve() == Path(source).resolve() for path in outputs):
-            raise InputError(f"the output {source} is the input; choose another name")
     scan = dr.open_scan(sources, **flags)
+    protect_inputs(scan.inputs, *outputs)
     if not quiet:
         for note in scan.notes:
             tell("note", note)
     if not scan.geometry.in_mm:
         tell("note", "no bin size is known, so lengths are in bins and attenuation is per bin")
     return scan
+
+
+def protect_inputs(inputs: Any, *outputs: str | None) -> None:
+    from daskrecon.stores.location import Location
+
+    for output_name in filter(None, outputs):
+        inputs.protect(Location.of(output_name))
 
 
 def check_preview(preview: str | None, overwrite: bool) -> None:
@@ -130,6 +135,7 @@ def reconstruct(
             return
         result = dr.reconstruct(scan, method, out=out, start=start, **running)
         if preview:
+            protect_inputs(result.inputs, preview)  # which now have the first image too
             write_preview(result.plot(), preview)
         if not quiet:
             say(f"wrote {out}: {result.summary()}, in {time.perf_counter() - started:.1f} s")

@@ -6,6 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 
 import daskrecon as dr
+from daskrecon.cli.computing import protect_inputs
 from daskrecon.cli.flags import Flags, Inputs, Json, Overwrite, Quiet, output
 from daskrecon.cli.terminal import reported, say, tell
 from daskrecon.errors import InputError
@@ -64,6 +65,7 @@ def convert(
             raise InputError(f"--study is for a result, and {source[0]} is none")
         else:
             scan = dr.open_scan(source, **scan_flags)
+            protect_inputs(scan.inputs, out)
             if scan.wants_scatter and correction in (None, "scatter"):
                 scan = dr.simulate_scatter(scan)
             for note in () if quiet else scan.notes:

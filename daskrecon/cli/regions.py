@@ -45,7 +45,7 @@ def regions(
             check_csv(Location.of(out), overwrite)
         if scan:
             asked |= {
-                "scan": open_input(scan, scan_flags, quiet),
+                "scan": open_input(scan, scan_flags, quiet, out),
                 "seed": seed,
                 "progress": not quiet,
             }

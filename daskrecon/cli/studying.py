@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import daskrecon as dr
-from daskrecon.cli.computing import check_preview, read_sweep, write_preview
+from daskrecon.cli.computing import check_preview, protect_inputs, read_sweep, write_preview
 from daskrecon.cli.flags import Flags, Input, Overwrite, Preview, Quiet, Sweep, output
 from daskrecon.cli.terminal import reported, say
 from daskrecon.errors import InputError
@@ -59,6 +59,7 @@ def predict(
             raise InputError("--preview draws the curve of a sweep; pass --sweep NAME=A,B,...")
         check_preview(preview, overwrite)
         scan = dr.open_scan(source, **scan_flags)
+        protect_inputs(scan.inputs, preview)
         name = method_flags.pop("method", "svrg" if scan.kind == "emission" else "ossps")
         method = method_from_json({"name": name, **method_flags})
         if (swept := read_sweep(sweep)) is None:
@@ -93,11 +94,14 @@ def intensity(
 
         from daskrecon.files.exporting import check_file
         from daskrecon.opening.inputs import read_numbers
+        from daskrecon.stores.input_files import noting_inputs
 
         if out.suffix != ".npy":
             raise InputError(f"the output should end in .npy, but is {out}")
-        check_file(out, overwrite)
+        with noting_inputs() as read:
+            counts = read_numbers(source)
+        check_file(out, overwrite, read())
         options = {"bandwidth": bandwidth, "weight": weight, "iterations": iterations}
-        estimate = dr.estimate_intensity(read_numbers(source), estimator, **options)
+        estimate = dr.estimate_intensity(counts, estimator, **options)
         out.parent.mkdir(parents=True, exist_ok=True)
         np.save(out, estimate.astype(np.float32))

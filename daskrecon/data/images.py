@@ -23,6 +23,7 @@ from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import lazy_array
 from daskrecon.models.facts import Frames
 from daskrecon.solvers.base import Method
+from daskrecon.stores.input_files import NO_INPUTS, InputFiles, noting_inputs
 from daskrecon.stores.location import Location
 from daskrecon.stores.results import Record, ResultStore, Table
 from daskrecon.stores.writer import StoreWriter, check_target, remove_store
@@ -60,6 +61,7 @@ class Images(Described, Placeable):
         self._record, self._images, self._tables = record, images, dict(tables)
         self._location = location
         self._identity: Any = None
+        self._inputs = NO_INPUTS
         self._loaded: dict[str, Array] = {}
 
     @property
@@ -183,9 +185,12 @@ class Images(Described, Placeable):
             raise InputError(f"a study's identity goes into .dcm alone, but the output is {path}")
         if is_store_name(location):
             return self._save_store(location, overwrite)
-        identity = self._identity if study is None else read_identity(Path(Location.of(study).url))
+        with noting_inputs() as of_study:
+            identity = (
+                self._identity if study is None else read_identity(Path(Location.of(study).url))
+            )
         volumes = {name: self._volume(name, identity, framed=True) for name in self._record.images}
-        return export(volumes, location, overwrite)
+        return export(volumes, location, overwrite, self.inputs | of_study())
 
     def is_of(self, scan: Any) -> bool:
         """Internal: whether that has the same geometry, place and units."""
@@ -199,9 +204,14 @@ class Images(Described, Placeable):
         """Internal."""
         return self._record.facts.frames
 
-    def identify(self, identity: Any) -> None:
-        """Internal: the study that DICOM output belongs to."""
-        self._identity = identity
+    @property
+    def inputs(self) -> InputFiles:
+        """Internal: what went into it, and the store that it is read from."""
+        return self._inputs | InputFiles((self._location.url,) if self._location else ())
+
+    def identify(self, identity: Any, inputs: InputFiles) -> None:
+        """Internal: the study that DICOM output belongs to, and the files that went into it."""
+        self._identity, self._inputs = identity, inputs
 
     def move_to_file(self, location: Location, overwrite: bool) -> None:
         """Internal: export the images, and remove the store that they were made in."""
@@ -262,6 +272,7 @@ class Images(Described, Placeable):
         record, root = self._record, check_target(location, self._record.kind)
         if location == self._location and root and Record.from_json(root) == record:
             return
+        self.inputs.protect(location)
         with StoreWriter(location) as writer:
             if (writer.finished or writer.begun) and not overwrite:
                 raise InputError(

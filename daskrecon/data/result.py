@@ -77,7 +77,7 @@ class Result(Images):
         }
         record = dataclasses.replace(self._record, facts=facts.of_frame(index))
         result = Result(record, {name: each[index] for name, each in self._images.items()}, tables)
-        result.identify(self._identity)
+        result.identify(self._identity, self.inputs)
         return result
 
     def plot_history(self) -> Any:

@@ -48,6 +48,8 @@ def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -
         raise InputError(
             f"chunks should be slices or views, for a .zarr store, but are {chunks!r} for {path}"
         )
+    if not (is_store_name(location) and _is_opened_from(scan, location)):
+        scan.inputs.protect(location)
     if is_store_name(location):
         return write_scan(content_of(scan, chunks), location, overwrite=overwrite)
     if location.url.lower().endswith(".png"):
@@ -58,7 +60,12 @@ def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -
         )
     counts = scan.counts if scan.counts.ndim > 2 else scan.counts[None]
     volume = Volume(counts, scan.counts.ndim == 2, scan.geometry, scan.affine, "counts")
-    return export({"counts": volume}, location, overwrite)
+    return export({"counts": volume}, location, overwrite, scan.inputs)
+
+
+def _is_opened_from(scan: Scan, store: Location) -> bool:
+    """A program may save a scan back into its own store, as one saves a document."""
+    return scan.geometry.name != "joint" and scan.inputs.paths[:1] == (store.url,)
 
 
 def _save_picture(scan: Scan, location: Location, overwrite: bool) -> None:

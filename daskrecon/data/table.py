@@ -8,6 +8,7 @@ from typing import Any, overload
 
 from daskrecon.errors import InputError
 from daskrecon.lazy.retrying import writing
+from daskrecon.stores.input_files import NO_INPUTS
 from daskrecon.stores.location import Location
 from daskrecon.text import as_columns, printable
 
@@ -18,7 +19,7 @@ class Table(Sequence[Row]):
     """A sequence of dicts with the same keys, which ``pandas.DataFrame(list(table))`` takes."""
 
     def __init__(self, rows: Iterable[Row]) -> None:
-        self._rows = tuple(rows)
+        self._rows, self.inputs = tuple(rows), NO_INPUTS
         self._names = tuple(dict.fromkeys(name for row in self._rows for name in row))
 
     @overload
@@ -41,7 +42,8 @@ class Table(Sequence[Row]):
 
     def save(self, path: Any, *, overwrite: bool = False) -> None:
         """Write it as CSV. A text that a spreadsheet would evaluate gets an apostrophe first."""
-        check_csv(location := Location.of(path), overwrite)
+        self.inputs.protect(location := Location.of(path))
+        check_csv(location, overwrite)
         writer = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC)
         writer.writerows([self._names, *([_inert(row[n]) for n in self._names] for row in self)])
         with writing(location):

@@ -98,13 +98,17 @@ def _write(volume: Volume, path: Path, create: Create) -> None:
                 stream.write(slab.data)
 
 
+def times_path(path: Path) -> Path:
+    return path.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", path.name))
+
+
 def _write_times(header: Any, times: Array, path: Path, create: Create) -> None:
     """The header has room for even steps alone, so all go beside it, as BIDS has them."""
     steps = np.diff(times[:, 0]) if len(times) > 1 else times[:, 1]
     header["toffset"], header["pixdim"][4] = times[0, 0], steps[0] * np.allclose(steps, steps[0])
     header.set_xyzt_units(header.get_xyzt_units()[0], "sec")
     fields = dict(zip(("FrameTimesStart", "FrameDuration"), times.T.tolist(), strict=True))
-    with create(path.with_name(re.sub(r"(?i)\.nii(\.gz)?$", ".json", path.name))) as file:
+    with create(times_path(path)) as file:
         file.write(json.dumps(fields, indent=1).encode())
 
 

@@ -1,7 +1,9 @@
 """Many inputs, each a job of its own."""
 
+import bisect
 import contextvars
 import os
+import sys
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,6 +25,7 @@ from daskrecon.opening.scan import open_scan
 from daskrecon.plans.options import Running
 from daskrecon.solvers import method_from_json
 from daskrecon.solvers.base import USUAL_METHODS, Method
+from daskrecon.stores.input_files import NO_INPUTS, InputFiles
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
 
@@ -37,6 +40,7 @@ class _Job(NamedTuple):
     opening: dict[str, Any]
     running: dict[str, Any]
     owner: str  # so that it can take over its own store after its worker has died
+    nearby: InputFiles = NO_INPUTS  # of all jobs, those that its files could be named like
 
 
 def reconstruct_batch(
@@ -82,6 +86,11 @@ def reconstruct_batch(
         )
         for source, name in zip(inputs, names, strict=True)
     ]
+    named = InputFiles(tuple(path for job in jobs for path in _named_inputs(job)))
+    in_order = sorted(
+        {os.path.realpath(path) if "://" not in path else path for path in named.paths}
+    )
+    jobs = [job._replace(nearby=_named_like(job.out, in_order)) for job in jobs]
     rows: dict[int, Row] = {}
     with open_site(asked) as site, progress_bar(f"{len(jobs)} scans", asked.progress) as show:
         for at, row in _outcomes(site, jobs):
@@ -90,7 +99,24 @@ def reconstruct_batch(
                 "output": os.fspath(out).replace(NAME, names[at]),
             } | row
             show(len(rows) / len(jobs))
-    return Table(rows[at] for at in range(len(jobs)))
+    table = Table(rows[at] for at in range(len(jobs)))
+    table.inputs = named
+    return table
+
+
+def _named_inputs(job: _Job) -> tuple[str, ...]:
+    """Those that are known without opening the scan."""
+    given = (value for name, value in job.opening.items() if name != "start")
+    return job.source, *(os.fspath(value) for value in given if is_path(value))
+
+
+def _named_like(out: str, in_order: list[str]) -> InputFiles:
+    """A pattern such as *.npy may have made one job's output the input of another."""
+    stem = out if is_store_name(Location(out)) else out.removesuffix(output_format(out)[1])
+    if "://" not in stem:
+        stem = os.path.join(os.path.realpath(os.path.dirname(stem)), os.path.basename(stem))
+    first, last = (bisect.bisect_left(in_order, stem + end) for end in ("", chr(sys.maxunicode)))
+    return InputFiles(tuple(in_order[first:last]))
 
 
 def _names(inputs: Sequence[Any], out: Any) -> list[str]:
@@ -169,14 +195,14 @@ def _attempt(job: _Job) -> Row:
 
 def _reconstruct(job: _Job) -> str:
     location, afresh = Location.of(job.out), job.running.get("overwrite")
-    if location == Location.of(job.source):
-        raise InputError(f"the output {location} is the input; choose another name")
+    InputFiles(_named_inputs(job)).protect(location)
     is_store, opening = is_store_name(location), dict(job.opening)
     if not is_store and not afresh and location.is_file():
         return "kept"
     was_done = is_store and not afresh and (read_root(location) or {}).get("complete")
     start = opening.pop("start", None)
     scan, method = open_scan(job.source, **opening), job.method
+    scan.inputs |= job.nearby
     if isinstance(method, Mapping):  # flags, whose method may follow from the scan
         method = method_from_json({"name": USUAL_METHODS[scan.kind], **method})
     reconstruct(scan, method, out=job.out, start=start, **job.running)

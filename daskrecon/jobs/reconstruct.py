@@ -28,6 +28,7 @@ from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.slabs import run_slabs
 from daskrecon.plans.watching import Watcher
 from daskrecon.solvers.base import Method
+from daskrecon.stores.input_files import inputs_of, noting_inputs
 from daskrecon.stores.results import Record, Table
 
 
@@ -81,10 +82,11 @@ def reconstruct(
         How often the solver's state is saved to `out`; 60 by default.
     """
     request, record = checked_reconstruction(Request.of(scan, method, matrix, options), start)
-    target = None if out is None else Target(out, record, request.options.overwrite)
+    inputs = request.scan.inputs
+    target = None if out is None else Target(out, record, request.options.overwrite, inputs)
     watcher = None if callback is None else _watcher(request, callback)
     result = _run(request, record, target, watcher)
-    result.identify(scan.identity)
+    result.identify(scan.identity, inputs)
     if target and target.store != target.location:
         result.move_to_file(target.location, request.options.overwrite)
     if not (watcher and watcher.stopped):
@@ -121,7 +123,12 @@ def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Recor
     if start is not None:
         scan = request.scan
         request.method.check(scan.geometry, scan.kind, {*scan.layers, "start"})
-        request = dataclasses.replace(request, scan=scan.with_layers(start=read_image(start)))
+        with noting_inputs() as read:
+            scan = scan.with_layers(start=(image := read_image(start)))
+        # A job may go on from its own earlier result, and replace that store.
+        if not isinstance(image, Result):
+            scan.inputs |= read() | inputs_of(image)
+        request = dataclasses.replace(request, scan=scan)
     return request, request.record("result", request.method.image_names)
 
 

@@ -28,6 +28,7 @@ from daskrecon.plans.replicates.tasks import Ledger, Summary
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.emission.merging import ENOUGH
 from daskrecon.specs import FromArray, Seed, Spec
+from daskrecon.stores.input_files import inputs_of, noting_inputs
 from daskrecon.stores.location import Location
 from daskrecon.stores.results import MOMENTS, Record, Table
 from daskrecon.stores.root import write_group
@@ -125,15 +126,19 @@ def replicate(
     """
     asked = Replicating(replicates=replicates, seed=seed, sweep=sweep)
     request, record = checked_study(Request.of(scan, method, matrix, options), asked, truth, rois)
-    target = None if out is None else study_target(out, record, request.options.overwrite)
-    return _run(request, asked, record, target)
+    target = None if out is None else study_target(out, record, request)
+    study = _run(request, asked, record, target)
+    study.identify(None, request.scan.inputs)
+    return study
 
 
 def checked_study(
     request: Request, asked: Replicating, truth: Any, rois: Any
 ) -> tuple[Request, Record]:
-    layers = {"truth": read_image(truth), "rois": read_regions(rois)}
-    request = dataclasses.replace(request, scan=request.scan.with_layers(**layers))
+    with noting_inputs() as read:
+        scan = request.scan.with_layers(truth=read_image(truth), rois=read_regions(rois))
+    scan.inputs |= read() | inputs_of(truth, rois)
+    request = dataclasses.replace(request, scan=scan)
     methods = asked.variants(request)
     swept = {name: [each.options[name] for each in methods] for name in asked.sweep or ()}
     if "prior" in swept:
@@ -143,10 +148,10 @@ def checked_study(
     return request, noted(record, replicates=asked.replicates, sweep=swept)
 
 
-def study_target(out: Any, record: Record, overwrite: bool) -> Target:
+def study_target(out: Any, record: Record, request: Request) -> Target:
     if not is_store_name(Location.of(out)):
         raise InputError(f"a study is written to a .zarr store, but the output is {out}")
-    return Target(out, record, overwrite)
+    return Target(out, record, request.options.overwrite, request.scan.inputs)
 
 
 def _run(request: Request, asked: Replicating, record: Record, target: Target | None) -> Study:

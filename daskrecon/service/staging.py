@@ -21,6 +21,7 @@ from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import LazySource
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.events import events_of
+from daskrecon.stores.input_files import NO_INPUTS
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import WORK, write_root
 from daskrecon.stores.scans import write_layer
@@ -125,7 +126,9 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
             )
         names = scan.layers.keys() - {name for each in scan.by_frame for name in each.layers}
         shared = {name: _staged(runner, scan.summed(), name, place) for name in names}
-        staged = scan.changed(layers=scan.layers | shared, notes=(), corrections={})
+        staged = scan.changed(
+            layers=scan.layers | shared, inputs=NO_INPUTS, notes=(), corrections={}
+        )
         frames = []
         for at, frame in enumerate(scan.each_frame() if scan.by_frame else ()):
             own = {n: _staged(runner, frame, n, place / str(at)) for n in scan.by_frame[at].layers}

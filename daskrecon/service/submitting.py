@@ -137,16 +137,16 @@ def _checked(
     overwrite = request.options.overwrite
     if not study and truth is None and rois is None:
         request, record = checked_reconstruction(request, start)
-        earlier = Target(store_for(out), record, overwrite).earlier
+        inputs = request.scan.inputs
+        earlier = Target(store_for(out), record, overwrite, inputs).earlier
         if out != store_for(out):
-            check_export(
-                out, record.images, overwrite or bool(earlier and earlier.notes["complete"])
-            )
+            may_replace = overwrite or bool(earlier and earlier.notes["complete"])
+            check_export(out, record.images, record.facts.frames, may_replace, inputs)
         return request
     if start is not None or "replicates" not in study:
         raise InputError("seed, sweep, truth and rois go with replicates, and start does not")
     request, record = checked_study(request, Replicating(**study), truth, rois)
-    study_target(out, record, overwrite)
+    study_target(out, record, request)
     return request
 
 

@@ -10,6 +10,7 @@ from daskrecon.cluster.unattended import supervision
 from daskrecon.cluster.versions import build
 from daskrecon.errors import InputError, JobError
 from daskrecon.files.exporting import check_export, is_store_name
+from daskrecon.stores.input_files import InputFiles
 from daskrecon.stores.location import Location
 from daskrecon.stores.results import Record, ResultStore
 from daskrecon.stores.writer import Root, StoreWriter, check_target, roots_at
@@ -26,12 +27,13 @@ class Target:
     extends : whether a finished study is to grow
     """
 
-    def __init__(self, out: Any, record: Record, overwrite: bool) -> None:
+    def __init__(self, out: Any, record: Record, overwrite: bool, inputs: InputFiles) -> None:
         self.location = self.store = Location.of(out)
         self._record, self._overwrite, self._owner = record, overwrite, supervision().owner
         if not is_store_name(self.location):
-            check_export(self.location, record.images, overwrite)
+            check_export(self.location, record.images, record.facts.frames, overwrite, inputs)
             self.store = Location(f"{self.location}.partial.zarr")
+        inputs.protect(self.store)
         self.writer = StoreWriter(self.store, self._owner)
         self._choose(*roots_at(self.store, check_target(self.store, record.kind)))
 

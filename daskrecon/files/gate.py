@@ -16,6 +16,7 @@ from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.patient import GANTRY_AXES, Placement
 from daskrecon.scanners.pairs.events import Batch, EventSource, Pairs, Remarks, real_crystals
 from daskrecon.scanners.pairs.geometry import MM_PER_PS, PairGeometry
+from daskrecon.stores.input_files import note_input
 
 _AT_ONCE = 1 << 19
 # GATE 9's branches, and the two spellings of GATE 10's: of a hit, of its time, and that one's unit.
@@ -47,7 +48,9 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
     trees = _trees(path)
     prompts, delayed = ([t for t in trees if t.is_delayed == late] for late in (False, True))
     if prompts and not delayed:
-        delayed = [tree for each in _beside(path) for tree in _trees(each) if tree.is_delayed]
+        delayed = [
+            tree for each in _beside(path) for tree in _trees(note_input(each)) if tree.is_delayed
+        ]
     chosen = [_one(prompts, ("Coincidences", "tree"), reading)] if prompts else []
     if delayed:
         chosen.append(late := _one(delayed, ("delay",), reading))

@@ -177,7 +177,9 @@ def exposures_of(pieces: Sequence[Piece], options: ScanOptions, notes: list[str]
         and len(starts)
         < len({round(p.scan.facts.origin[2] - p.scan.acquisition.advance) for p in pieces})
     ):
-        warn("several beds are said to begin at one time, so decay between them is not corrected")
+        # Relative times of zero count from each file's own start.
+        tell = warn if first.start == datetime.datetime.min else notes.append
+        tell("several beds are said to begin at one time, so decay between them is not corrected")
     if life and not (is_timed or is_one):
         if options.half_life:
             raise InputError("decay between beds needs the time of each; leave out --half-life")

@@ -28,6 +28,7 @@ from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.pairs.events import Remarks, real_crystals
 from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.stores.events import EventCounts, sorted_events
+from daskrecon.stores.input_files import note_input
 from daskrecon.stores.location import Location
 
 _OF_LISTS = "time_range", "sort_into", "span", "mashing"
@@ -202,7 +203,7 @@ def _random_factors(
 
 def _singles(given: Any) -> Any:
     is_table = is_path(given) and Path(given).is_file() and find_format(Path(given)) is table.FORMAT
-    rates = read_singles(Path(given)) if is_table else np.ravel(read_numbers(given))
+    rates = read_singles(note_input(Path(given))) if is_table else np.ravel(read_numbers(given))
     if len(rates) > 1 and (not rates.any() or (np.diff(rates) == 1).all()):
         raise InputError(
             "--singles should have each crystal's counts a second, but has "

@@ -21,6 +21,7 @@ from daskrecon.lazy.retrying import writing
 from daskrecon.lazy.windows import LazySource
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.events import events_of
+from daskrecon.stores.input_files import NO_INPUTS
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import WORK, write_root
 from daskrecon.stores.scans import write_layer
@@ -87,6 +88,22 @@ def _probe(mark: Location) -> str | None:
     return None
 
 
+def _blind_workers(runner: ClusterRunner, place: Location, mark: Location) -> list[str]:
+    """The machines that cannot use the place. It is left private if all can use it that way."""
+
+    def probed() -> list[str]:
+        return sorted(set(runner.everywhere(functools.partial(_probe, mark))) - {None})
+
+    if place.is_local:
+        usual = os.stat(place.url).st_mode
+        with contextlib.suppress(OSError):  # some file systems have no modes
+            os.chmod(place.url, usual & ~0o077)
+            if not probed():
+                return []
+            os.chmod(place.url, usual)  # for workers that run as another user
+    return probed()
+
+
 def staging_place(store: Location) -> Location:
     place = Location(f"{store.url[: -len('.zarr')]}.input.zarr")
     check_target(place, "job's input")
@@ -101,7 +118,7 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
         place.remove()
         write_root(place, "job's input", {})
         (mark := place / uuid.uuid4().hex).write(b"seen")
-        if blind := sorted(set(runner.everywhere(functools.partial(_probe, mark))) - {None}):
+        if blind := _blind_workers(runner, place, mark):
             raise InputError(
                 f"the workers on {', '.join(blind)} cannot see or write "
                 f"{place.url.rsplit('/', 1)[0]}; the output must be on storage that you and all "
@@ -109,7 +126,9 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
             )
         names = scan.layers.keys() - {name for each in scan.by_frame for name in each.layers}
         shared = {name: _staged(runner, scan.summed(), name, place) for name in names}
-        staged = scan.changed(layers=scan.layers | shared, notes=(), corrections={})
+        staged = scan.changed(
+            layers=scan.layers | shared, inputs=NO_INPUTS, notes=(), corrections={}
+        )
         frames = []
         for at, frame in enumerate(scan.each_frame() if scan.by_frame else ()):
             own = {n: _staged(runner, frame, n, place / str(at)) for n in scan.by_frame[at].layers}

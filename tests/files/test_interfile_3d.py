@@ -68,8 +68,7 @@ def test_a_view_is_read_without_the_rest(shuffled, monkeypatch):
 @pytest.mark.parametrize("geometry", [MMR, MCT], ids=["mMR", "mCT"])
 def test_siemens_file_gives_each_value_its_place(tmp_path, geometry):
     counts = numbered(geometry, 1 << 15)
-    with pytest.warns(dr.DataWarning, match="delayed events"):
-        scan = dr.open_scan(write_siemens(tmp_path / "a.s.hdr", geometry, counts))
+    scan = dr.open_scan(write_siemens(tmp_path / "a.s.hdr", geometry, counts), randoms="none")
     assert scan.geometry == geometry
     np.testing.assert_array_equal(scan.counts, counts)
     alone = write_siemens(tmp_path / "b.s.hdr", geometry, counts, delayed=False)

@@ -41,7 +41,7 @@ def test_gates_heads_are_counted_along_their_rotation(tmp_path, direction, sense
         ("acquisition mode := continuous", "turned by 30°"),
         ("patient orientation := feet_in", "feet first"),
         ("patient position := HFP", "prone"),
-        ("patient rotation := left", "given as left"),
+        ("patient rotation := left", "is left decubitus"),
         ("decay corrected := Y", "--half-life would"),
         ("scatter corrected := Y", "--scatter would"),
         ("method of attenuation correction := Chang", "--mu-map would"),

@@ -119,7 +119,7 @@ def test_scatter_has_the_shape_of_stirs(scans):
 def test_gates_own_list_comes_out_where_its_sources_were(scans, run, tmp_path):
     path = scans / "pet-clearpet/ClearPET20.Coincidences.root"
     flags = "--geometry", scans / "pet-clearpet/crystals.json", "--pixel-size", 4, "--slice-size", 4
-    flags += "--size", 17, "--iterations", 1
+    flags += "--size", 17, "--iterations", 3
 
     def reconstructed(source):
         status, _, errors = run(

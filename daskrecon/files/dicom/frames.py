@@ -1,18 +1,52 @@
-"""The gates or the time frames of a DICOM NM scan."""
+"""The gates or the time frames of a DICOM NM scan, or of an image."""
 
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
-from daskrecon.files.dicom.header import first, values_of
+from daskrecon.files.dicom.header import first, term, values_of
+from daskrecon.files.dicom.identity import started_at
 from daskrecon.models.facts import MOST_FRAMES, Frames
 
 GATES = "RRIntervalVector", "TimeSlotVector"
 PHASES = "PhaseVector", "TimeSliceVector"
+_OUR_START = re.compile(r"frame \d+, (\S+) to")  # in the Image Comments that we write
+
+
+class Moment(NamedTuple):
+    """Which gate or time frame a slice of an image is of."""
+
+    key: tuple[Any, ...] = ()  # the same for a volume's slices, and in the order of time
+    times: tuple[float, float] | None = None  # the start and the duration, in seconds
+
+
+def moments(dataset: Any, path: Path, count: int) -> list[Moment]:
+    """Of each of the `count` slices in an image's file."""
+    if "TimeSlotVector" in dataset:
+        intervals, slots = (_vector(dataset, path, count, name) for name in GATES)
+        times = {
+            key: (_gates(dataset, key[0], np.array(key[1:]), Reading("DICOM")).times or [None])[0]
+            for key in {*zip(intervals, slots, strict=True)}
+        }
+        return [Moment(key, times[key]) for key in zip(intervals, slots, strict=True)]
+    if term(dataset, "SeriesType") in ("DYNAMIC", "GATED"):
+        # PET numbers its images through all slices of one frame, and then of the next.
+        index, slices = first(dataset, "ImageIndex"), first(dataset, "NumberOfSlices")
+        clock = (float(first(dataset, name, 0)) for name in ("FrameReferenceTime", "TriggerTime"))
+        return [Moment(((index - 1) // slices,) if index and slices else (*clock,))] * count
+    if "DASKRECON" in term(dataset, "Manufacturer"):
+        start = _OUR_START.match(first(dataset, "ImageComments", ""))
+        duration = first(dataset, "AcquisitionDuration")
+        own = (float(start[1]), float(duration)) if start and duration else None
+        return [Moment((int(first(dataset, "InstanceNumber", 0)),), own)] * count
+    # Only a whole volume's time tells a frame, as a CT's slices each have their own.
+    began = started_at(dataset) if count > 1 else None
+    return [Moment(began.timetuple()[:6] if began else ())] * count
 
 
 def frame_numbers(dataset: Any, path: Path, count: int, reading: Reading) -> Array:

@@ -1,5 +1,6 @@
 """DICOM images with their position: a series of slices, or one file of many frames."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,16 +10,23 @@ from daskrecon.arrays import Array
 from daskrecon.corrections.placement import PlacedImage
 from daskrecon.errors import InputError, warn
 from daskrecon.files.dicom.ct import ct_caveats, ct_units, without_padding
+from daskrecon.files.dicom.frames import Moment, moments
 from daskrecon.files.dicom.header import first, floats, quietly, term, terms, values_of
 from daskrecon.files.dicom.pixels import Pixels, pixels_of
 from daskrecon.files.dicom.scale import Scale, scale_of, value_caveats
-from daskrecon.files.dicom.series import read_series
+from daskrecon.files.dicom.series import later_frames, read_series
+from daskrecon.files.dicom.stacking import stacking_of
 from daskrecon.files.limits import check_shape
 
 _AXIAL = [1.0, 0.0, 0.0, 0.0, 1.0, 0.0]
-_MOST_UNEVEN = 0.02  # of a step: positions are rounded
-_MOST_ADRIFT = 1.0  # steps: small differences may not add up to a whole slice
 _SIEMENS_DIVISOR = 0x00331038  # private; PyTomography divides an attenuation map by it
+
+
+@dataclass(frozen=True)
+class DicomImage(PlacedImage):
+    series: str | None = None  # its UID
+    positions: Array | None = None  # of the slices in the files, which may be uneven
+    times: tuple[float, float] | None = None  # of a gate or time frame: its start and duration
 
 
 class _Slice(NamedTuple):
@@ -27,20 +35,53 @@ class _Slice(NamedTuple):
     scale: Scale
     units: str | None = None
     floating: bool = False  # its position is not known
+    thickness: float = 0.0
+
+
+class _Stored(NamedTuple):
+    """A slice, and where it is kept."""
+
+    slice: _Slice
+    moment: Moment
+    dataset: Any
+    pixels: Pixels
+    frame: int
 
 
 def read(path: Path) -> PlacedImage:
-    files: list[tuple[Pixels, list[_Slice]]] = []
+    volumes = _volumes(path, read_series(path))
+    if len(volumes) > 1:
+        raise InputError(
+            f"{path} should hold one volume, but has {len(volumes)} gates or time frames; give one "
+            "of them, or their sum"
+        )
+    # CT numbers are interpolated like those of an even series; other values may be labels.
+    return _image(path, volumes[0], smooth=volumes[0][0].slice.units == "hu")
+
+
+def read_frames(path: Path) -> list[PlacedImage]:
+    """Each gate or time frame, with the values as they are stored."""
+    files = read_series(path)
+    files |= later_frames(path, files[path]) if path in files else {}
+    return [_image(path, each, smooth=False) for each in _volumes(path, files)]
+
+
+def _volumes(path: Path, files: dict[Path, Any]) -> list[list[_Stored]]:
+    stored: list[_Stored] = []
     caveats: list[str] = []
-    for file, dataset in read_series(path).items():
+    for file, dataset in files.items():
         with quietly(file):
-            if term(dataset, "Modality") == "SEG":
-                raise InputError(f"{file} should be an image, but is a segmentation, for --rois")
+            if (modality := term(dataset, "Modality")) in ("SEG", "RTSTRUCT"):
+                kind = "a segmentation" if modality == "SEG" else "a structure set"
+                raise InputError(f"{file} should be an image, but is {kind}, for --rois")
             pixels = pixels_of(dataset, file)
-            find = _nuclear_slices if term(dataset, "Modality") in ("NM", "") else _slices
-            files.append((pixels, find(dataset, pixels, caveats)))
+            found = (_nuclear_slices if modality in ("NM", "") else _slices)(
+                dataset, pixels, caveats
+            )
+            for at, pair in enumerate(zip(found, moments(dataset, file, len(found)), strict=True)):
+                stored.append(_Stored(*pair, dataset, pixels, at))
             caveats += value_caveats(dataset)
-    slices = [each for _, found in files for each in found]
+    slices = [each.slice for each in stored]
     if any(len(each.form) != 10 or len(each.position) != 3 for each in slices):
         raise InputError(f"{path} should give each slice's position, orientation and pixel spacing")
     alike = np.allclose([each.form for each in slices], slices[0].form, atol=1e-3)
@@ -49,27 +90,54 @@ def read(path: Path) -> PlacedImage:
             f"the slices of {path} should have one size, orientation and unit, but differ; put "
             "each stack in a folder of its own"
         )
-    form = np.array(slices[0].form)
-    shape = len(slices), int(form[8]), int(form[9])
-    check_shape(path, shape, at_once=True)
-    normal, positions = np.cross(form[:3], form[3:6]), np.array([each.position for each in slices])
-    order = np.argsort(positions @ normal, kind="stable")
+    check_shape(path, (len(slices), *pixels.shape[1:]), at_once=True)
+    repeats = len({tuple(each.position) for each in slices}) < len(slices)
+    volumes: dict[Any, list[_Stored]] = {}
+    for each in stored:
+        volumes.setdefault(each.moment.key if repeats else (), []).append(each)
     with quietly(path):
-        thickness = float(first(dataset, "SliceThickness", 0) or form[6])
-        frame_of_reference = first(dataset, "FrameOfReferenceUID")
         declared = first(dataset, "NumberOfSlices") or first(dataset, "InConcatenationTotalNumber")
-        if (declared or 0) > (len(slices) if "NumberOfSlices" in dataset else len(files)):
+        held = min(map(len, volumes.values())) if "NumberOfSlices" in dataset else len(files)
+        if (declared or 0) > held:
             caveats.append(f"{declared} slices or parts are declared, but some are missing")
-    affine = np.eye(4)
-    step = _step(path, positions[order], thickness * normal)
-    affine[:3] = np.transpose([step, form[6] * form[3:6], form[7] * form[:3], positions[order[0]]])
-    values, places = np.empty(shape, np.float32), iter(np.argsort(order))
-    for pixels, found in files:
-        for frame, stored in pixels.read(range(len(found))):
-            values[next(places)] = _values(stored, found[frame])
     for caveat in dict.fromkeys(caveats):
         warn(f"in {path}, {caveat}")
-    return PlacedImage(values, affine, slices[0].floating, slices[0].units, frame_of_reference)
+    return [volumes[key] for key in sorted(volumes)]
+
+
+def _image(path: Path, stored: list[_Stored], *, smooth: bool) -> DicomImage:
+    form = np.array(stored[0].slice.form)
+    normal = np.cross(form[:3], form[3:6])
+    stored = sorted(stored, key=lambda each: float(each.slice.position @ normal))
+    positions = np.array([each.slice.position for each in stored])
+    thicknesses = np.array([each.slice.thickness for each in stored])
+    stacking = stacking_of(path, positions, normal, thicknesses, form[6])
+    size = int(form[8]), int(form[9])
+    check_shape(path, (len(stacking.places), *size), at_once=True)
+    values = np.empty((len(stored), *size), np.float32)
+    files: dict[Path, dict[int, int]] = {}
+    for at, each in enumerate(stored):
+        files.setdefault(each.pixels.path, {})[each.frame] = at
+    for places in files.values():
+        for frame, held in stored[min(places.values())].pixels.read([*places]):
+            values[places[frame]] = _values(held, stored[places[frame]].slice)
+    affine, one = np.eye(4), stored[0]
+    affine[:3] = np.transpose(
+        [stacking.step, form[6] * form[3:6], form[7] * form[:3], stacking.start]
+    )
+    with quietly(path):
+        frame_of_reference = first(one.dataset, "FrameOfReferenceUID")
+        series = first(one.dataset, "SeriesInstanceUID")
+    return DicomImage(
+        stacking.evened(values, smooth=smooth),
+        affine,
+        one.slice.floating,
+        one.slice.units,
+        frame_of_reference,
+        series=series,
+        positions=positions,
+        times=one.moment.times,
+    )
 
 
 def _values(stored: Array, of: _Slice) -> Array:
@@ -78,22 +146,6 @@ def _values(stored: Array, of: _Slice) -> Array:
         return values
     padded = of.scale.padded(stored)
     return without_padding(values, padded) if of.units == "hu" else values * ~padded
-
-
-def _step(path: Path, positions: Array, lone: Array) -> Array:
-    if len(positions) == 1:
-        return lone
-    steps = np.diff(positions, axis=0)
-    step = steps.mean(axis=0)
-    uneven, adrift = (np.abs(each).max() for each in (steps - step, (steps - step).cumsum(axis=0)))
-    length = np.linalg.norm(step)
-    if not length or uneven > _MOST_UNEVEN * length or adrift > _MOST_ADRIFT * length:
-        gaps = np.linalg.norm(steps, axis=1)
-        raise InputError(
-            f"the slices of {path} should be evenly spaced, but are from {gaps.min():g} to "
-            f"{gaps.max():g} mm apart; one may be missing, or there twice"
-        )
-    return step
 
 
 def _slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_Slice]:
@@ -121,16 +173,16 @@ def _slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_Slice]:
         form = *floats(orientation, "ImageOrientationPatient"), *floats(measures, "PixelSpacing")
         scale = scale_of(rescaling, dataset, pixels.path)
         units = ct_units(rescaling) if is_ct else None
-        slices.append(
-            _Slice(floats(position, "ImagePositionPatient"), (*form, *size), scale, units)
-        )
+        corner = floats(position, "ImagePositionPatient")
+        thickness = float(first(measures, "SliceThickness", 0))
+        slices.append(_Slice(corner, (*form, *size), scale, units, thickness=thickness))
         caveats += ct_caveats(rescaling, dataset) if is_ct else ()
     return slices
 
 
 def _nuclear_slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_Slice]:
     path, (frames, *size) = pixels.path, pixels.shape
-    if terms(dataset, "ImageType")[2:3] != ["RECON TOMO"]:
+    if terms(dataset, "ImageType")[2:3] not in (["RECON TOMO"], ["RECON GATED TOMO"]):
         raise InputError(f"{path} should hold an image of type RECON TOMO, but holds other NM data")
     item = first(dataset, "DetectorInformationSequence", {})
     corner, directions = (
@@ -160,8 +212,9 @@ def _nuclear_slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_S
     )
     mapping = first(dataset, "RealWorldValueMappingSequence", {})
     units = first(mapping, "LUTExplanation") if is_ours else None
+    thickness = float(first(dataset, "SliceThickness", 0))
     return [
-        _Slice((corner + (number - 1) * step).tolist(), form, scale, units, floating)
+        _Slice((corner + (number - 1) * step).tolist(), form, scale, units, floating, thickness)
         for number in order
     ]
 

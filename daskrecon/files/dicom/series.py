@@ -6,6 +6,7 @@ from typing import Any
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import files_in
 from daskrecon.files.dicom.header import dicom_files, first, quietly, read_header, terms
+from daskrecon.files.frame_files import frame_files
 
 
 def read_series(path: Path) -> dict[Path, Any]:
@@ -54,6 +55,17 @@ def read_series(path: Path) -> dict[Path, Any]:
             f"other data or damaged files), and are left out: {', '.join(left_out):.200}"
         )
     return files
+
+
+def later_frames(path: Path, dataset: Any) -> dict[Path, Any]:
+    """The headers of the files that we write beside the first time frame's."""
+    found: dict[Path, Any] = {}
+    for file in frame_files(path):
+        with quietly(file):
+            header = read_header(file)
+            if header.get("SeriesInstanceUID") == dataset.get("SeriesInstanceUID"):
+                found[file] = header
+    return found
 
 
 def _is_whole(dataset: Any) -> bool:

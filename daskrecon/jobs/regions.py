@@ -3,21 +3,25 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskrecon.analysis.posterior import summarize_posterior
 from daskrecon.arrays import Array
-from daskrecon.corrections.placement import PlacedImage, as_placed, resample
+from daskrecon.corrections.placement import PlacedImage, as_placed, extent, resample
+from daskrecon.corrections.regions import Region, VoxelGrid
 from daskrecon.data.fitting import fit_image
 from daskrecon.data.images import Images
-from daskrecon.data.masks import masks_of
+from daskrecon.data.masks import as_mask, voxels_by_name
 from daskrecon.data.result import Result
 from daskrecon.data.scan import Scan
 from daskrecon.data.study import Study
 from daskrecon.data.table import Row, Table
 from daskrecon.errors import InputError, warn
+from daskrecon.files.dicom.image import DicomImage
+from daskrecon.files.image_frames import BareImage
 from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.jobs.replicate import replicate
 from daskrecon.lazy.arrays import as_array, computed
@@ -57,7 +61,8 @@ def measure_regions(
     result : Result, Study, or the path of a store or an image
     rois : path, array_like or mapping
         An image of labels, masks by name, a DICOM segmentation or an RT structure set. A voxel
-        belongs to a region if its middle does.
+        belongs to a region if its center does. If those miss the volume of a DICOM region, it
+        gets the voxels that it covers most, as many as make up its volume.
     scan : Scan, optional
         The one that `result` was made from. It is resampled `replicates` times with this `seed`,
         and reconstructed by the result's method.
@@ -65,27 +70,30 @@ def measure_regions(
         Where that runs, as for `reconstruct`.
     """
     volumes = list(_volumes(read_frames(result)))
-    image = volumes[0].image
     regions = read_regions(rois)
-    if is_path(result):
-        _check_order(image, regions)
-    masks = masks_of(regions, functools.partial(_on_grid, image))
-    masks = {name: np.broadcast_to(computed(m), image.values.shape) for name, m in masks.items()}
     if scan is None and options:
         raise InputError(f"{', '.join(options)} is for resampling, and needs the scan")
+    if is_path(result):
+        affine = _affine_for(volumes[0].image, regions)
+        volumes = [each._replace(image=replace(each.image, affine=affine)) for each in volumes]
+    image = volumes[0].image
+    grid = VoxelGrid(image.affine, image.values.shape, image.frame_of_reference)
+    if isinstance(image, DicomImage):
+        grid = grid._replace(series=image.series, positions=image.positions)
+    voxels = voxels_by_name(regions, grid, functools.partial(_on_grid, image))
     scans = [None] * len(volumes) if scan is None else _its_frames(scan, volumes)
     rows = []
     for volume, frame in zip(volumes, scans, strict=True):
-        own, source = _rows(volume, masks), volume.source
+        own, source = _rows(volume, voxels), volume.source
         if frame is not None and source is not None:
             asked: dict[str, Any] = {
                 "replicates": replicates,
                 "seed": seed,
-                "rois": masks,
+                "rois": {name: as_mask(each, grid.shape) for name, each in voxels.items()},
                 "check": False,
             }
             if isinstance(source, Result):
-                _doubt_scan(frame, volume, masks, options)
+                _doubt_scan(frame, volume, voxels, options)
             study = replicate(frame, source.method, **asked | options)
             deviations = {name: each["std"] for name, each in study.roi_statistics.items()}
         else:
@@ -97,40 +105,71 @@ def measure_regions(
 def _volumes(result: Any) -> Iterator[_Volume]:
     if isinstance(result, list):
         for at, image in enumerate(result):
-            yield _Volume(image, {"frame": at} if len(result) > 1 else {})
+            times = image.times if isinstance(image, DicomImage) else None
+            yield _Volume(image, _labels(at, times) if len(result) > 1 else {})
     elif isinstance(result, Result) and (frames := result.frames):
         for at in range(frames.count):
-            times = (
-                zip(("start_s", "duration_s"), frames.times[at], strict=True)
-                if frames.times
-                else ()
-            )
-            yield next(_volumes(result.frame(at)))._replace(
-                labels={"frame": frames.first + at, **dict(times)}
-            )
+            labels = _labels(frames.first + at, frames.times[at] if frames.times else None)
+            yield next(_volumes(result.frame(at)))._replace(labels=labels)
     elif isinstance(result, Images):
         if not result.geometry.in_mm:
             raise InputError(
                 "a region's volume needs the voxels' size; reconstruct with --bin-size"
             )
         placed = result.placed()
-        yield _Volume(
-            PlacedImage(computed(placed.values), placed.affine, units=result.units), {}, result
-        )
+        yield _Volume(replace(placed, units=result.units), {}, result)
     elif placed_image := as_placed(result):
         yield _Volume(placed_image, {})
     else:
         raise InputError("expected a result, or an image with its position such as NIfTI")
 
 
-def _check_order(image: PlacedImage, regions: Any) -> None:
-    given = regions.values() if isinstance(regions, Mapping) else [regions]
-    is_ours = np.array_equal(np.sign(image.affine[:3, :3].round(6)), _OUR_AXES)
-    if not is_ours and not all(map(as_placed, given)):
+def _labels(frame: int, times: tuple[float, float] | None) -> Row:
+    return {"frame": frame} | ({"start_s": times[0], "duration_s": times[1]} if times else {})
+
+
+def _affine_for(image: PlacedImage, regions: Any) -> Array:
+    """Where a file's image is taken to lie, if it or the regions do not say."""
+    given = [*regions.values()] if isinstance(regions, Mapping) else [regions]
+    placed = [each for each in given if isinstance(each, Region) or as_placed(each)]
+    is_bare = isinstance(image, BareImage)
+    is_ours = is_bare or np.array_equal(np.sign(image.affine[:3, :3].round(6)), _OUR_AXES)
+    if not is_ours and len(placed) < len(given):
         raise InputError(
             "the regions are an array with no position, and this file has its axes in another "
             "order than (slice, y, x); give them as NIfTI, or measure a .zarr result"
         )
+    if not placed or not image.floating:
+        return image.affine
+    if is_bare and (labels := as_placed(placed[0])):
+        affine, shape = _in_our_order(labels)
+        # An unknown size is NaN, and differs from none.
+        differs = np.abs(affine[:3, :3] - image.affine[:3, :3]) > 1e-3
+        if shape == image.values.shape and not differs.any():
+            warn("the image does not say where it lies, and is taken to be on the regions' grid")
+            return affine
+    if np.isnan(image.affine).any():
+        raise InputError(
+            "the regions have a position, but the image has neither that nor a voxel size; give "
+            "labels on its grid, or measure a .zarr, NIfTI or DICOM result"
+        )
+    warn(
+        f"the image does not say where it lies, and is taken to cover "
+        f"{extent(image.affine, image.values.shape)} (LPS, mm); if its scan had an origin, measure "
+        "a .zarr, NIfTI or DICOM result"
+    )
+    return image.affine
+
+
+def _in_our_order(image: PlacedImage) -> tuple[Array, tuple[int, ...]]:
+    """The affine and the shape that it has as (slice, y, x)."""
+    from nibabel.orientations import inv_ornt_aff, io_orientation, ornt_transform
+
+    ours = np.eye(4)
+    ours[:3, :3] = _OUR_AXES
+    turn = ornt_transform(io_orientation(image.affine), io_orientation(ours))
+    shape = tuple(image.values.shape[axis] for axis in np.argsort(turn[:, 0]))
+    return image.affine @ inv_ornt_aff(turn, image.values.shape), shape
 
 
 def _on_grid(image: PlacedImage, mask: Any) -> Any:
@@ -156,14 +195,14 @@ def _its_frames(scan: Scan, volumes: list[_Volume]) -> list[Any]:
 
 
 def _doubt_scan(
-    scan: Scan, volume: _Volume, masks: Mapping[str, Array], options: dict[str, Any]
+    scan: Scan, volume: _Volume, voxels: Mapping[str, Array], options: dict[str, Any]
 ) -> None:
     assert volume.source is not None
     options = {**options, "check": False}
     again = reconstruct(scan, volume.source.method, **options).placed()
     own, other = (
-        np.array([computed(each.values)[mask].mean() for mask in masks.values()])
-        for each in (volume.image, again)
+        np.array([values.flat[each].mean() for each in voxels.values()])
+        for values in (computed(volume.image.values), computed(again.values))
     )
     if (apart := np.abs(other - own).max()) > _SAME_SCAN * np.abs(own).max():
         warn(
@@ -173,21 +212,23 @@ def _doubt_scan(
         )
 
 
-def _rows(volume: _Volume, masks: Mapping[str, Array]) -> list[Row]:
+def _rows(volume: _Volume, voxels: Mapping[str, Array]) -> list[Row]:
     image, source, rows = volume.image, volume.source, []
-    milliliters, units = abs(np.linalg.det(image.affine)) / 1000, image.units or "unknown"
+    steps, units = image.affine[:3, :3], image.units or "unknown"
+    milliliters = abs(np.cross(steps[0], steps[1]) @ steps[2]) / 1000
+    held = computed(image.values).ravel()
     holds_totals = units in _TOTALS and units != "Bq/mL"
     std = source.std if isinstance(source, Result | Study) else None
-    for name, mask in masks.items():
-        values = np.asarray(image.values)[mask].astype(np.float64)
+    for name, own in voxels.items():
+        values = held[own].astype(np.float64)
         row = {"region": name, **volume.labels, "voxels": len(values)}
         row |= {"volume_ml": len(values) * milliliters, "mean": values.mean(), "max": values.max()}
         row |= {"units": units, "total": values.sum() * (1 if holds_totals else milliliters)}
         row["total_units"] = _TOTALS.get(units, f"{units} x mL")
         if std is not None:
-            row["voxel_std"] = math.sqrt(
-                np.square(std.reshape(mask.shape)[mask], dtype=float).mean()
-            )
+            row["voxel_std"] = math.sqrt(np.square(std.flat[own], dtype=float).mean())
+        if math.isnan(milliliters):
+            row |= dict.fromkeys(["volume_ml"] if holds_totals else ["volume_ml", "total"])
         rows.append(
             {
                 key: each.item() if isinstance(each, np.generic) else each

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.corrections.placement import NamedMasks
+from daskrecon.corrections.regions import Regions
 from daskrecon.data.frames import Stack
 from daskrecon.data.scan import Scan
-from daskrecon.errors import InputError, warn
-from daskrecon.files import find_format, nifti, table, unreadable
+from daskrecon.errors import InputError
+from daskrecon.files import find_format, table, unreadable
 from daskrecon.files.angles import from_range
-from daskrecon.files.base import Format, NotAScanError, Reading, Window, frame_path
+from daskrecon.files.base import Format, NotAScanError, Reading, Window
 from daskrecon.files.containers import pick, read_named
 from daskrecon.files.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.exposures import Exposures, LayerOptions
+from daskrecon.files.image_frames import image_frames
 from daskrecon.files.options import AXES, ScanOptions
 from daskrecon.files.pinholes import read_pinholes
 from daskrecon.geometry.base import Geometry
@@ -236,7 +237,7 @@ def read_image(source: Any) -> Any:
 
 
 def read_regions(source: Any) -> Any:
-    """Masks by name, or an image of labels."""
+    """Regions or masks by name, or an image of labels."""
     if (
         is_path(source)
         and (path := Path(Location.of(source).url)).exists()
@@ -245,17 +246,16 @@ def read_regions(source: Any) -> Any:
         found = find_format(path)
         if found and found.read_regions and (masks := found.read_regions(path)):
             return masks
-    return source if isinstance(source, NamedMasks) else read_image(source)
+    return source if isinstance(source, Regions) else read_image(source)
 
 
 def read_frames(source: Any) -> Any:
-    """As `read_image`; but of a NIfTI file, a list of its volumes."""
-    is_file = is_path(source) and (path := Path(Location.of(source).url)).is_file()
-    if is_file and find_format(path) is nifti.FORMAT:
-        return nifti.read_frames(path)
-    if is_file and path.suffix and (second := frame_path(path, path.suffix, 1)).exists():
-        warn(f"{path.name} is the first frame alone, without {second.name} and any after it")
-    return read_image(source)
+    """As `read_image`; but of a file, a list of its gates or time frames."""
+    file, name = _split_name(source)
+    if not is_path(source) or _is_store(location := Location.of(file)):
+        return read_image(source)
+    path = Path(location.url)
+    return image_frames(path, lambda each: read_image(f"{each}:{name}" if name else each))
 
 
 def like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:

@@ -11,6 +11,7 @@ from daskrecon.arrays import Array, cut
 from daskrecon.checks.finding import Finding, described
 from daskrecon.corrections.placement import Placeable, PlacedImage, grid_affine
 from daskrecon.data.fitting import fit_image
+from daskrecon.data.masks import frame_of
 from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.files.base import Volume
@@ -217,7 +218,8 @@ class Images(Described, Placeable):
 
     def placed(self) -> PlacedImage:
         """Internal: the main image with its position, so that it can serve as a map."""
-        return PlacedImage(self._volume(None).values, self.affine)
+        frame = frame_of(self._identity)
+        return PlacedImage(self._volume(None).values, self.affine, frame_of_reference=frame)
 
     def describe(self) -> dict[str, Any]:
         shape = " x ".join(map(str, self._as_given(np.broadcast_to(0, self._record.shape)).shape))

@@ -421,7 +421,7 @@ class Scan(Described):
     def _add_rois(self, rois: Any) -> None:
         if rois is None:
             return
-        masks = masks_of(rois, lambda mask: self._on_grid(mask, "rois"))
+        masks = masks_of(rois, self, lambda mask: self._on_grid(mask, "rois"))
         self.layers["rois"] = np.stack(np.broadcast_arrays(*masks.values()), axis=-1)
         self.facts = self.facts.replace(roi_names=tuple(masks))
 

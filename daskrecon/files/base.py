@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from daskrecon.arrays import Array
-from daskrecon.corrections.placement import NamedMasks, PlacedImage
+from daskrecon.corrections.placement import PlacedImage
+from daskrecon.corrections.regions import Regions
 from daskrecon.errors import InputError
 from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import Geometry
@@ -178,7 +179,7 @@ class Format(NamedTuple):
     # The other files that writing to a path makes.
     companions: Callable[[Path], list[Path]] = lambda path: []
     variables: Callable[[Path], Mapping[str, Variable]] | None = None
-    read_regions: Callable[[Path], NamedMasks | None] | None = None
+    read_regions: Callable[[Path], Regions | None] | None = None
     holds_frames: bool = False  # else each is written to a file of its own
 
 

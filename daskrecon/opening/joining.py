@@ -8,6 +8,7 @@ import numpy as np
 from daskrecon.arrays import Array, divide, volume_from_lanes, volume_to_lanes
 from daskrecon.corrections.attenuation import between_energies
 from daskrecon.corrections.placement import PlacedImage
+from daskrecon.data.masks import check_frames, frame_of
 from daskrecon.data.parts import joined, own_efficiency
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
@@ -63,6 +64,7 @@ def open_joint(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -
             for n, v in options.given(*_IMAGES).items()
         },
     )
+    check_frames(images.get("rois"), frame_of(first.identity))
     is_ct = isinstance(ct := images.get("mu_map"), PlacedImage) and ct.units == "hu"
     energy = options.energy or (511.0 if first.geometry.detects_pairs else pieces[0].energy)
     has_map = "mu_map" in images or "mu_map" in first.layers

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskrecon.corrections.placement import PlacedImage, grid_affine
 from daskrecon.data.blanks import has_sources
+from daskrecon.data.masks import check_frames, frame_of
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading
@@ -253,7 +254,9 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
     comparable = options.transmission is None and not has_sources(geometry)
     settle_flats(fields, reading, comparable=comparable)
     for name in given:
-        if isinstance(fields[name], PlacedImage):
+        if name == "rois":
+            check_frames(fields[name], frame_of(reading.identity))
+        elif isinstance(fields[name], PlacedImage):
             _check_frame(name, fields[name], reading)
     units = mu_map.units if isinstance(mu_map := fields.get("mu_map"), PlacedImage) else None
     if units == "hu" or (options.mu_units == "hu" and geometry.detects_pairs):

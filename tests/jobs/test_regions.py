@@ -208,7 +208,11 @@ def test_frames_in_other_files_are_named(tmp_path):
     three.save(tmp_path / "a.hv")
     with pytest.warns(dr.DataWarning, match="a_frame002.hv is from before"):
         two.save(tmp_path / "a.hv", overwrite=True)
-    with pytest.warns(dr.DataWarning, match="the first frame alone"):
+    with pytest.warns(dr.DataWarning, match="a_frame002.hv is older than a.hv"):
+        rows = dr.measure_regions(tmp_path / "a.hv", shapes(*places()))
+    assert [row["frame"] for row in rows] == [0, 0, 1, 1]
+    (tmp_path / "a_frame001.hv").unlink()
+    with pytest.raises(dr.InputError, match="no a_frame001.hv"):
         dr.measure_regions(tmp_path / "a.hv", shapes(*places()))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskrecon.corrections.placement import PlacedImage, at_its_own_bed, grid_affine
 from daskrecon.data.blanks import has_sources
+from daskrecon.data.masks import check_frames, frame_of
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading
@@ -262,7 +263,9 @@ def _layers(reading: Reading, geometry: Geometry, options: ScanOptions) -> dict[
             doubt_bare_image(name, fields[name], geometry, reading)
         if _has_position(reading) and options.origin is None:
             fields[name] = at_its_own_bed(fields[name], name)
-        if isinstance(fields[name], PlacedImage):
+        if name == "rois":
+            check_frames(fields[name], frame_of(reading.identity))
+        elif isinstance(fields[name], PlacedImage):
             _check_frame(name, fields[name], reading)
     units = mu_map.units if isinstance(mu_map := fields.get("mu_map"), PlacedImage) else None
     if units == "hu" or (options.mu_units == "hu" and geometry.detects_pairs):

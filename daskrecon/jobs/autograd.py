@@ -1,7 +1,9 @@
 """The projector as a PyTorch function. Nothing else imports torch."""
 
 import functools
+import itertools
 import math
+import weakref
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,10 @@ from daskrecon.geometry.base import Geometry
 
 # The kernels are float32. Up to this many voxels, float64 goes through the entries themselves.
 _MOST_PROBED = 4096
+_OPERATOR = "daskrecon::project"
+# An operator's arguments cannot be objects, so it finds its projector by a number.
+_projectors = weakref.WeakValueDictionary[int, "TorchProjector"]()
+_keys = itertools.count()
 
 
 @functools.cache
@@ -22,34 +28,51 @@ def _linear() -> Any:
     except ImportError:
         raise InputError('this needs PyTorch: pip install "daskrecon[torch]"') from None
 
+    def project(values: Any, key: int, is_back: bool) -> Any:
+        given, projector = values.detach().cpu(), _projectors[key]
+        apply = projector._back if is_back else projector._forward
+        found = apply((given if given.dtype == torch.float64 else given.float()).numpy())
+        return torch.from_numpy(found).to(values.device, values.dtype)
+
     class Linear(torch.autograd.Function):
+        """The transforms of torch.func and forward mode, which an operator cannot declare."""
+
         @staticmethod
-        def forward(values: Any, apply: Any, adjoint: Any) -> Any:
-            given = values.detach().cpu()
-            found = apply((given if given.dtype == torch.float64 else given.float()).numpy())
-            return torch.from_numpy(found).to(values.device, values.dtype)
+        def forward(values: Any, key: int, is_back: bool) -> Any:
+            return torch.ops.daskrecon.project(values, key, is_back)
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-            ctx.pair = inputs[2], inputs[1]
+            _, ctx.key, ctx.is_back = inputs
+            ctx.projector = _projectors[ctx.key]  # lives as long as the graph
 
         @staticmethod
-        def vmap(info: Any, axes: Any, values: Any, *pair: Any) -> Any:
-            return torch.stack([Linear.apply(each, *pair) for each in values.unbind(axes[0])]), 0
+        def vmap(info: Any, axes: Any, values: Any, *which: Any) -> Any:
+            return torch.stack([applied(each, *which) for each in values.unbind(axes[0])]), 0
 
         @staticmethod
         def backward(ctx: Any, *slopes: Any) -> Any:
-            return Linear.apply(slopes[0], *ctx.pair), None, None
+            return applied(slopes[0], ctx.key, not ctx.is_back), None, None
 
-    def applied(values: Any, *pair: Any) -> Any:
+        @staticmethod
+        def jvp(ctx: Any, *tangents: Any) -> Any:
+            return applied(tangents[0], ctx.key, ctx.is_back)
+
+    def applied(values: Any, key: int, is_back: bool) -> Any:
         if not torch.is_tensor(values) or not values.is_floating_point():
             kind = values.dtype if torch.is_tensor(values) else type(values).__name__
             raise InputError(
                 f"expected a tensor of floats, but got {kind}; use torch.as_tensor(..., "
                 "dtype=torch.float32)"
             )
-        return Linear.apply(values, *pair)
+        # The batches of is_grads_batched and vectorize hide their graph from a Function.
+        is_hidden = torch._C._functorch.is_legacy_batchedtensor(values)
+        return (Linear.forward if is_hidden else Linear.apply)(values, key, is_back)
 
+    # As an operator, it is looped over such batches, and traced instead of taken for a constant.
+    torch.library.define(_OPERATOR, "(Tensor values, int key, bool is_back) -> Tensor")
+    torch.library.impl(_OPERATOR, "default", project)
+    torch.library.register_autograd(_OPERATOR, Linear.backward, setup_context=Linear.setup_context)
     return applied
 
 
@@ -62,13 +85,18 @@ class TorchProjector:
         self._grid, self._sinogram = geometry.grid.shape, geometry.sinogram_shape
         self._extent, self._is_coupled = geometry.extent, geometry.couples_slices
         self._entries = functools.cache(self._probed)
+        self._key = next(_keys)
+        _projectors[self._key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TorchProjector, (self._matrix, self._mu)
 
     def __call__(self, volume: Any) -> Any:
-        return self._apply(volume, self._forward, self._back)
+        return self._apply(volume, self._key, False)
 
     def back(self, sinogram: Any) -> Any:
         """The adjoint, which is differentiable too."""
-        return self._apply(sinogram, self._back, self._forward)
+        return self._apply(sinogram, self._key, True)
 
     def _forward(self, volume: Array) -> Array:
         if volume.shape[-2:] != self._grid or not volume.size:

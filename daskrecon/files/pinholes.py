@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.files.base import Reading, first_bytes
+from daskrecon.files.base import Reading
 from daskrecon.files.limits import LARGEST_HEADER
 from daskrecon.files.text import as_float, decode, lines_of, typed
 from daskrecon.geometry.base import FWHM_PER_SIGMA
@@ -19,11 +19,11 @@ class _Values:
     def __init__(self, path: Path) -> None:
         if not path.is_file():
             raise InputError(f"--pinholes should name two files, but {path} is none")
-        lines = lines_of(typed(decode(first_bytes(path, LARGEST_HEADER))))
-        self.path, self.left = (
-            path,
-            [line.partition(":")[2].split() for line in lines if ":" in line][::-1],
-        )
+        self.path = path
+        if (size := path.stat().st_size) > LARGEST_HEADER:
+            raise self.error(f"it has {size:,} bytes, and the limit is {LARGEST_HEADER:,}")
+        lines = lines_of(typed(decode(path.read_bytes())))
+        self.left = [line.partition(":")[2].split() for line in lines if ":" in line][::-1]
 
     def words(self, what: str, count: int = 1) -> list[str]:
         if not self.left or len(self.left[-1]) < count:
@@ -58,10 +58,11 @@ def read_pinholes(detector: Path, collimator: Path, reading: Reading) -> None:
             "pixel size"
         )
     face = np.ravel(stated["radius"]) + _MM * thickness / 2
-    distance, holes = _holes(_Values(collimator), views, _MM * height, reading)
+    angles = start + step * np.arange(views)
+    distance, holes = _holes(_Values(collimator), angles.tolist(), height, reading)
     reading.geometry = {
         "name": "pinhole",
-        "angles": 180 - (start + step * np.arange(views)),
+        "angles": 180 - angles,
         "bin_size": stated["bin_size"],
         "row_size": stated.get("slice_size"),
         "source_distance": float(face[0]) - distance,
@@ -79,8 +80,9 @@ def read_pinholes(detector: Path, collimator: Path, reading: Reading) -> None:
 
 
 def _holes(
-    values: _Values, views: int, height: float, reading: Reading
+    values: _Values, detector_angles: list[float], height: float, reading: Reading
 ) -> tuple[float, list[dict[str, Any]]]:
+    views = len(detector_angles)
     if (model := values.words("the model")[0].lower()) not in ("cyl", "pol"):
         raise values.error(f"the model should be cyl or pol, but is {model!r:.20}")
     radius, _, count = (
@@ -96,6 +98,16 @@ def _holes(
         )
         if view not in range(1, views + 1) or words[4].lower() not in ("round", "rect"):
             raise values.error(f"a hole should be round or rect, in a view from 1 to {views}")
+        if model == "cyl":
+            # The second value is the hole's angle about the axis. Rounding keeps equal views equal.
+            turn = math.radians(round(math.remainder(x - detector_angles[int(view) - 1], 360), 6))
+            x, y = (radius + y) * math.sin(turn), (radius + y) * math.cos(turn) - radius
+            if radius + y <= 0:
+                raise values.error(
+                    f"a hole of view {view:g} should face its detector, but lies "
+                    f"{math.degrees(turn):g}° from it; in the model cyl, a hole's second value is "
+                    "its angle about the axis"
+                )
         if any([x, y, z, height, *angles[:2]]):
             reading.conflict(
                 "no file of STIR's with holes off the middle has been tried; see that a point "
@@ -103,11 +115,11 @@ def _holes(
             )
         if words[4].lower() == "rect":
             reading.assume("rectangular holes are taken as round ones of the same area")
-        out = y if model == "pol" else math.sqrt(max(radius**2 - x**2, 0)) - radius
         diameter = _MM * math.sqrt(
             width * length * (4 / math.pi if words[4].lower() == "rect" else 1)
         )
-        place = {"across": -_MM * x + 0.0, "along": _MM * z - height, "out": _MM * out}
+        # STIR's matrix moves the holes by the ring's z, and leaves the rows where they are.
+        place = {"across": -_MM * x + 0.0, "along": _MM * (z + height), "out": _MM * y}
         cone = {
             "acceptance": min(90, math.sqrt(abs(angles[2] * angles[3]))),
             "tilt": (-angles[0] + 0.0, angles[1]),

@@ -93,7 +93,7 @@ class DetectorRing(Geometry):
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
-        return self.tubes.offsets.shape
+        return _sinogram_shape(self.detectors, self.field_of_view / 2 / self.radius)
 
     @property
     def line_measures(self) -> Array:
@@ -110,23 +110,35 @@ class DetectorRing(Geometry):
         return super().describe() | {"ring": ring, "tubes": math.prod(self.sinogram_shape)}
 
 
+def _crosses_field(count: int, field: float) -> Array:
+    """For each difference of two detectors' numbers, whether their tube does."""
+    apart = np.arange(count)
+    nearest = np.sin(np.pi * (np.abs(apart - count / 2) - 1) / count)
+    return (nearest < field - 1e-9) & (apart > 0)
+
+
+@functools.lru_cache(maxsize=8)
+def _sinogram_shape(count: int, field: float) -> tuple[int, int]:
+    # With an even count, a direction has only every other offset, and the next has the rest.
+    views = count // 2 if count % 2 == 0 else count
+    return views, int((count - np.flatnonzero(_crosses_field(count, field))).sum()) // views
+
+
 @functools.lru_cache(maxsize=8)
 def _tubes(count: int, field: float) -> Tubes:
-    first, second = np.triu_indices(count, 1)
-    nearest = np.sin(np.pi * (np.abs(second - first - count / 2) - 1) / count)
-    first, second = (each[nearest < field - 1e-9] for each in (first, second))
-    half_turns, direction = np.divmod(first + second + 1, count)
-    offsets = np.cos(np.pi * (second - first) / count) * (1 - 2 * half_turns)
-    # With an even count, a direction has only every other offset, and the next has the rest.
-    view = direction // 2 if count % 2 == 0 else direction
-    order = np.lexsort((offsets, view)).reshape(view.max() + 1, -1)
-    rows = np.full((count, count), -1, np.int32)
-    rows[first[order], second[order]] = rows[second[order], first[order]] = np.arange(
-        order.size
-    ).reshape(order.shape)
-    return Tubes(
-        np.stack([first[order], second[order]], -1),
-        rows,
-        180 * direction[order] / count,
-        offsets[order],
-    )
+    """A view at a time, since sorting all pairs at once takes three times their memory."""
+    (views, bins), crosses = _sinogram_shape(count, field), _crosses_field(count, field)
+    pairs, rows = np.empty((views, bins, 2), np.int64), np.full((count, count), -1, np.int32)
+    angles, offsets = np.empty((2, views, bins))
+    for view, directions in enumerate(np.arange(count).reshape(views, -1, 1)):
+        first, second = np.broadcast_arrays(np.arange(count), directions - 1 - np.arange(count))
+        second = second % count
+        is_tube = (first < second) & crosses[second - first]
+        first, second = first[is_tube], second[is_tube]
+        half_turns, direction = np.divmod(first + second + 1, count)
+        across = np.cos(np.pi * (second - first) / count) * (1 - 2 * half_turns)
+        order = np.argsort(across)
+        first, second = pairs[view].T[:] = first[order], second[order]
+        rows[first, second] = rows[second, first] = view * bins + np.arange(bins)
+        angles[view], offsets[view] = 180 * direction[order] / count, across[order]
+    return Tubes(pairs, rows, angles, offsets)

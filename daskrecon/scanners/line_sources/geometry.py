@@ -6,11 +6,14 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from daskrecon.arrays import Array
+from daskrecon.arrays import Array, cut
 from daskrecon.geometry.base import Beam
 from daskrecon.geometry.rotating import Rotating
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.specs import FromArray, Positive
+
+_MOST_PAIRS = 1 << 24  # of a bin and a source
+_PAIRS_AT_ONCE = 1 << 18
 
 
 class LineSources(Rotating):
@@ -58,6 +61,11 @@ class LineSources(Rotating):
                 f"the sources are {self.source_distance - self.detector_distance:g} mm from the "
                 "axis, which is not outside the grid; source_distance counts from the detector"
             )
+        if self.bins * self.sources > _MOST_PAIRS:
+            raise ValueError(
+                f"bins times sources should be at most {_MOST_PAIRS:,}, but there are "
+                f"{self.bins:,} bins and {self.sources:,} sources; give fewer positions"
+            )
         if np.count_nonzero(self.profile) < 2:
             raise ValueError("the sources light fewer than two bins; their positions are in mm")
         return self
@@ -69,7 +77,13 @@ class LineSources(Rotating):
     @property
     def profile(self) -> Array:
         """(bin, source): the strength, by the share of the bin that is lit, by its solid angle."""
-        across = self.bin_positions[:, None] - np.array(self.positions)
+        profile, places = np.empty((self.bins, self.sources)), self.bin_positions
+        for span in cut(0, self.bins, _PAIRS_AT_ONCE // self.sources):
+            profile[span.start : span.stop] = self._profile_at(places[span.start : span.stop])
+        return profile
+
+    def _profile_at(self, places: Array) -> Array:
+        across = places[:, None] - np.array(self.positions)
         half_fan = self.source_distance * math.tan(math.radians(self.collimation / 2))
         low, high = (
             np.clip(across + side * self.bin_size, -half_fan, half_fan) for side in (-0.5, 0.5)

@@ -37,8 +37,7 @@ class Converging(Rotating):
     @model_validator(mode="after")
     def _check_focus(self) -> Self:
         self.check_radii(self.radius)
-        behind = np.subtract.outer([each.away for each in self.all_foci], self.distances)
-        if (nearest := (behind * (-1 if self.inverts else 1)).min()) <= 0:
+        if (nearest := self._nearest_focus) <= 0:
             order = "less" if self.inverts else "more"
             raise ValueError(
                 f"source_distance, from the detector to the {'hole' if self.inverts else 'focus'}, "
@@ -53,6 +52,16 @@ class Converging(Rotating):
                 f"reaches {self.grid.reach:g} mm; correct those, or lower size or pixel_size"
             )
         return self
+
+    @property
+    def _focal_lengths(self) -> list[float]:
+        return [self.source_distance]
+
+    @property
+    def _nearest_focus(self) -> float:
+        """Its distance from the axis in any view; negative on the wrong side."""
+        away, distances = self._focal_lengths, self.distances
+        return float(distances.min() - max(away) if self.inverts else min(away) - distances.max())
 
     @property
     def all_foci(self) -> list[Focus]:
@@ -101,8 +110,7 @@ class Converging(Rotating):
         spacing = self.pixel_size or (self.sampling, self.sampling)
         if self.size:
             return Grid(self.size, spacing, self.circle)
-        nearest = min(np.abs(each.away - self.distances).min() for each in self.all_foci)
-        room = 2 * _USUAL_REACH * nearest / (1 if self.circle else math.sqrt(2))
+        room = 2 * _USUAL_REACH * abs(self._nearest_focus) / (1 if self.circle else math.sqrt(2))
         height, width = (max(1, round(min(self.field_of_view, room) / step)) for step in spacing)
         return Grid((height, width), spacing, self.circle)
 

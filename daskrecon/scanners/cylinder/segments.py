@@ -35,14 +35,14 @@ class Rows(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def rows_of(rings: int, segments: Segments) -> Rows:
     first, second = np.indices((rings, rings))
-    of_pair, owners, planes = np.full((rings, rings), -1), list[int](), list[int]()
+    owners = np.full(2 * rings, -1)  # by ring difference, with the negative ones at the end
     for index, (low, high) in enumerate(segments):
-        held = (low <= second - first) & (second - first <= high)
-        sums, places = np.unique((first + second)[held], return_inverse=True)
-        of_pair[held] = len(planes) + places
-        owners += [index] * len(sums)
-        planes += sums.tolist()
-    return Rows(np.array(owners), np.array(planes), of_pair)
+        owners[np.arange(low, high + 1)] = index
+    owner, of_pair = owners[second - first], np.full((rings, rings), -1)
+    keys = (owner * 2 * rings + first + second)[owner >= 0]
+    rows, of_pair[owner >= 0] = np.unique(keys, return_inverse=True)
+    segment, plane = np.divmod(rows, 2 * rings)
+    return Rows(segment, plane, of_pair)
 
 
 def as_span(segments: Segments) -> dict[str, Any]:

@@ -52,7 +52,9 @@ class Pinhole(Panel):
     name: Literal["pinhole"] = "pinhole"
     hole_diameter: NonNegative = 0.0
     intrinsic_fwhm: NonNegative = 0.0
-    holes: Annotated[tuple[Hole, ...], Field(min_length=1, max_length=1 << 16)] | None = None
+    holes: (
+        Annotated[tuple[Hole, ...], Field(min_length=1, max_length=1 << 16, fail_fast=True)] | None
+    ) = None
 
     inverts: ClassVar[bool] = True
 
@@ -71,6 +73,10 @@ class Pinhole(Panel):
     @property
     def _holes(self) -> tuple[Hole, ...]:
         return self.holes or (Hole(),)
+
+    @property
+    def _focal_lengths(self) -> list[float]:
+        return [self.source_distance - hole.out for hole in self._holes]
 
     @property
     def all_foci(self) -> list[Focus]:

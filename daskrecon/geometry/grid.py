@@ -1,6 +1,7 @@
 """The pixels of one slice."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,25 @@ class Grid:
     def support(self) -> Array:
         """Which pixels may be nonzero. The array is shared: do not write to it."""
         return _support(self)
+
+    @property
+    def pixel_count(self) -> int:
+        """Internal: of the support, which a plan must know without making it."""
+        return _pixel_count(self)
+
+
+@functools.lru_cache(maxsize=8)
+def _pixel_count(grid: Grid) -> int:
+    height, width = grid.shape
+    if grid.wedge:
+        return int(np.count_nonzero(grid.support))
+    if not grid.circle:
+        return height * width
+    # The greatest x in each row of `_support`, where x takes every other whole number.
+    ends = (
+        math.isqrt(width**2 * (height**2 - y**2)) // height for y in range(1 - height, height, 2)
+    )
+    return sum(end + (end + width) % 2 for end in ends)
 
 
 @functools.lru_cache(maxsize=8)

@@ -91,7 +91,7 @@ class StripBlocks(BlockSource):
         whole, part = np.divmod(widths, 1)
         pairs = (1 - part) * np.ceil((whole + 1) / 2) + part * np.ceil((whole + 2) / 2)
         per_pixel = ENTRY_BYTES * pairs + RUN_BYTES * (widths / TILE + 2 / TILE**2)
-        return int(per_pixel.sum() * np.count_nonzero(self.partition.grid.support))
+        return int(per_pixel.sum() * self.partition.grid.pixel_count)
 
     @functools.cached_property
     def largest_block(self) -> int:

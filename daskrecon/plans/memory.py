@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from daskrecon.arrays import round_up
 from daskrecon.data.scan import Scan
+from daskrecon.errors import InputError
+from daskrecon.geometry.base import LARGEST_AXIS, Geometry
 from daskrecon.models.layers import LAYERS
 from daskrecon.operators import fourier
 from daskrecon.operators.sparse import padded_lanes
@@ -20,6 +22,16 @@ MATRIX_SHARE = 0.4
 _IMAGES_A_PROJECTION = 3
 # Its four indices, its count, its efficiency and its background.
 _BYTES_AN_EVENT = 28
+
+
+def check_grid(geometry: Geometry) -> None:
+    """Tiny voxels make a grid so large that even to size its job would take too long."""
+    shape = (*(geometry.extent or ())[1:], *geometry.grid.shape)
+    if max(shape) > LARGEST_AXIS:
+        raise InputError(
+            f"the image would have the shape {shape}, beyond the limit of {LARGEST_AXIS:,} on an "
+            "axis; give pixel_size and slice_size in mm, or a --size"
+        )
 
 
 def _more_images(method: Method) -> int:

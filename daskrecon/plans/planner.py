@@ -16,9 +16,10 @@ from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.fourier import LANES_AT_ONCE
 from daskrecon.operators.sparse import NARROW, WIDE
+from daskrecon.operators.strips import StripBlocks
 from daskrecon.plans.held_blocks import SPARE_BYTES, HeldBlocks, make_room
 from daskrecon.plans.loading import with_neighbors
-from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs, VolumeNeeds
+from daskrecon.plans.memory import MATRIX_SHARE, SLACK, Needs, VolumeNeeds, check_grid
 from daskrecon.plans.options import Running
 from daskrecon.plans.plan import Plan, Projector, Saving
 from daskrecon.plans.recipe import Recipe
@@ -43,6 +44,7 @@ _SPLIT_EFFICIENCY = 0.8
 _WORTH = 0.9
 # A list that takes more bytes of a worker is streamed, so that memory does not grow with it.
 _HELD_LIST = 1 << 27
+_MEASURED_MATRIX = 1 << 26  # bytes
 _UNHELD = "on the fly", "fourier"
 # A longer stack of large slices streams through in overlapping slabs, the thickest of which are
 # these.
@@ -54,12 +56,19 @@ def is_coupled(scan: Scan, method: Method) -> bool:
     return scan.geometry.extent is not None or (scan.slices > 1 and couples)
 
 
+def _matrix_on_disk(source: BlockSource) -> int:
+    """Except for strips, the exact size takes building every block, which a plan should not."""
+    is_quick = isinstance(source, StripBlocks) or source.nbytes < _MEASURED_MATRIX
+    return disk_bytes(source) if is_quick else 2 * source.nbytes
+
+
 class Planner:
     """`matrix` is one that the user gave, which unlike our own cannot be computed on the fly."""
 
     def __init__(
         self, scan: Scan, method: Method, matrix: BlockSource | None, resources: Resources
     ) -> None:
+        check_grid(scan.geometry)
         scan = scan.changed(geometry=finer(scan.geometry, method.fineness))
         self._scan, self._method, self._on = scan, method, resources
         scanner = scanner_of(scan.geometry)
@@ -292,8 +301,9 @@ class Planner:
                 if name == "slabs"
                 else 1
             )
-        share = self._origin.nbytes // min(blocks, on.workers, self._origin.partition.shape[0])
-        share //= 2 if self._halved and blocks == 1 and self._origin.partition.shape[0] > 1 else 1
+        view_ranges = len(self._origin.partition.view_ranges)
+        share = self._origin.nbytes // min(blocks, on.workers, view_ranges)
+        share //= 2 if self._halved and blocks == 1 and view_ranges > 1 else 1
         room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
         projector: Projector = "stored"
         if not self._reuses_matrix or share > room:
@@ -303,7 +313,7 @@ class Planner:
             self._frames * slices * len(self._method.image_names) + saved * needs.images / 2
         )
         if projector == "stored" and not self._given and self._origin.nbytes < cache_limit():
-            disk += disk_bytes(self._origin)
+            disk += _matrix_on_disk(self._origin)
         if not self._method.splits_views:
             arrays += _COLUMNS * self._origin.nbytes
         peak = IDLE_BYTES + int(SLACK * (arrays + (share if projector == "stored" else 0)))

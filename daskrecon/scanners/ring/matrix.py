@@ -24,9 +24,7 @@ class RingBlocks(BlockSource):
     def nbytes(self) -> int:
         grid, ring = self.partition.grid, self._ring
         spread = 1 + (ring.averaging > 1) * max(grid.spacing) / ring.sampling
-        return int(
-            1.4 * ENTRY_BYTES * spread * self.partition.views * np.count_nonzero(grid.support)
-        )
+        return int(1.4 * ENTRY_BYTES * spread * self.partition.views * grid.pixel_count)
 
     def block(self, view_range: int, band: int) -> Block:
         ring, grid = self._ring, self.partition.grid

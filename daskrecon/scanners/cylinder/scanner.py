@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from daskrecon.arrays import Array, plain, sinogram_from_lanes, volume_to_lanes
+from daskrecon.errors import InputError
 from daskrecon.geometry.subpixels import finer
 from daskrecon.kernels.ring_pairs import add_ring_products
 from daskrecon.operators.base import Operator
@@ -16,6 +17,7 @@ from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.projector import CylinderEvents, CylinderOperator
 from daskrecon.scanners.pairs.scanner import PairScanner
 
+_MOST_FITTED = 4096  # detectors in a ring; the fit holds a table of all their pairs
 _real_pairs = functools.lru_cache(maxsize=4)(DetectorCylinder.real_pairs)
 
 
@@ -53,6 +55,11 @@ class CylinderScanner(PairScanner):
 
     def partner_sums(self, factors: Array) -> Array:
         geometry = self.geometry
+        if geometry.detectors > _MOST_FITTED:
+            raise InputError(
+                f"randoms are fitted for up to {_MOST_FITTED:,} detectors in a ring, but there "
+                f"are {geometry.detectors:,}; pass --singles, or --randoms none"
+            )
         across = np.zeros((geometry.detectors,) * 2)
         across[*_detector_pairs(geometry).reshape(-1, 2).T] = 1
         along = (geometry.row_table.of_pair >= 0).astype(float)

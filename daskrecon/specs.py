@@ -6,7 +6,15 @@ import json
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    ValidationError,
+)
+from pydantic_core import core_schema
 
 from daskrecon.errors import InputError
 
@@ -24,8 +32,16 @@ def _as_pair(value: Any) -> Any:
     return _as_list(value) * (2 if np.ndim(value) == 0 else 1)
 
 
+def _from_array(source: Any, handler: Any) -> Any:
+    items = handler(source)
+    # Only the first error is told, and one for each item of a long list would take gigabytes.
+    if items["type"] == "tuple":
+        items = items | {"fail_fast": True}
+    return core_schema.no_info_before_validator_function(_as_list, items)
+
+
 # Put after a tuple type: a number or any array is accepted in its place.
-FromArray = BeforeValidator(_as_list)
+FromArray = GetPydanticSchema(_from_array)
 FromOneOrTwo = BeforeValidator(_as_pair)
 
 

@@ -2,11 +2,14 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from daskrecon.arrays import Array
 from daskrecon.errors import InputError
+from daskrecon.files.raw import RawArray, in_slabs
 from daskrecon.lazy.arrays import as_array, computed, part_of
 from daskrecon.lazy.windows import windowed
 from daskrecon.scanners.pairs.events import Batch, EventSource, Pairs, Remarks, real_crystals
@@ -18,6 +21,26 @@ _EXPECTED = (
     "the two crystals, and perhaps the time of flight in ps (the second's arrival less the "
     "first's), the time in s, and 1 for a delayed event"
 )
+
+
+def are_event_records(dtype: np.dtype[Any]) -> bool:
+    return {*COLUMNS[:2]} <= {*(dtype.names or ())} and not dtype.hasobject
+
+
+@dataclass(frozen=True)
+class _Field:
+    records: RawArray
+    name: str
+
+    def __getitem__(self, where: Any) -> Array:
+        return self.records[where][self.name].copy()
+
+
+def field_of(records: RawArray | Array, name: str) -> Any:
+    """One column of a structured array, which stays in its file if it is there."""
+    if isinstance(records, RawArray):
+        return in_slabs(_Field(records, name), records.shape, records.dtype[name])
+    return records[name]
 
 
 class EventArrays(EventSource):

@@ -12,6 +12,7 @@ import numpy as np
 from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
 from daskrecon.files.base import unseen
+from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.lazy.arrays import computed, slab_chunks
 from daskrecon.lazy.dask_array import da
 from daskrecon.lazy.windows import lazy_array, windowed
@@ -88,10 +89,10 @@ def in_slabs(
     """A lazy array whose chunks are whole slices, each read by indexing `source` with slices.
 
     `unit` is the shape of what the file can only decode whole. Where that is thicker than a slab,
-    the chunks follow it, so that a job can see what a slab costs.
+    the chunks follow it, so that a job can see what a slab costs. A long list is cut too.
     """
     if len(shape) < 3:
-        return lazy_array(source, shape, dtype, shape)
+        return lazy_array(source, shape, dtype, tuple(min(n, LARGEST_AXIS) for n in shape))
     chunks = list(slab_chunks(shape, slice_axis))
     if unit and min(unit[slice_axis], shape[slice_axis]) > 2 * chunks[slice_axis]:
         wanted, other = math.prod(chunks), int(slice_axis == 0)

@@ -5,7 +5,7 @@ import contextlib
 import importlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.files.base import parsing
+from daskrecon.files.event_arrays import are_event_records
 from daskrecon.files.hdf5.storage import NeverWrittenError, check_stored, link_target
 from daskrecon.files.limits import check_items, check_shape
 from daskrecon.files.raw import in_slabs
+from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.lazy.dask_array import da
 
 _ATTRIBUTES = (
@@ -58,6 +60,7 @@ class Item:
     dtype: np.dtype[Any]
     texts: dict[str, str]  # some attributes, and under "" the value if that is a short text
     chunks: tuple[int, ...] = ()
+    field: str = ""  # of a table of events
 
     @property
     def numeric(self) -> bool:
@@ -72,14 +75,15 @@ class Item:
 
     def __getitem__(self, where: Any) -> Array:
         with _opened(self.path) as file:
-            return np.asarray(file[self.name][where])
+            dataset = file[self.name]
+            return np.asarray((dataset.fields(self.field) if self.field else dataset)[where])
 
     def values(self) -> Array:
         self._check(at_once=True)
         return self[()]
 
     def load(self, slice_axis: int) -> Any:
-        if len(self.shape) < 3:
+        if len(self.shape) < 3 and max(self.shape, default=1) <= LARGEST_AXIS:
             return self.values()
         self._check(at_once=False)
         return in_slabs(self, self.shape, self.dtype, slice_axis, self.chunks)
@@ -152,9 +156,18 @@ def list_items(path: Path, dangling: dict[str, str] | None = None) -> dict[str, 
                     groups.append((name, found, (*above, group)))
                 elif isinstance(found, h5py.Dataset) and found.shape is not None:
                     items[name] = _item(path, name, found)
+                    items |= _columns(items[name], found.dtype)
                 elif found is None and dangling is not None:
                     dangling[name] = link_target(group, key)
     return items
+
+
+def _columns(table: Item, dtype: np.dtype[Any]) -> dict[str, Item]:
+    fields = dtype.names if dtype.names and are_event_records(dtype) else ()
+    return {
+        f"{table.name}/{field}": replace(table, dtype=np.dtype(dtype[field].str), field=field)
+        for field in fields
+    }
 
 
 def _item(path: Path, name: str, dataset: Any) -> Item:

@@ -12,6 +12,7 @@ import numpy as np
 from daskrecon.errors import InputError
 from daskrecon.files.angles import take_angles
 from daskrecon.files.base import Reading, Variable
+from daskrecon.files.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.exposures import NOUNS, Exposures, is_needed, sought
 from daskrecon.files.options import ScanOptions
 from daskrecon.files.units import degrees, is_stated, millimeters
@@ -119,6 +120,29 @@ def counts_name(
     if dangling and len(usual) != 1 and not any(map(is_table, variables.values())):
         raise InputError(f"{path} should hold frames, but has only lists{_broken(dangling)}")
     return pick(path, variables, usual[0] if len(usual) == 1 else None, how, dangling)
+
+
+def read_event_columns(
+    path: Path, format_name: str, variables: Mapping[str, Variable], dataset: str | None
+) -> Reading | None:
+    """A list whose columns go by name: at the top, or in a group, a structure or a table."""
+    groups: dict[str, dict[str, Variable]] = {}
+    for name, variable in variables.items():
+        group, _, leaf = name.strip("/").rpartition("/")
+        groups.setdefault(group, {})[leaf] = variable
+    lists = [group for group, columns in groups.items() if columns.keys() >= {*COLUMNS[:2]}]
+    if dataset is not None:
+        lists = [group for group in lists if group == dataset.strip("/")]
+    if not lists:
+        return None
+    if len(lists) > 1:
+        names = ", ".join(group or "/" for group in lists)
+        raise InputError(f"{path} holds the lists {names:.200}; name one with --dataset")
+    columns = {name: each.load(0) for name, each in groups[lists[0]].items()}
+    reading = Reading(format_name, events=EventArrays(columns))
+    if dataset is None and len(groups) > 1:
+        reading.assumed.append(f"the list is {lists[0] or '/'}, and other arrays are not used")
+    return reading
 
 
 def read_named(

@@ -10,13 +10,14 @@ from daskrecon.geometry.base import LARGEST_AXIS
 
 LARGEST_HEADER = 4 << 20  # bytes
 LARGEST_TEXT = 256 << 20  # bytes
+LARGEST_GEOMETRY = 128 << 20  # bytes; the most crystals, with all digits and indented
 MOST_VALUES = 1 << 40
 MOST_VALUES_AT_ONCE = 1 << 30  # in a frame, or where a format can only be read whole
 MOST_ITEMS = 100_000  # the arrays of a container
 MOST_PARTS = 1024  # heads, energy windows and segments
 MOST_PET_BINS = 1 << 13  # and planes in a segment
 # Only a list may be longer than an axis of a scan, and the widest is one of events.
-_WIDEST_LIST = 3
+_WIDEST_LIST = 5
 # A claim of up to this many times the file's size is cheaper to believe than to unpack twice.
 _TRUSTED_RATIO = 8
 _PIECE = 1 << 18  # bytes unpacked at a time while counting

@@ -11,14 +11,13 @@ from numpy.lib import format as npy
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.base import Create, Format, Reading, Volume
+from daskrecon.files.event_arrays import EventArrays, are_event_records, field_of
 from daskrecon.files.limits import check_shape
 from daskrecon.files.options import ScanOptions
-from daskrecon.files.raw import RawArray, slabs
-from daskrecon.lazy.windows import lazy_array
+from daskrecon.files.raw import RawArray, in_slabs, slabs
 
 # NumPy reads as much as the header's length says, up to 4 GiB, before it refuses one this long.
 _LONGEST_HEADER = 1 << 16
-_EVENTS_AT_ONCE = 1 << 20  # rows in a chunk, which is what `histogram_events` takes at a time
 
 
 def read_header(file: Any, path: Path) -> RawArray:
@@ -42,8 +41,12 @@ def _open(path: Path, *, events: bool = False) -> RawArray:
     with path.open("rb") as file:
         array = read_header(file, path)
     shape = array.shape
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{path} should hold real numbers, but holds {array.dtype}")
+    if array.dtype.kind not in "biuf" and not (events and are_event_records(array.dtype)):
+        hint = "; records are read with --events, and need the fields first and second"
+        raise InputError(
+            f"{path} should hold real numbers, but holds {array.dtype!s:.200}"
+            + hint * bool(array.dtype.names)
+        )
     check_shape(path, shape or (0,), at_once=len(shape) < 3 and not events)
     if (size := path.stat().st_size) != array.end:
         cause = "it is truncated; copy it again" if size < array.end else "save one array in it"
@@ -55,9 +58,10 @@ def _open(path: Path, *, events: bool = False) -> RawArray:
 
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
     array = _open(path, events=bool(options.events))
+    if names := array.dtype.names:
+        return Reading("NumPy", events=EventArrays({name: field_of(array, name) for name in names}))
     if options.events:
-        chunks = tuple(min(length, _EVENTS_AT_ONCE) for length in array.shape)
-        counts = lazy_array(array, array.shape, array.dtype, chunks)
+        counts = in_slabs(array, array.shape, array.dtype)
     else:
         counts = array.lazy(options.slice_axis)
     return Reading("NumPy", counts, axes_known=False)

@@ -12,13 +12,14 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.base import Format, Variable, parsing
+from daskrecon.files.event_arrays import are_event_records, field_of
 from daskrecon.files.limits import check_held, check_items, check_shape, check_unpacked
 from daskrecon.files.npy import read_header
 from daskrecon.files.raw import RawArray
 from daskrecon.files.zip_members import open_member, seek_member
+from daskrecon.geometry.base import LARGEST_AXIS
 
 _NAME = "NumPy .npz"
-_LONG_LIST = 1 << 23  # bytes
 
 
 def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
@@ -34,9 +35,10 @@ def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
     return values
 
 
-def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
+def _open(member: zipfile.ZipInfo, array: RawArray) -> RawArray | Array:
+    """The values; or where they lie in the file, if they can be read in parts."""
     path = array.path
-    is_large = len(array.shape) > 2 or (len(array.shape) == 1 and array.end > _LONG_LIST)
+    is_large = len(array.shape) > 2 or max(array.shape, default=1) > LARGEST_AXIS
     lazily = member.compress_type == zipfile.ZIP_STORED and is_large
     check_shape(path, array.shape, at_once=not lazily)
     if member.file_size != array.end:
@@ -50,7 +52,21 @@ def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
                 return _read_whole(stream, member, array)
         start = seek_member(file, member)
     check_held(path, start + array.end, path.stat().st_size)
-    return dataclasses.replace(array, offset=start + array.offset).lazy(slice_axis)
+    return dataclasses.replace(array, offset=start + array.offset)
+
+
+def _load(member: zipfile.ZipInfo, array: RawArray, slice_axis: int) -> Any:
+    found = _open(member, array)
+    return found.lazy(slice_axis) if isinstance(found, RawArray) else found
+
+
+def _columns(name: str, member: zipfile.ZipInfo, array: RawArray) -> dict[str, Variable]:
+    opened = functools.cache(lambda: _open(member, array))
+
+    def column(field: str) -> Variable:
+        return Variable(array.shape, lambda slice_axis: field_of(opened(), field))
+
+    return {f"{name}/{field}": column(field) for field in array.dtype.names or ()}
 
 
 def _variables(path: Path) -> dict[str, Variable]:
@@ -61,9 +77,11 @@ def _variables(path: Path) -> dict[str, Variable]:
             if member.filename.endswith(".npy"):
                 with open_member(archive, file, member) as stream:
                     array = read_header(stream, path)
+                name = member.filename.removesuffix(".npy")
                 if array.dtype.kind in "biuf":
-                    load = functools.partial(_load, member, array)
-                    found[member.filename.removesuffix(".npy")] = Variable(array.shape, load)
+                    found[name] = Variable(array.shape, functools.partial(_load, member, array))
+                elif are_event_records(array.dtype):
+                    found |= _columns(name, member, array)
     return found
 
 

@@ -1,6 +1,5 @@
 """From what a user passes (a path, a number, an array) to a reading, an array or an image."""
 
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,9 +14,10 @@ from daskrecon.errors import InputError, warn
 from daskrecon.files import find_format, nifti, table, unreadable
 from daskrecon.files.angles import from_range
 from daskrecon.files.base import Format, NotAScanError, Reading, Window, frame_path
-from daskrecon.files.containers import pick, read_named
-from daskrecon.files.event_arrays import COLUMNS, EventArrays
+from daskrecon.files.containers import pick, read_event_columns, read_named
+from daskrecon.files.event_arrays import EventArrays
 from daskrecon.files.exposures import Exposures, LayerOptions
+from daskrecon.files.geometry_json import read_geometry_file
 from daskrecon.files.options import AXES, ScanOptions
 from daskrecon.files.pinholes import read_pinholes
 from daskrecon.geometry.base import Geometry
@@ -117,11 +117,10 @@ def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Readin
     if path.is_dir() and is_path(options.angles) and not is_range(options.angles):
         # The order of a folder's files is held against the angles.
         options = options.replace(angles=read_numbers(options.angles, "angle"))
-    if options.events and found and found.variables and options.dataset is None:
-        named = {name.strip("/"): each for name, each in found.variables(path).items()}
-        if named.keys() >= {*COLUMNS[:2]}:
-            columns = {name: each.load(0) for name, each in named.items()}
-            return Reading(found.name, events=EventArrays(columns))
+    if options.events and found and found.variables:
+        reading = read_event_columns(path, found.name, found.variables(path), options.dataset)
+        if reading:
+            return reading
     if found and found.read_scan:
         return found.read_scan(path, options)
     if found and found.variables:
@@ -308,10 +307,4 @@ def read_geometry(value: Any) -> dict[str, Any]:
         return value.to_json()
     if is_bare_name(value):
         return {"name": value}
-    try:
-        fields = json.loads(Location.of(value).read())
-        return {"name": "parallel", **fields}
-    except (OSError, ValueError, TypeError, RecursionError) as error:
-        raise InputError(
-            f"{value} should be a JSON file with a geometry's fields: {error}"
-        ) from None
+    return read_geometry_file(Location.of(value))

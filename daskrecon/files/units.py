@@ -10,6 +10,7 @@ _PREFIXES = {
     **dict.fromkeys(["m", "milli"], 1e-3),
     **dict.fromkeys(["u", "μ", "mu", "micro"], 1e-6),
     **dict.fromkeys(["n", "nano"], 1e-9),
+    **dict.fromkeys(["p", "pico"], 1e-12),
     "": 1.0,
 }
 _IN_MM = {"micron": 1e-3, "μ": 1e-3, "angstrom": 1e-7, "å": 1e-7, "inch": 25.4, "inche": 25.4}

@@ -217,3 +217,14 @@ def test_a_long_table_is_one_whole(tmp_path, end):
     (tmp_path / "a").write_bytes(end.join(lines).encode() + b"x")
     with pytest.raises(dr.InputError, match="column 2000 of line 7"):
         dr.open_scan(tmp_path / "a", angles="0:180")
+
+
+def test_singles_are_told_from_the_numbers_of_their_crystals(tmp_path):
+    (path := tmp_path / "singles.csv").write_text("rate,Crystal ID\n7.5,0\n9.5,1\n8.5,2\n")
+    assert read_list(path).tolist() == [7.5, 9.5, 8.5]
+    path.write_text("crystal,rate\n0,\n1,\n2,\n")
+    with pytest.raises(dr.InputError, match="one of them has no numbers"):
+        read_list(path)
+    path.write_text("crystal\n0\n1\n2\n")
+    with pytest.warns(dr.DataWarning, match="not a numbering"):
+        read_list(path)

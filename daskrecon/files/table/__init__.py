@@ -8,10 +8,10 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Format, Reading, first_bytes
-from daskrecon.files.event_arrays import COLUMNS, EventArrays
+from daskrecon.files.event_arrays import EventArrays
 from daskrecon.files.options import ScanOptions
-from daskrecon.files.table.columns import in_our_units, perhaps_index, role_of
-from daskrecon.files.table.events import read_events
+from daskrecon.files.table.columns import in_our_units, numbers_a_list, perhaps_index, role_of
+from daskrecon.files.table.events import crystal_columns, read_events
 from daskrecon.files.table.lines import is_row, without_comment
 from daskrecon.files.table.reading import Table, read_table
 from daskrecon.files.table.sinogram import read_sinogram
@@ -33,7 +33,7 @@ def read_list(path: Path, role: str | None = None) -> Array:
     if at is None:
         return in_our_units(table.values[0], table.names[0], role or role_of(table.names[0]))
     name = table.names[at] if table.names else ""
-    if role_of(name) == "index":
+    if numbers_a_list(name):
         warn(f"the only column of {path} is named {name!r:.30}; check that it is not a numbering")
     return in_our_units(table.values[:, at], name, role or role_of(name))
 
@@ -44,7 +44,7 @@ def _listed_column(path: Path, table: Table, role: str | None) -> int | None:
     roles = [role_of(name) for name in table.names] or [None] * width
     if len(values) == 1 and len(set(roles)) == 1:
         return None
-    numbering = [at for at in range(width) if roles[at] == "index" and width > 1]
+    numbering = [at for at, name in enumerate(table.names) if numbers_a_list(name) and width > 1]
     wanted = [at for at in range(width) if roles[at] in ([role] if role else _LISTED)]
     if not numbering and width == 2 and roles[0] is None and len(values) > 2:
         numbering = [0] * bool(values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all())
@@ -63,18 +63,23 @@ def _listed_column(path: Path, table: Table, role: str | None) -> int | None:
         )
     if any((np.diff(values[:, at]) <= 0).any() for at in numbering):
         raise InputError(
-            f"the lines of {path} should be in the order of the views, but their numbers do not "
-            "rise; sort them as the views lie in the scan, and remove that column"
+            f"the lines of {path} should be in the order of the views or crystals, but their "
+            "numbers do not rise; sort them as they lie in the scan, and remove that column"
         )
     return found[0]
 
 
-def _read_scan(path: Path, options: ScanOptions) -> Reading:
+def _opened(path: Path) -> tuple[Reading, Table]:
     reading, table = Reading("text", axes_known=False), read_table(path)
     if table.titles:
         reading.assumed.append(f"lines of text above the numbers are passed over: {table.titles}")
     for doubt in table.doubts:
         warn(doubt)
+    return reading, table
+
+
+def _read_scan(path: Path, options: ScanOptions) -> Reading:
+    reading, table = _opened(path)
     if options.events:
         reading.counts = read_events(path, table, reading)
     else:
@@ -83,19 +88,10 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
 
 
 def read_crystal_events(path: Path) -> Reading:
-    """For a cylinder or a table of crystals, where no column may be passed over."""
-    table = read_table(path)
-    for doubt in table.doubts:
-        warn(doubt)
-    names, values = [name.lower() for name in table.names], table.values
-    is_bare_pair = len(names) == 2 and not {*names} & {*COLUMNS} and not any(map(role_of, names))
-    if not names or is_bare_pair:
-        return Reading("text", events=EventArrays(values))
-    if len({*names}) < len(names):
-        raise InputError(
-            f"the columns of {path} should each have a name of their own: {names!s:.80}"
-        )
-    return Reading("text", events=EventArrays(dict(zip(names, values.T, strict=True))))
+    """For a cylinder or a table of crystals."""
+    reading, table = _opened(path)
+    reading.events = EventArrays(crystal_columns(path, table))
+    return reading
 
 
 def _read_image(path: Path) -> Array:

@@ -19,6 +19,7 @@ _ROLES = {
 }
 # These may be any column's names, as in an alphabet, so its values must bear them out.
 _PERHAPS_INDEX = re.compile(r"|#|n|no\.?|nr\.?|i")
+_CRYSTAL = re.compile(r"(crystal|detector) ?(no\.?|nr\.?|number|index|id|#)?")
 BIN_NUMBERS = "bin", "pixel", "channel"  # as a whole name, of a column that goes in even steps
 _MM = {"mm": 1, "cm": 10, "m": 1000}
 
@@ -33,6 +34,11 @@ def role_of(name: str) -> str | None:
 
 def perhaps_index(name: str) -> bool:
     return bool(_PERHAPS_INDEX.fullmatch(name))
+
+
+def numbers_a_list(name: str) -> bool:
+    """Beside one column of values, crystals are a numbering too, as they are of singles."""
+    return role_of(name) == "index" or bool(_CRYSTAL.fullmatch(_words(name)))
 
 
 def stem(name: str) -> str:

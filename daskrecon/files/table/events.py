@@ -1,4 +1,4 @@
-"""A table as a list of events: which columns are the detectors, and which is the slice."""
+"""A table as a list of events: which columns are the detectors, and what the others are."""
 
 import re
 from pathlib import Path
@@ -6,10 +6,14 @@ from pathlib import Path
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
+from daskrecon.files.event_arrays import COLUMNS
 from daskrecon.files.table.columns import perhaps_index, role_of, stem
 from daskrecon.files.table.reading import Table, even_step
+from daskrecon.files.units import is_stated, seconds
 
 _DETECTOR = re.compile(r"det|crystal|first|second|^(d|id)$")
+_WITH_UNITS = re.compile(rf"({'|'.join(COLUMNS)})(?:[\s_(\[](.*))?")
+_IN_SECONDS = {"tof": 1e-12, "time": 1.0}
 _ADVICE = "name the columns 'detector 1', 'detector 2' and, if there is one, 'slice'"
 
 
@@ -49,3 +53,32 @@ def read_events(path: Path, table: Table, reading: Reading) -> Array:
     if unused := [n for at, n in enumerate(names) if at not in used and roles[at] != "index"]:
         reading.conflict(f"the columns {unused!s:.80} of {path} are not used: every event counts")
     return values if used == list(range(len(names))) else values[:, used]
+
+
+def crystal_columns(path: Path, table: Table) -> Array | dict[str, Array]:
+    """For `EventArrays`. No column is passed over, except one that numbers the events."""
+    names = table.names
+    is_known = any(_WITH_UNITS.fullmatch(name) or role_of(name) for name in names)
+    if not names or (len(names) == 2 and not is_known):
+        return table.values
+    columns = [
+        _in_event_units(name, values)
+        for name, values in zip(names, table.values.T, strict=True)
+        if name and role_of(name) != "index"
+    ]
+    if len(dict(columns)) < len(columns):
+        raise InputError(
+            f"the columns of {path} should each have a name of their own: {names!s:.80}"
+        )
+    return dict(columns)
+
+
+def _in_event_units(name: str, values: Array) -> tuple[str, Array]:
+    """A name with units that are not understood stays as it is, and is then refused."""
+    if found := _WITH_UNITS.fullmatch(name):
+        column, units = found[1], found[2] or ""
+        if not is_stated(units):
+            return column, values
+        if column in _IN_SECONDS and (factor := seconds(units)):
+            return column, values * (factor / _IN_SECONDS[column])
+    return name, values

@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.table.cells import each_row, find_separator, not_a_number, read_numbers, split
-from daskrecon.files.table.columns import role_of
+from daskrecon.files.table.columns import numbers_a_list, role_of
 from daskrecon.files.table.lines import Lines, Rows, Title, read_lines
 from daskrecon.files.text import as_float
 
@@ -21,7 +21,9 @@ _DAMAGED = re.compile(
     r"|[(<>~]?[+-]?\d[\d.,]*[a-z?*)]?[\d.]*",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[]?(|deg(rees?)?|rad(ians?)?|mm|cm|m|s|sec|counts?|cts|cps|°|-)[)\]]?")
+_UNIT = re.compile(
+    r"[(\[]?(|deg(rees?)?|rad(ians?)?|mm|cm|m|[mμunp]?s|sec|counts?|cts|cps|°|-)[)\]]?"
+)
 
 
 class Table(NamedTuple):
@@ -147,7 +149,7 @@ def _check_none_is_empty(
 ) -> None:
     # Above a list, two names are usually a title with a comma in it.
     pair = re.split(r"[,;|\t]", title.text.lower())
-    only_numbering = width == 1 and len(pair) == 2 and pair[1] and role_of(pair[0]) == "index"
+    only_numbering = width == 1 and len(pair) == 2 and pair[1] and numbers_a_list(pair[0])
     if only_numbering or (separator != " " and len(names) == width + 1 > 2):
         raise InputError(
             f"{path} names {width + 1} columns, but one of them has no numbers; fill it, or remove "

@@ -1,8 +1,12 @@
 # Each target does all its own set-up, in .venv. `make demo PYTHON=python3.13` picks the Python.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
+LOWEST_PYTHON ?= 3.11
+LOWEST_EXTRAS ?= test,codecs,torch
+LOWEST_TESTS ?= tests
 
-.PHONY: demo test cluster-tests notebooks lint docs pictures benchmarks
+.PHONY: demo test cluster-tests notebooks lowest lint docs pictures benchmarks
 
 demo: .venv/.installed
 	$(BIN)/daskrecon demo
@@ -16,6 +20,13 @@ cluster-tests: .venv/.installed-test
 
 notebooks: .venv/.installed-test
 	$(BIN)/pytest --numprocesses 2 tests/test_notebooks.py
+
+# Every dependency and extra at its lower bound. Old releases have no wheels for a new Python.
+lowest: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(LOWEST_PYTHON) $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[$(LOWEST_EXTRAS)]'
+	DASKRECON_CACHE=$(abspath $(LOWEST))/cache $(LOWEST)/bin/pytest --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict

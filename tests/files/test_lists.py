@@ -220,7 +220,7 @@ def test_crystals_beyond_the_scanner_are_refused(tmp_path):
 
 
 def test_arrays_come_from_any_container_and_long_ones_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr(npz, "_LONG_LIST", 0)
+    monkeypatch.setattr(npz, "LARGEST_AXIS", 0)
     monkeypatch.setattr(event_arrays, "_AT_ONCE", 1000)
     np.savez(tmp_path / "a.npz", **events())
     np.save(tmp_path / "a.npy", np.column_stack([*events().values()]))

@@ -92,6 +92,7 @@ def test_a_plan_does_not_build_a_large_matrix():
     assert many.disk > 100 * few.disk
 
 
+@pytest.mark.slow
 def test_randoms_are_not_fitted_for_a_huge_ring():
     ring = dr.DetectorCylinder(detectors=8192, rings=1, radius=900, ring_spacing=4, bins=16)
     events = {"first": [0, 1], "second": [4096, 4097], "delayed": [0, 1]}

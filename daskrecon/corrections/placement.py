@@ -60,10 +60,6 @@ class PlacedImage:
     in_scanner: Placement | None = None
 
 
-class NamedMasks(dict[str, PlacedImage]):
-    """The regions of a file."""
-
-
 class OutsideError(InputError):
     """An image lies wholly beside the grid."""
 

@@ -59,7 +59,9 @@ def _open(path: Path, *, events: bool = False) -> RawArray:
 def _read_scan(path: Path, options: ScanOptions) -> Reading:
     array = _open(path, events=bool(options.events))
     if names := array.dtype.names:
-        return Reading("NumPy", events=EventArrays({name: field_of(array, name) for name in names}))
+        return Reading(
+            "NumPy", events=[EventArrays({name: field_of(array, name) for name in names})]
+        )
     if options.events:
         counts = in_slabs(array, array.shape, array.dtype)
     else:

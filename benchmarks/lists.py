@@ -19,9 +19,9 @@ import daskrecon as dr
 from daskrecon.arrays import volume_to_lanes
 from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.petlink import read_petlink
-from daskrecon.files.options import ScanOptions
 from daskrecon.geometry.base import FWHM_PER_SIGMA
 from daskrecon.models.assembly import Assembly
+from daskrecon.opening.options import ScanOptions
 from daskrecon.plans.event_models import EventModels
 from daskrecon.scanners.pairs.events import Remarks
 from daskrecon.scanners.pairs.geometry import MM_PER_PS
@@ -106,7 +106,7 @@ def _siemens_list(folder, count):
 
 def reading(folder, count=40_000_000):
     path, geometry = _siemens_list(folder, count), PRESET("mmr", span=1)
-    source = read_petlink(Header(path), ScanOptions()).events
+    source = read_petlink(Header(path), ScanOptions()).events[0]
     read = race({"read": lambda: sum(1 for _ in source.batches(geometry, Remarks()))}, 2)["read"]
     whole = seconds(lambda: dr.open_scan(path, sort_into=folder, randoms="none"))
     for label, took, target in ("decoded", read, 1), ("decoded, sorted and stored", whole, None):

@@ -37,12 +37,12 @@ from .scanners.crystals.geometry import CrystalTable as CrystalTable
 from .scanners.custom.geometry import CustomGeometry as CustomGeometry
 from .scanners.cylinder.geometry import DetectorCylinder as DetectorCylinder
 from .scanners.fan.geometry import FanBeam as FanBeam
-from .scanners.flight.geometry import TimeOfFlight as TimeOfFlight
 from .scanners.line_sources.geometry import LineSources as LineSources
 from .scanners.parallel.collimator import PSF as PSF
 from .scanners.parallel.geometry import ParallelBeam as ParallelBeam
 from .scanners.pinhole.geometry import Pinhole as Pinhole
 from .scanners.ring.geometry import DetectorRing as DetectorRing
+from .scanners.tof.geometry import TimeOfFlight as TimeOfFlight
 from .service.handle import Job as Job
 from .service.handle import get_job as get_job
 from .service.handle import list_jobs as list_jobs

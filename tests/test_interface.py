@@ -13,8 +13,8 @@ import typer
 import daskrecon as dr
 from daskrecon.analysis.intensity import Intensity
 from daskrecon.cli import app
-from daskrecon.files.options import ScanOptions
 from daskrecon.jobs.estimate_beta import BetaEstimate
+from daskrecon.opening.options import ScanOptions
 from daskrecon.plans.options import Running
 from daskrecon.simulate.scans import Simulation
 from daskrecon.specs import Spec

@@ -146,6 +146,7 @@ def test_gates_own_list_comes_out_where_its_sources_were(scans, run, tmp_path):
         tree = file.mktree("tree", {name: each.dtype for name, each in fields.items()})
         tree.extend({name: each[kept] for name, each in fields.items()})
     values, places, _ = reconstructed(tmp_path / "end.root")
+    values = values * (values > values.max() / 4)  # scatter would pull the centroid to the axis
     np.testing.assert_allclose(np.tensordot(values, places, 3) / values.sum(), (0, -20, 20), atol=2)
 
 

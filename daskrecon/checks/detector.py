@@ -7,7 +7,6 @@ import numpy as np
 from daskrecon.arrays import Array, divide
 from daskrecon.checks.finding import Finding, named
 from daskrecon.checks.sample import Sample
-from daskrecon.scanners.ring.geometry import DetectorRing
 
 Outcome = tuple[list[Finding], Sample]
 
@@ -225,12 +224,12 @@ def blank_rows(sample: Sample) -> Outcome:
 
 def dead_detectors(sample: Sample) -> Outcome:
     """Of a ring: the fans of neighboring detectors see nearly the same."""
-    ring, cells = sample.geometry, sample.sinogram
-    if not isinstance(ring, DetectorRing):
+    detectors, cells = sample.geometry.lor_detectors, sample.sinogram
+    if detectors is None:
         return [], sample
-    pairs = ring.tubes.pairs[sample.views]
+    pairs = detectors[sample.views]
     counts, exposure = (
-        np.bincount(pairs.ravel(), np.repeat(each.ravel(), 2), ring.detectors)
+        np.bincount(pairs.ravel(), np.repeat(each.ravel(), 2))
         for each in (cells.counts, cells.exposure)
     )
     measured = np.flatnonzero(exposure > 0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.checks import detector, extent
+from daskrecon.checks import detector, truncation
 from daskrecon.checks.conjugates import twin_findings
 from daskrecon.checks.explanations import CAUSES, best_explanation
 from daskrecon.checks.explanations.coarse import Coarse
@@ -11,32 +11,28 @@ from daskrecon.checks.finding import Finding
 from daskrecon.checks.kinds import other_kind
 from daskrecon.checks.order import find_jumps, out_of_order
 from daskrecon.checks.registration import body_of, outside_the_map
+from daskrecon.checks.ring_artifacts import stripes
 from daskrecon.checks.sample import Sample
-from daskrecon.checks.stripes import stripes
 from daskrecon.checks.turns import too_narrow
 from daskrecon.geometry.base import Geometry
 from daskrecon.scanners.converging.geometry import Converging
-from daskrecon.scanners.flight.geometry import TimeOfFlight
-from daskrecon.scanners.parallel.geometry import ParallelBeam
-from daskrecon.scanners.ring.geometry import DetectorRing
 
 # With fewer, the views say next to nothing about one another.
 _LEAST_VIEWS, _LEAST_BINS = 16, 20
 # Explanations stand if they leave less than this share of the jumps between views.
 _JUMPS_LEFT = 0.3
-_STRIPS = ParallelBeam, TimeOfFlight
 
 
 def looked_for(geometry: Geometry, mapped: bool) -> str:
-    if isinstance(geometry, Converging):
+    if geometry.fan_width:
         return (
             "the kind of counts and the detector; the axis and the sense of turning, if some lines "
             "are measured twice; and the grid"
         )
-    if not isinstance(geometry, _STRIPS):
-        detectors = ", dead detectors" * isinstance(geometry, DetectorRing)
+    if not geometry.is_parallel:
+        detectors = ", dead detectors" * (geometry.lor_detectors is not None)
         return f"empty views{detectors} and blank rows alone, for a {geometry.name} scanner"
-    if geometry.sinogram_shape[0] < _LEAST_VIEWS or geometry.bins < _LEAST_BINS:
+    if geometry.sinogram_shape[0] < _LEAST_VIEWS or geometry.sinogram_shape[1] < _LEAST_BINS:
         between = "(too few views or bins for the axis, the angles and movement)"
     else:
         between = "the axis, the angles, movement,"
@@ -53,7 +49,7 @@ def examine(
         return []
     if by_geometry and isinstance(sample.geometry, Converging):
         return _examine_converging(sample, sample.geometry)
-    strips = by_geometry and isinstance(sample.geometry, _STRIPS)
+    strips = by_geometry and sample.geometry.is_parallel
     if strips and (first := other_kind(sample) or too_narrow(sample.angles)):
         return [first]
     findings: list[Finding] = []
@@ -68,10 +64,10 @@ def examine(
     findings += found
     if {"angles", "order"} & {each.cause for each in found}:
         return findings + rings
-    shadows = extent.Shadows(sample)
+    shadows = truncation.Shadows(sample)
     if mu_map is not None and not any(each.cause == "motion" for each in found):
         findings += filter(None, [outside_the_map(shadows, body_of(mu_map), origin)])
-    cut_off = extent.beyond_grid(shadows), extent.beyond_detector(shadows)
+    cut_off = truncation.beyond_grid(shadows), truncation.beyond_detector(shadows)
     return findings + list(filter(None, cut_off))[-1:] + rings
 
 
@@ -89,8 +85,10 @@ def _examine_converging(sample: Sample, geometry: Converging) -> list[Finding]:
     if _can_compare(sample) and has_twins(geometry):
         findings += twin_findings(sample, geometry)
     if not findings and not is_pinhole:
-        shadows = extent.Shadows(sample)
-        findings += filter(None, [extent.beyond_detector(shadows) or extent.beyond_grid(shadows)])
+        shadows = truncation.Shadows(sample)
+        findings += filter(
+            None, [truncation.beyond_detector(shadows) or truncation.beyond_grid(shadows)]
+        )
     return findings + stripes(sample)
 
 

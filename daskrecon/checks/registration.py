@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from daskrecon.arrays import Array, divide
-from daskrecon.checks.extent import Shadows
 from daskrecon.checks.finding import Finding
+from daskrecon.checks.truncation import Shadows
 
 # Of the body's typical attenuation. Lung is less, but lies within the body.
 _BODY = 0.3

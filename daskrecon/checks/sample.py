@@ -9,8 +9,6 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.rotating import Rotating
-from daskrecon.scanners.parallel.geometry import ParallelBeam
 
 # Enough to place a map along the axis to within a few percent of the scan's length.
 _MOST_BANDS = 24
@@ -177,8 +175,8 @@ class Sample:
             views,
             rows,
             starts,
-            np.array(geometry.angles)[views] if isinstance(geometry, Rotating) else np.zeros(0),
-            geometry.axis_bin if isinstance(geometry, Rotating) else (shape[2] - 1) / 2,
+            np.array(geometry.rotation.angles)[views] if geometry.rotation else np.zeros(0),
+            geometry.rotation.axis_bin if geometry.rotation else (shape[2] - 1) / 2,
             range(shape[2]),
             scale,
             all((view == np.rint(view)).all() for view in layers["counts"][:: 1 + len(views) // 8]),
@@ -195,8 +193,7 @@ class Sample:
     @property
     def is_camera(self) -> bool:
         """Whether attenuation may act on the way to one side alone."""
-        geometry = self.geometry
-        spect = isinstance(geometry, ParallelBeam) and geometry.modality == "spect"
+        spect = self.geometry.is_parallel and not self.geometry.is_pet
         return spect and self.kind == "emission"
 
     def replace(self, **changes: Any) -> Self:

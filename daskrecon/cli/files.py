@@ -43,7 +43,7 @@ def convert(
     ] = None,
     correction: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Only 3-D PET's normalization, randoms or scatter."),
+        typer.Option(metavar="NAME", help="Only this correction, such as randoms or scatter."),
     ] = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -66,7 +66,7 @@ def convert(
         else:
             scan = dr.open_scan(source, **scan_flags)
             protect_inputs(scan.inputs, out)
-            if scan.wants_scatter and correction in (None, "scatter"):
+            if scan.facts.scatter and correction in (None, "scatter"):
                 scan = dr.simulate_scatter(scan)
             for note in () if quiet else scan.notes:
                 tell("note", note)

@@ -36,9 +36,12 @@ METHOD = (
     Flag("curvature", str, "psca: optimal or precomputed.", "NAME"),
     Flag("initial", str, "EM: start from a flat image or from FBP.", "flat|fbp"),
     Flag("shrinkage", str, "EM: peng, clevenson-zidek or tsui-press.", "NAME"),
-    Flag("sieve", float, "EM: build slices from Gaussians this wide.", "FWHM"),
+    Flag("sieve", float, "Emission: build slices from Gaussians this wide.", "FWHM"),
     Flag(
-        "kernel", float, "EM: build it from Gaussians that stop at the edges of --anatomy.", "FWHM"
+        "kernel",
+        float,
+        "Emission: build it from Gaussians that stop at the edges of --anatomy.",
+        "FWHM",
     ),
     Flag("kernel_contrast", float, "The step in --anatomy at which they begin to.", "VALUE"),
     Flag("keep", str, "Also keep the images of these iterations.", "A,B,..."),

@@ -1,6 +1,9 @@
 """The flags that describe a scan: the options of `open_scan`."""
 
 from daskrecon.cli.flag import Flag
+from daskrecon.opening.corrections import OPTIONS
+
+_NUMBERS = "number", "positive", "non-negative"
 
 SCAN = (
     Flag(
@@ -41,18 +44,9 @@ MODEL = (
     Flag("efficiency", str, "Of each bin; zero leaves the bin out.", "FILE|NUMBER"),
     Flag("blank", str, "The counts with no object; makes it a transmission scan.", "FILE|NUMBER"),
     Flag("dark", str, "The counts with no beam.", "FILE|NUMBER"),
-    Flag("transmission", str, "PET: divided by --blank, gives the attenuation factors.", "FILE"),
-    Flag("transmission_fwhm", float, "Smoothing of those two; two bins by default.", "MM"),
-    Flag("mu_map", str, "Attenuation per cm, or a CT series.", "FILE"),
+    Flag("mu_map", str, "Attenuation per cm, or a CT series; or one for each frame.", "FILE"),
     Flag("mu_units", str, "per-cm, per-mm, per-bin, or hu with --energy.", "UNITS"),
     Flag("energy", float, "Of the photons, to convert CT numbers.", "KEV"),
-    Flag("mu_outline", float, "Fill the body's outline with this attenuation.", "PER_CM"),
-    Flag(
-        "outline_threshold",
-        float,
-        "Of the typical value, for the outline; 0.5 by default.",
-        "SHARE",
-    ),
     Flag("radius", str, "From the axis to the collimator: mm, or a file of them.", "MM|FILE"),
     Flag(
         "psf",
@@ -63,18 +57,7 @@ MODEL = (
     Flag("collimator", str, "Hole diameter, hole length and intrinsic FWHM in mm.", "D,L,FWHM"),
     Flag("axial_blur", bool, "Let the collimator blur between slices too (the default)."),
     Flag("psf_fwhm", float, "Fully 3-D PET: the resolution to model.", "MM"),
-    Flag("scatter", str, "From 2 or 3 energy windows; in PET, simulated.", "dew|tew|sss"),
-    Flag("energy_window", str, "For sss; by default the file's, or 425,650.", "LOW_KEV,HIGH_KEV"),
-    Flag("energy_resolution", float, "For sss: FWHM over 511 keV, such as 0.145.", "SHARE"),
-    Flag("norm", str, "3-D PET: the mMR's components, or a sinogram of corrections.", "FILE"),
-    Flag("randoms", str, "From a list's delayed events or singles, or not.", "auto|none"),
-    Flag("singles", str, "Each crystal's counts a second, for the randoms.", "FILE"),
-    Flag("coincidence_window", float, "The whole of it, for --singles.", "NS"),
-    Flag("lower_window", str, "Below the photopeak; by default the file's own.", "FILE|N"),
-    Flag("upper_window", str, "Above the photopeak.", "FILE|N"),
-    Flag("window_widths", str, "In keV, if the files do not say.", "PEAK,LOWER[,UPPER]"),
-    Flag("scatter_factor", float, "For dew; by default from the widths, or else 0.5.", "K"),
-    Flag("scatter_fwhm", float, "Smoothing of the estimate; 20 by default.", "MM"),
+    *(Flag(o.name, float if o.accepts in _NUMBERS else str, o.help, o.metavar) for o in OPTIONS),
     Flag("calibration", float, "Bq for one count in one view; gives an image in Bq/mL.", "BQ"),
     Flag("half_life", float, "With --duration, corrects for decay during the scan.", "SECONDS"),
     Flag("duration", float, "Of the scan.", "SECONDS"),

@@ -33,7 +33,7 @@ class Proof(Protocol):
 
 
 @dataclass
-class Pulse:
+class Heartbeat:
     job: str
     remote: bool
     proof: Proof | None
@@ -84,7 +84,7 @@ def _hear(event: tuple[float, Any]) -> None:
 @contextlib.contextmanager
 def listen(
     runner: Runner, proof: Proof | None, on_progress: Callable[[float], None]
-) -> Iterator[Pulse]:
+) -> Iterator[Heartbeat]:
     """`on_progress` gets what has been added."""
     job, lock, parts = uuid.uuid4().hex, threading.Lock(), dict[str, float]()
 
@@ -100,6 +100,6 @@ def listen(
             runner.client.subscribe_topic(_TOPIC, _hear)
             _subscribed.add(runner.client)
         seconds = _REPORT_SECONDS + _REPORT_SECONDS_A_CORE * runner.cores
-        yield Pulse(job, runner.remote, proof, seconds)
+        yield Heartbeat(job, runner.remote, proof, seconds)
     finally:
         del _listeners[job]

@@ -19,12 +19,12 @@ from typing import Any
 from daskrecon.cluster.roster import Roster
 from daskrecon.cluster.runner import (
     STOPPED,
-    Blame,
     Call,
     DisturbedError,
     Handle,
     Piece,
     PoisonError,
+    RetryCount,
     Runner,
     same,
 )
@@ -73,7 +73,7 @@ class Shared:
 @dataclass
 class _Attempt:
     piece: Piece
-    blame: Blame = field(default_factory=Blame)
+    retries: RetryCount = field(default_factory=RetryCount)
     future: Any = None
     inputs: Sequence[Any] = ()
     sent_to: Sequence[str] = ()
@@ -183,7 +183,7 @@ class ClusterRunner(Runner):
             deaths = 0
         elif error is None or error.task == key:
             deaths = sum(started == key for _, started in self.client.get_events(STARTS))
-        attempt.blame.add(deaths, piece.saved and piece.saved(), f"one task, {piece.name},")
+        attempt.retries.add(deaths, piece.saved and piece.saved(), f"one task, {piece.name},")
         attempt.is_suspect = True
         return attempt
 

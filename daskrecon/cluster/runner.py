@@ -44,7 +44,7 @@ class PoisonError(JobError):
     """Some work keeps ending its workers."""
 
 
-class Blame:
+class RetryCount:
     """Counts the workers that have died under some work since it last got any further."""
 
     def __init__(self) -> None:

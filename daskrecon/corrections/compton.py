@@ -7,7 +7,7 @@ import scipy
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.base import FWHM_PER_SIGMA
-from daskrecon.models.facts import EnergyWindow
+from daskrecon.models.metadata import EnergyWindow
 
 _COSINES = 4001
 # Of the greatest chance: angles that are accepted more seldom are skipped.

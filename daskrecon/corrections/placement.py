@@ -16,7 +16,6 @@ from daskrecon.geometry.patient import (
     matrix_of,
     nearest_axes,
 )
-from daskrecon.geometry.rotating import Rotating
 
 # Swaps DICOM's patient axes (left, posterior, superior) with NIfTI's (right, anterior, superior).
 LPS_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -124,10 +123,10 @@ def scanner_for(position: PatientPosition, middle: Any) -> Scanner:
 def _position_by_views(geometry: Geometry) -> PatientPosition:
     """How the patient lay, if these are a STIR sinogram's views: they were turned to match."""
     # STIR's axis is never left to the default, and its views are an even half turn.
-    if not isinstance(geometry, Rotating) or geometry.center is None or len(geometry.angles) < 2:
+    if not (rotation := geometry.rotation) or rotation.center is None or len(rotation.angles) < 2:
         return PatientPosition()
-    first, steps = geometry.angles[0], np.diff(geometry.angles)
-    if not np.allclose(np.abs(steps), 180 / len(geometry.angles)):
+    first, steps = rotation.angles[0], np.diff(rotation.angles)
+    if not np.allclose(np.abs(steps), 180 / len(rotation.angles)):
         return PatientPosition()
     if abs((first + 90) % 180 - 90) > _MOST_VIEW_OFFSET:
         return PatientPosition()

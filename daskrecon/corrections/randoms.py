@@ -1,16 +1,22 @@
 """Random coincidences, as the product of a factor for each of the two crystals."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from daskrecon.arrays import Array, divide
+from daskrecon.errors import InputError
+from daskrecon.models.clock import Clock, Interval
+from daskrecon.scanners.pairs.events import Offsets, Singles
+from daskrecon.scanners.pairs.geometry import MM_PER_PS
 
 # Of the fan sums: far less than their noise.
 _SETTLED = 1e-4
 _MOST_ROUNDS = 50
 _EVENTS_A_TERM = 50
+_SAME_WINDOW = 0.01
 
 
 def fan_sums(delayed: Iterable[Array], crystals: int) -> Array:
@@ -54,9 +60,48 @@ def _steadied(fans: Array, expected: Array) -> Array:
     return steadied * divide(fans.sum(), steadied.sum())
 
 
-def singles_factors(rates: Array, window: float, seconds: float, half_life: float | None) -> Array:
-    """From each crystal's mean singles a second, and the whole coincidence window in ns."""
-    # Randoms follow the square of a rate that falls, whose mean is more than the mean's square.
-    decays = math.log(2) * seconds / half_life if half_life else 0.0
-    gain = decays / 2 / math.tanh(decays / 2) if decays else 1.0
-    return rates * math.sqrt(window * 1e-9 * seconds * gain)
+def singles_factors(
+    singles: Sequence[Singles], window: float, interval: Interval, half_life: float | None
+) -> Array:
+    """Of the randoms within `interval`, for the whole coincidence window in ns."""
+    clock, (start, stop) = (
+        Clock(reference=interval.start or 0),
+        (interval.start or 0, interval.stop),
+    )
+    counts, squares, covered = np.zeros(len(singles[0][2])), 0.0, 0.0
+    for first, last, rates in singles:
+        if (seconds := min(last, stop) - max(first, start)) > 0:
+            shared = Interval(start=max(first, start), duration=seconds)
+            level = clock.remaining(Interval(start=first, duration=last - first), half_life)
+            counts += rates * (seconds * clock.remaining(shared, half_life) / level)
+            # Randoms follow the square of the rate, which decays twice as fast.
+            falling = clock.remaining(shared, half_life and half_life / 2)
+            squares, covered = (
+                squares + seconds * falling * (rates.sum() / level) ** 2,
+                covered + seconds,
+            )
+    if not covered:
+        raise InputError(
+            f"the singles should cover {start:g} to {stop:g} s, but end at {singles[-1][1]:g}; "
+            "pass --randoms none, or another --time-range"
+        )
+    squares *= max(1, (stop - start) / covered)
+    return counts / (counts.sum() or 1) * math.sqrt(window * 1e-9 * squares)
+
+
+def time_shares(geometry: Any, window: float | None, offsets: Offsets) -> Array:
+    """Each time bin's share of the randoms, which are even over the coincidence window; or one
+    share for all. A `window` in ns that is not stated follows from the events' `offsets`."""
+    if not geometry.time_bins:
+        return np.ones(1)
+    edges = geometry.time_edges
+    span = edges[-1] - edges[0]
+    width, doubt = (
+        (1000 * MM_PER_PS * window, 0.0) if window else offsets.window(span / geometry.time_bins)
+    )
+    if not width or abs(width - span) <= max(doubt, _SAME_WINDOW * span):
+        return np.full(1, 1 / geometry.time_bins)
+    if geometry.keeps_all_times:
+        edges[0], edges[-1] = -np.inf, np.inf
+    shares = np.diff(edges.clip(-width / 2, width / 2)) / width
+    return shares[:1] if np.allclose(shares, shares[0]) else shares

@@ -13,8 +13,8 @@ import scipy
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.corrections.compton import angle_table
 from daskrecon.geometry.base import FWHM_PER_SIGMA
-from daskrecon.kernels.single_scatter import FIELDS, sum_pairs, trace_legs
-from daskrecon.models.facts import EnergyWindow
+from daskrecon.kernels.pet.single_scatter import FIELDS, sum_pairs, trace_legs
+from daskrecon.models.metadata import EnergyWindow
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.lines import mean_ends, row_depths
 

@@ -21,9 +21,9 @@ class Scale(NamedTuple):
     error: float  # of the whole, from the tails' noise alone
 
 
-def tails_of(survival: Array) -> Array:
+def tails_of(attenuation_factors: Array) -> Array:
     """(view, row, bin). It leaves a bin's margin, for the blur and for the skin."""
-    return ~scipy.ndimage.maximum_filter1d(survival < _BESIDE, 3, axis=2)
+    return ~scipy.ndimage.maximum_filter1d(attenuation_factors < _BESIDE, 3, axis=2)
 
 
 def fit_scale(counts: Array, background: Array, simulated: Array) -> Scale:

@@ -3,21 +3,20 @@
 from typing import Any
 
 from daskrecon.arrays import divide, plain
-from daskrecon.data.fitting import fit_sinogram
+from daskrecon.data.shapes import fit_sinogram
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import computed
-from daskrecon.scanners.line_sources.geometry import LineSources
 
 
 def has_sources(geometry: Geometry) -> bool:
-    return geometry.sources > 1 or isinstance(geometry, LineSources)
+    return geometry.sources > 1 or geometry.source_profile is not None
 
 
 def fit_blanks(blank: Any, geometry: Geometry, slices: int) -> Any:
     """(view, slice, bin, source), where the first two may have length one."""
     views, bins = geometry.sinogram_shape
-    full = views, slices, bins, geometry.sources
+    full, profile = (views, slices, bins, geometry.sources), geometry.source_profile
     if blank.shape == full[2:] or blank.ndim == 4:
         blank = blank.reshape((1, 1, *full[2:])) if blank.ndim == 2 else blank
         if blank.shape[2:] != full[2:] or any(
@@ -26,17 +25,16 @@ def fit_blanks(blank: Any, geometry: Geometry, slices: int) -> Any:
             raise InputError(
                 f"blanks by source should have shape {full} or {full[2:]}, but have {blank.shape}"
             )
-        if isinstance(geometry, LineSources) and computed((blank * (geometry.profile == 0)).any()):
+        if profile is not None and computed((blank * (profile == 0)).any()):
             raise InputError(
                 "a blank has counts in a bin that its source does not light; widen the geometry's "
                 "collimation to cover it"
             )
         return blank
-    if not isinstance(geometry, LineSources):
+    if profile is None:
         raise InputError(
             f"each of the {geometry.sources} sources needs its own blank, in shape {full} or "
             f"{full[2:]}, but the blank has shape {blank.shape}"
         )
-    profile = geometry.profile
     shares = profile if blank.ndim == 0 else divide(profile, profile.sum(axis=1, keepdims=True))
     return fit_sinogram(blank, "blank", full[:3], False)[..., None] * plain(shares)

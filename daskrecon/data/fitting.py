@@ -1,76 +1,150 @@
 """How the arrays that a user gives are made to fit a scan."""
 
-from typing import Any
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
+from daskrecon.corrections.attenuation import MuUnits, to_per_cm
+from daskrecon.corrections.placement import (
+    Scanner,
+    ScannerOrigin,
+    as_placed,
+    in_patient,
+    likely_scanner,
+    resample,
+    scanner_for,
+)
+from daskrecon.data.blanks import fit_blanks, has_sources
+from daskrecon.data.frames import Stack, by_frame
+from daskrecon.data.masks import masks_of
+from daskrecon.data.measurement import ROLES
+from daskrecon.data.shapes import fit_image, fit_sinogram
 from daskrecon.errors import InputError
-from daskrecon.geometry.base import Geometry
-from daskrecon.lazy.windows import scaled
+from daskrecon.lazy.arrays import as_array, part_of
+from daskrecon.models.layers import LAYERS
+
+if TYPE_CHECKING:
+    from daskrecon.data.scan import Scan
+
+AnyScan = TypeVar("AnyScan", bound="Scan")
 
 
-def fit_counts(counts: Any, geometry: Geometry) -> tuple[Any, bool]:
-    """The counts with a slice axis, and whether they came without one."""
-    views, bins, *rest = geometry.sinogram_shape
-    if (extent := geometry.extent) is not None:
-        if counts.shape != (expected := (views, extent.rows, bins, *rest)):
-            raise InputError(
-                f"counts should be (view, row, bin{', time' * bool(rest)}) = {expected} for this "
-                f"{geometry.name} geometry, but are {counts.shape}; correct the geometry, or "
-                "the order of the axes"
+def with_layer(scan: AnyScan, name: str, values: Any) -> AnyScan:
+    """An efficiency or a background takes the place of all the terms in that role."""
+    if name == "rois":
+        masks = masks_of(values, scan, lambda mask: _on_grid(scan, mask, name))
+        images = scan.images | {name: np.stack(np.broadcast_arrays(*masks.values()), axis=-1)}
+        return scan.changed(images=images, facts=scan.facts.replace(roi_names=tuple(masks)))
+    is_image, stack = LAYERS[name].space == "image", _frames_in(scan, name, values)
+    fit = functools.partial(_on_grid if is_image else _as_sinogram, scan, name=name)
+    images = {other: each for other, each in scan.images.items() if other != name}
+    fitted = [*map(fit, stack)] if stack else [fit(values)] * len(scan.by_frame)
+    if is_image and not stack:
+        images[name] = fitted[0]
+    measurements = []
+    for whole, beds in zip(fitted, scan.by_frame, strict=True):
+        for bed in beds:
+            is_cut = not is_image and len(beds) > 1 and len(whole) > 1
+            own = part_of(whole, 0, bed.views) if is_cut else whole
+            arrays = {other: each for other, each in bed.arrays.items() if other != name}
+            measurements.append(
+                bed.with_term(name, name, own)
+                if name in ROLES
+                else bed.replace(arrays=arrays if name in images else arrays | {name: own})
             )
-        return counts, False
-    flat = counts.ndim == 2 + len(rest)
-    shape = (counts.shape[0], 1, *counts.shape[1:]) if flat else counts.shape
-    names = "(view, slice, bin" + ", time)" * bool(rest) + ")" * (not rest)
-    if len(shape) != 3 + len(rest):
-        raise InputError(
-            f"counts should be {names}, one slice or frames of that, but are {counts.shape}"
-        )
-    if (shape[0], *shape[2:]) == geometry.sinogram_shape:
-        return (counts[:, None] if flat else counts), flat
-    if shape[0] == views:
-        raise InputError(
-            f"counts of shape {counts.shape} do not fit the geometry's {(bins, *rest)} bins; they "
-            f"should be {names}"
-        )
-    hint = f"pass --angles START:STOP, or a list of {shape[0]}"
-    if views in counts.shape:
-        hint = "if their axes are in another order, name it with --axes, such as bin,slice,view"
-    raise InputError(f"counts have {shape[0]} views but {views} angles were given; {hint}")
+    return scan.changed(images=images, measurements=tuple(measurements))
 
 
-def fit_sinogram(values: Any, name: str, full: tuple[int, ...], flat: bool) -> Any:
-    """`values` with the axes of the counts, some of length one."""
-    views, slices, bins, *rest = full
-    given, tail = values.shape, (1,) * len(rest)
-    forms = {(): (1, 1, 1, *tail), (1, 1): (1, 1, 1, *tail), (bins,): (1, 1, bins, *tail)}
-    frame, sinogram = (1, slices, bins, *tail), (views, 1, bins, *tail)
-    if given == (views, bins) == (slices, bins) and views > 1:
-        raise InputError(
-            f"{name} of shape {given} could be (view, bin) or (slice, bin); give it three axes, "
-            f"{sinogram[:3]} or {frame[:3]}"
+def _frames_in(scan: "Scan", name: str, values: Any) -> Stack | None:
+    frames, axes = scan.facts.frames, len(scan.geometry.sinogram_shape) + 1
+    stack = values if isinstance(values, Stack) else None
+    if frames and not stack and LAYERS[name].space == "image":
+        is_list = isinstance(values, list | tuple) and all(map(as_placed, values))
+        stack = (
+            Stack(values) if is_list else None if as_placed(values) else by_frame(values, name, 3)
         )
-    forms |= {(slices, bins): frame, (views, bins): sinogram}
-    if flat and rest:
-        forms[(views, bins, *rest)] = (views, 1, bins, *rest)
-    shape = forms.get(given, (*given, *tail) if len(given) == 3 else given)
-    if len(shape) != len(full) or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
-        expected = (views, *full[2:]) if flat else full
-        raise InputError(
-            f"{name} should be a number, have the shape {expected} of the counts, or be one view "
-            f"{(slices, bins)} of them, but has shape {given}"
-        )
-    return (
-        scaled(values, shape=shape)
-        if shape == (*given, 1) and len(given) == 3
-        else values.reshape(shape)
-    )
+    elif frames and not stack and not (name == "blank" and has_sources(scan.geometry)):
+        stack = by_frame(values, name, axes)
+    if stack and len(stack) != (count := frames.count if frames else 0):
+        raise InputError(f"{name} should have the scan's {count} frames, not {len(stack)}")
+    return stack
 
 
-def fit_image(values: Any, name: str, full: tuple[int, ...]) -> Any:
-    """`values` as (slice, y, x); a single slice stands for all."""
-    if values.shape not in (full, full[1:], (1, *full[1:])):
-        raise InputError(
-            f"{name} should lie on the grid, with shape {full} or {full[1:]}, but has shape "
-            f"{values.shape}; give it as NIfTI to have it resampled, or change --size"
+def _as_sinogram(scan: "Scan", values: Any, name: str) -> Any:
+    values, (views, *rest) = as_array(values, name), scan.geometry.sinogram_shape
+    if name == "blank" and has_sources(scan.geometry):
+        return fit_blanks(values, scan.geometry, scan.rows)
+    return fit_sinogram(values, name, (views, scan.rows, *rest), scan.facts.flat)
+
+
+def per_cm(scan: "Scan", mu_map: Any, units: MuUnits | None, energy: float | None) -> Any:
+    if mu_map is None:
+        return None
+    if stack := _frames_in(scan, "mu_map", mu_map):
+        return Stack(per_cm(scan.frame(0), each, units, energy) for each in stack)
+    placed = as_placed(mu_map)
+    values = as_array(mu_map if placed is None else placed.values, "mu_map")
+    values = to_per_cm(values, units, energy, scan.geometry.in_mm) if values.ndim else values
+    return values if placed is None else dataclasses.replace(placed, values=values)
+
+
+def _length(scan: "Scan") -> float:
+    return (scan.slices - 1) * scan.geometry.voxel_size[0]
+
+
+def scanner_at(scan: "Scan", origin: Any) -> Scanner | None:
+    """Where it lies in the patient, if that is known."""
+    middle, pet = np.subtract(origin, (0, 0, _length(scan) / 2)), scan.geometry.pet_3d
+    if pet and pet.is_oriented:
+        return Scanner(pet.orientation, middle)
+    return scanner_for(origin.position, middle) if isinstance(origin, ScannerOrigin) else None
+
+
+def _on_grid(scan: "Scan", image: Any, name: str) -> Any:
+    geometry, full = scan.geometry, (scan.slices, *scan.geometry.grid.shape)
+    if not (placed := as_placed(image)):
+        return fit_image(as_array(image, name), name, full)
+    if placed.in_scanner is not None:
+        is_pet, scanner = (
+            geometry.is_pet,
+            scanner_at(scan, scan.facts.origin) or scan.scanner,
         )
-    return values[None] if values.ndim == 2 else values
+        scanner = scanner or likely_scanner(placed, geometry, _length(scan), is_pet, name)
+        placed = in_patient(placed, scanner, name) if is_pet else placed
+    return resample(placed, scan.affine, full, name, labels=LAYERS[name].labels)
+
+
+def check_kind(scan: "Scan") -> None:
+    facts, held = scan.facts, {*scan.images, *scan.measurements[0].arrays}
+    foreign = {
+        "emission": {"blank", "dark"},
+        "transmission": {"mu_map", "calibration", "half_life"},
+        "line-integrals": {"blank", "dark", "mu_map", "calibration", "half_life"},
+    }[scan.kind]
+    if unused := foreign & {*held, *facts.to_json()}:
+        raise InputError(
+            f"a scan of kind {scan.kind} has no use for {' or '.join(sorted(unused))}; leave "
+            "that out, or correct --kind"
+        )
+    if scan.kind != "emission" and scan.geometry.pet_3d:
+        raise InputError(
+            f"a {scan.geometry.name} geometry takes emission scans, not {scan.kind}; correct "
+            "--kind, or leave out --fully-3d to have a sinogram rebinned"
+        )
+    if scan.kind == "transmission" and "blank" not in held:
+        raise InputError(
+            "a transmission scan needs the counts without an object; pass --blank, or --kind "
+            "line-integrals if its values are logged already"
+        )
+    if "dark" in held and has_sources(scan.geometry):
+        raise InputError(
+            "with several sources, take the dark counts off each blank, and give them as "
+            "background instead"
+        )
+    if facts.calibration and not scan.geometry.in_mm:
+        raise InputError("Bq/mL needs the size of the voxels; pass --bin-size in mm")
+    is_uneven = facts.frames and (has_sources(scan.geometry) or np.ptp(facts.frames.exposures))
+    if scan.kind != "emission" and is_uneven:
+        raise InputError(f"frames of {scan.kind} should be equally long, with one source")

@@ -1,17 +1,17 @@
 """What results and studies share: images on a grid, to look at and to save."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from daskrecon.arrays import Array, cut
 from daskrecon.checks.finding import Finding, described
 from daskrecon.corrections.placement import Placeable, PlacedImage, grid_affine
-from daskrecon.data.fitting import fit_image
 from daskrecon.data.masks import frame_of
+from daskrecon.data.shapes import fit_image
 from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.files.base import Volume
@@ -20,9 +20,9 @@ from daskrecon.files.exporting import export, is_store_name
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import computed, on_threads, slab_chunks
 from daskrecon.lazy.dask_array import da
+from daskrecon.lazy.regions import lazy_array
 from daskrecon.lazy.retrying import writing
-from daskrecon.lazy.windows import lazy_array
-from daskrecon.models.facts import Frames
+from daskrecon.models.metadata import Frames
 from daskrecon.solvers.base import Method
 from daskrecon.stores.input_files import NO_INPUTS, InputFiles, noting_inputs
 from daskrecon.stores.location import Location
@@ -102,6 +102,23 @@ class Images(Described, Placeable):
             if found is None
             else tuple(Finding(each["cause"], each["message"]) for each in found)
         )
+
+    def frame(self, index: int) -> Self:
+        """One gate or time frame, as a result of its own."""
+        count = self.frames.count if self.frames else 0
+        if not -count <= index < count:
+            raise InputError(f"this result has {count} frames, and none is {index}")
+        tables = {
+            name: Table(
+                values.take(index, axes.index("frame")), tuple(a for a in axes if a != "frame")
+            )
+            for name, (values, axes) in self._tables.items()
+        }
+        record = replace(self._record, facts=self._record.facts.replace(frames=None))
+        images = {name: each[..., index, :, :, :] for name, each in self._images.items()}
+        result = type(self)(record, images, tables)
+        result.identify(self._identity, self.inputs)
+        return result
 
     def lazy(self, name: str | None = None) -> "da.Array":
         """An image as a dask array, for one too large to load; by default the main one."""
@@ -287,7 +304,7 @@ class Images(Described, Placeable):
                     thickness = slab_chunks(values.shape, values.ndim - 3)[-3]
                     for first, volume in zip(
                         range(0, record.all_slices, record.slices),
-                        values if record.facts.frames else [values],
+                        np.moveaxis(values, -4, 0) if record.facts.frames else [values],
                         strict=True,
                     ):
                         for span in cut(0, record.slices, thickness):

@@ -11,7 +11,7 @@ def without_overlap(scan: Scan) -> Scan:
         lit = plain(scan.geometry.profile.any(axis=1)).reshape(1, 1, -1)
         layers = scan.layers | {"blank": scan.layers["blank"].sum(axis=-1)}
         layers["efficiency"] = lit * layers.get("efficiency", 1)
-        return scan.changed(geometry=scan.geometry.as_parallel(), layers=layers)
+        return scan.holding(layers).with_geometry(scan.geometry.as_parallel())
     if scan.geometry.sources > 1:
         raise InputError(
             "your own matrices have no parallel strips to fall back on; keep the overlap"

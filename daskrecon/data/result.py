@@ -1,6 +1,5 @@
 """What a reconstruction gives, in memory or in a store."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -11,7 +10,6 @@ from daskrecon.arrays import Array
 from daskrecon.data.images import Images
 from daskrecon.errors import InputError
 from daskrecon.solvers.base import HISTORY_MAXIMA, KEPT
-from daskrecon.stores.results import Table
 
 HISTORY = "history/"
 
@@ -64,21 +62,6 @@ class Result(Images):
             name: values.max(axis=-1) if name in HISTORY_MAXIMA else values.sum(axis=-1)
             for name, values in self.slice_history.items()
         }
-
-    def frame(self, index: int) -> "Result":
-        """One gate or time frame, as a result of its own."""
-        facts = self._record.facts
-        if not facts.frames or not -facts.frames.count <= index < facts.frames.count:
-            count = facts.frames.count if facts.frames else 0
-            raise InputError(f"this result has {count} frames, and none is {index}")
-        tables = {
-            name: Table(table.values[..., index, :], (*table.axes[:-2], table.axes[-1]))
-            for name, table in self._tables.items()
-        }
-        record = dataclasses.replace(self._record, facts=facts.of_frame(index))
-        result = Result(record, {name: each[index] for name, each in self._images.items()}, tables)
-        result.identify(self._identity, self.inputs)
-        return result
 
     def plot_history(self) -> Any:
         """A figure of how the method converged; of several frames, in the first."""

@@ -1,7 +1,7 @@
 """The bounded part of a scan that the checks read."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from daskrecon.checks.sample import Sample
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.arrays import computed, part_of, slab_chunks
 from daskrecon.lazy.dask_array import is_dask
-from daskrecon.lazy.windows import windowed
+from daskrecon.lazy.regions import windowed
 from daskrecon.models.layers import LAYERS, check_values
 from daskrecon.scanners.converging.geometry import Converging, MiddleRows, Panel
 from daskrecon.scanners.custom.geometry import CustomGeometry
@@ -20,6 +20,12 @@ from daskrecon.scanners.custom.geometry import CustomGeometry
 # A clinical scan of 128³ is read whole. Of a row with twice as many values, views are left out.
 MOST_VALUES = 1 << 21
 _SINOGRAMS = ("counts", "background", "efficiency", "blank", "dark")
+
+
+class Examined(NamedTuple):
+    findings: list[Finding]
+    shown: Scan  # in a form whose rows are slices, where it has one
+    scope: str  # what was looked at
 
 
 def checked_form(scan: Scan) -> Scan:
@@ -30,7 +36,7 @@ def checked_form(scan: Scan) -> Scan:
         return _middle_rows(scan, scan.geometry)
     views, bins = scan.geometry.sinogram_shape
     layers = {name: scan.layers[name] for name in _SINOGRAMS if name in scan.layers}
-    return scan.changed(geometry=CustomGeometry(views=views, bins=bins), layers=layers)
+    return scan.holding(layers).with_geometry(CustomGeometry(views=views, bins=bins))
 
 
 def _middle_rows(scan: Scan, geometry: Panel) -> Scan:
@@ -50,7 +56,7 @@ def _middle_rows(scan: Scan, geometry: Panel) -> Scan:
     fields["size"] = geometry.grid.shape
     is_centered = {each[:2] for each in geometry.all_foci} == {(0, 0)}
     fan = MiddleRows.model_construct(**fields, has_twins=is_centered)
-    return scan.changed(geometry=fan, layers=layers, by_frame=())
+    return scan.holding(layers).with_geometry(fan)
 
 
 def sampled_spans(scan: Scan) -> list[range]:

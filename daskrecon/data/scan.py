@@ -1,40 +1,36 @@
-"""A scan: counts, the geometry that they were taken in, and what else the model needs."""
+"""A scan: its measurements, the clock that they share, and the images that lie on its grid."""
 
 import copy
-import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.corrections.attenuation import MuUnits, to_per_cm
-from daskrecon.corrections.placement import (
-    Scanner,
-    ScannerOrigin,
-    as_placed,
-    grid_affine,
-    in_patient,
-    likely_scanner,
-    resample,
-    scanner_for,
-)
-from daskrecon.data.blanks import fit_blanks, has_sources
-from daskrecon.data.fitting import fit_counts, fit_image, fit_sinogram
-from daskrecon.data.frames import Frame, by_frame, frames_of, gathered, stacked
-from daskrecon.data.masks import masks_of
+from daskrecon.corrections.attenuation import MuUnits
+from daskrecon.corrections.placement import grid_affine
+from daskrecon.data import fitting, merging
+from daskrecon.data.measurement import ROLES, Measured, Measurement, Role, placed_in
 from daskrecon.display import Described
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.lazy.arrays import Chunking, as_array, computed, part_of
-from daskrecon.models.acquisition import Acquisition
-from daskrecon.models.facts import Frames, Kind, ScanFacts
-from daskrecon.models.layers import CORRECTIONS, LAYERS
-from daskrecon.scanners.pairs.geometry import PairGeometry
+from daskrecon.lazy.arrays import Chunking, computed, part_of
+from daskrecon.models.clock import Clock
+from daskrecon.models.layers import LAYERS
+from daskrecon.models.metadata import Kind, ScanMetadata
+from daskrecon.models.provenance import Provenance
 from daskrecon.stores.input_files import inputs_of
 
 if TYPE_CHECKING:
     from daskrecon.stores.events import EventCounts
+
+_MADE_BY = {
+    "normalization": "pass --norm",
+    "randoms": "they come from a list's delayed events, or --singles",
+    "scatter": "pass --scatter, or see simulate_scatter",
+}
 
 
 class Scan(Described):
@@ -45,7 +41,7 @@ class Scan(Described):
     counts : array_like
         (view, slice, bin), or (view, bin) for one slice. Time of flight adds a last axis. Where
         the geometry sets the slices itself, the second axis is its rows. Gates or time frames add
-        a first axis, which the background and the efficiency may have too.
+        a first axis, which the other arrays, but for `rois`, may have too.
     geometry : Geometry
     kind : {"emission", "transmission", "line-integrals"}, optional
         Transmission if there is a `blank`, else emission.
@@ -102,50 +98,31 @@ class Scan(Described):
             raise InputError(
                 f"the geometry should be one such as ParallelBeam, but is {type(geometry).__name__}"
             )
-        self.inputs = inputs_of(counts, background, efficiency, blank, dark)
-        self.inputs |= inputs_of(mu_map, anatomy, truth, support, rois)
-        axes = len(geometry.sinogram_shape) + 1
-        stack = by_frame(counts, "counts", axes)
-        counts, flat = fit_counts(as_array(stack[0] if stack else counts, "counts"), geometry)
+        given = {"background": background, "efficiency": efficiency, "blank": blank, "dark": dark}
+        given |= {"anatomy": anatomy, "truth": truth, "support": support, "rois": rois}
+        self.inputs = inputs_of(counts, given, mu_map)
+        if not isinstance(counts, Measured):
+            counts = Measured.as_given(counts, geometry, frame_durations, half_life, duration)
         self.geometry = geometry
-        self.facts = ScanFacts(
+        self.facts = ScanMetadata(
             kind=kind or ("emission" if blank is None else "transmission"),
-            flat=flat,
+            flat=counts.flat,
             origin=origin,
             calibration=calibration,
-            half_life=half_life,
-            duration=duration,
+            frames=counts.frames,
         )
-        # Every layer has a slice axis here, of length one where all slices share it.
-        self.layers: dict[str, Any] = {"counts": counts}
-        self.corrections: dict[str, Any] = {}  # parts of those layers, by name
-        self.by_frame: tuple[Frame, ...] = ()  # if it has any, `layers` are those of their sum
-        self.first_view = 0  # of a block of views, whose geometry stays whole
+        self._measure(counts.measurements, counts.clock)
+        # Every array has a slice axis here, of length one where all slices share it.
+        self.images: dict[str, Any] = {}
         # How the file was read, for people; and the patient's identity, for DICOM output alone.
         self.notes: tuple[str, ...] = ()
         self.identity: Any = None
-        self._acquisition = Acquisition()
-        self._scanner: Scanner | None = None
-        if isinstance(origin, ScannerOrigin):
-            self._scanner = scanner_for(origin.position, self._middle)
-        sinograms = {
-            "background": background,
-            "efficiency": efficiency,
-            "blank": blank,
-            "dark": dark,
-        }
-        stacks = {"counts": stack} if stack else {}
-        for name in ("background", "efficiency") if stack else ():
-            if found := by_frame(sinograms[name], name, axes):
-                stacks[name], sinograms[name] = found, None
-        images = {"anatomy": anatomy, "truth": truth, "support": support}
-        self._add(sinograms | images | {"mu_map": self._per_cm(mu_map, mu_units, energy)})
-        self._add_rois(rois)
-        if stack:
-            vars(self).update(vars(self._with_stacks(stacks, frame_durations)))
-        elif frame_durations is not None:
-            raise InputError(f"frame_durations go with counts of {axes + 1} axes, the frames first")
-        self._check_kind()
+        self.provenance = Provenance()
+        # For a scan that spans its scanner, and has been turned to match the patient.
+        self.scanner = fitting.scanner_at(self, origin)
+        given["mu_map"] = fitting.per_cm(self, mu_map, mu_units, energy)
+        self.__dict__ = vars(self.with_layers(**given))
+        fitting.check_kind(self)
 
     @property
     def kind(self) -> Kind:
@@ -159,7 +136,7 @@ class Scan(Described):
     @property
     def rows(self) -> int:
         """Internal: of each view. For most scanners they are the slices."""
-        return int(self.layers["counts"].shape[1])
+        return int(self.measurements[0].counts.shape[1])
 
     @property
     def counts(self) -> Any:
@@ -180,92 +157,50 @@ class Scan(Described):
         return grid_affine(self.geometry, self.facts.origin)
 
     @property
-    def events(self) -> "EventCounts | None":
-        """Internal: the list, if the counts are its histogram."""
-        from daskrecon.stores.events import events_of
-
-        return events_of(self.layers["counts"]) if self.geometry.extent else None
-
-    @property
-    def acquisition(self) -> Acquisition:
-        """Internal."""
-        own = self.by_frame[0].corrections if self.by_frame else self.corrections
-        return self._acquisition.replace(
-            applied=[*dict.fromkeys([*self._acquisition.applied, *own])]
-        )
-
-    def acquired(self, acquisition: Acquisition) -> Self:
-        """Internal."""
-        return self.changed(_acquisition=acquisition)
-
-    @property
-    def wants_scatter(self) -> bool:
-        """Internal: whether scatter is yet to be simulated."""
-        return self.facts.scatter is not None
-
-    @property
     def frame_times(self) -> Array | None:
         """(frame, 2): the start and the duration in seconds; of gates, within the cycle."""
         return np.array(frames.times) if (frames := self.facts.frames) and frames.times else None
 
     def frame(self, index: int) -> Self:
         """One gate or time frame, as a scan of its own."""
-        if not -len(self.by_frame) <= index < len(self.by_frame):
-            raise InputError(f"this scan has {len(self.by_frame)} frames, and none is {index}")
-        layers, corrections = self.by_frame[index]
-        own = {"layers": self.layers | layers, "corrections": corrections}
-        return self.changed(facts=self.facts.of_frame(index), by_frame=(), **own)
-
-    def each_frame(self) -> list[Self]:
-        """Internal: the scan itself, if it has no frames."""
-        return [self.frame(at) for at in range(len(self.by_frame))] or [self]
-
-    def summed(self) -> Self:
-        """Internal: its frames added up."""
-        if not self.by_frame:
-            return self
-        return self.changed(facts=self.facts.summed(self.geometry), by_frame=())
-
-    def with_frames(self, frames: Sequence[Self], timing: Frames) -> Self:
-        """Internal: `frames` differ from this scan in their sinograms alone."""
-        return self.changed(**gathered(self, frames, timing))
-
-    def _with_stacks(self, stacks: Mapping[str, Any], durations: Any) -> Self:
-        count = len(stacks["counts"])
-        for name, stack in stacks.items():
-            if len(stack) != count:
-                raise InputError(f"{name} should have the counts' {count} frames, not {len(stack)}")
-        frames = [self.with_layers(**{n: stacks[n][at] for n in stacks}) for at in range(count)]
-        return self.with_frames(frames, frames_of(count, durations))
+        count = self.facts.frames.count if self.facts.frames else 0
+        if not -count <= index < count:
+            raise InputError(f"this scan has {count} frames, and none is {index}")
+        return self.with_measurements(self.by_frame[index], frames=None)
 
     def correction(self, name: str) -> Self:
-        """3-D PET's "normalization", "randoms" or "scatter", as a scan to `plot` or `save`.
+        """A term such as "normalization", "randoms" or "scatter", as a scan to `plot` or `save`.
 
         Its counts are the efficiency of each bin, or the counts that are expected there in all
         frames together.
         """
-        if name not in self.corrections:
-            advice = {
-                "normalization": "pass --norm",
-                "randoms": "they come from a list's delayed events, or --singles",
-                "scatter": "simulate_scatter gives a scan that has",
-            }.get(name, f"it should be one of {', '.join(CORRECTIONS)}")
-            raise InputError(f"this scan has no correction named {name!r}; {advice}")
         import dask.array as da
 
-        values, full = self.corrections[name], self.layers["counts"].shape
-        geometry = self.geometry
-        if name == "normalization" and len(full) > 3 and values.shape[3] == 1:
-            values, full = values[..., 0], full[:3]
-            geometry = geometry.replace(time_bins=None, time_bin_size=None, along_fwhm=None)
+        beds, role = self.summed().measurements, self.corrections.get(name)
+        parts = [each.terms[name].values if name in each.terms else None for each in beds]
+        if role is None:
+            advice = _MADE_BY.get(name, f"it should be one of {', '.join(_MADE_BY)}")
+            raise InputError(f"this scan has no correction named {name!r}; {advice}")
+        if all(each is None for each in parts):
+            raise InputError(
+                f"this scan's store is of an earlier release, which kept the {name} only as a part "
+                f"of the {role}; open the scan's own file again"
+            )
+        values = merging.concatenated(beds, parts, ROLES[role].identity)
+        geometry, full = self.geometry, self.layers["counts"].shape
+        if (pet := geometry.pet_3d) and role == "efficiency" and values.shape[3:] == (1,):
+            values, full, geometry = values[..., 0], full[:3], pet.without_time()
         alone = type(self)(da.broadcast_to(values, full), geometry, origin=self.facts.origin)
         return alone.changed(inputs=self.inputs)
 
     def layer(self, name: str) -> Any:
         """One of the arrays by the name of its parameter, or None."""
-        if self.by_frame and name in self.by_frame[0].layers:
-            return stacked([frame.layer(name) for frame in self.each_frame()])
+        if self.facts.frames and merging.is_of_each_frame(self.by_frame, name):
+            return merging.stacked([frame.layer(name) for frame in self.each_frame()])
         values = self.layers.get(name)
+        if name == "efficiency" and self.is_joined:
+            beds = self.by_frame[0]
+            values = merging.efficiency_of_beds(beds, [*map(self.exposure, beds)])
         if values is None or not self.facts.flat:
             return values
         return values[:, 0] if LAYERS[name].space == "sinogram" else values[0]
@@ -286,33 +221,18 @@ class Scan(Described):
                 f"{self.slices} are reconstructed together; leave out --slices"
             )
 
-        def cut(layers: dict[str, Any]) -> dict[str, Any]:
-            parts = dict(layers)
-            for name, values in layers.items() if stop - start < self.slices else ():
-                axis = LAYERS[name].slice_axis
-                if values.shape[axis] > 1:
-                    parts[name] = part_of(values, axis, rows if axis else range(start, stop))
-            return parts
+        def cut(name: str, values: Any) -> Any:
+            axis = LAYERS[name].slice_axis
+            span = rows if axis else range(start, stop)
+            return part_of(values, axis, span) if values.shape[axis] > 1 else values
 
-        frames = tuple(each._replace(layers=cut(each.layers)) for each in self.by_frame)
         x, y, z = self.facts.origin
         facts = self.facts.replace(
             first_slice=self.facts.first_slice + start,
             origin=(x, y, z - start * self.geometry.voxel_size[0]),
         )
-        return self.changed(
-            geometry=geometry, layers=cut(self.layers), facts=facts, by_frame=frames
-        )
-
-    def select_views(self, views: range) -> Self:
-        """Internal: a block of consecutive views, with the images that their model needs."""
-        layers = {
-            name: part_of(values, 0, views) if len(values) > 1 else values
-            for name, values in self.layers.items()
-            if LAYERS[name].space == "sinogram"
-        }
-        layers |= {name: self.layers[name] for name in self.layers.keys() & {"mu_map", "anatomy"}}
-        return self.changed(layers=layers, first_view=self.first_view + views.start)
+        part = self.mapped(cut).with_geometry(geometry) if stop - start < self.slices else self
+        return part.changed(facts=facts)
 
     def save(self, path: Any, *, overwrite: bool = False, chunks: Chunking | None = None) -> None:
         """Write the scan to a .zarr store for `open_scan`, its counts to .npy, or `plot` to .png.
@@ -336,8 +256,8 @@ class Scan(Described):
         shape = " x ".join(map(str, self.counts.shape))
         axes = "view, bin" if self.facts.flat else "view, slice, bin"
         if self.geometry.extent:
-            axes = "view, row, bin" + ", time" * (self.layers["counts"].ndim > 3)
-        axes = "frame, " * bool(self.by_frame) + axes
+            axes = "view, row, bin" + ", time" * (len(self.geometry.sinogram_shape) > 2)
+        axes = "frame, " * bool(self.facts.frames) + axes
         facts = {"kind": self.kind, "counts": f"{shape} ({axes})"} | self.geometry.describe()
         if self.facts.frames:
             facts["frames"] = self.facts.frames.describe()
@@ -345,122 +265,140 @@ class Scan(Described):
             facts["slices"] = self.slices
         if extras := [name for name in self.layers if name != "counts"]:
             facts["also holds"] = ", ".join(extras)
-        if events := self.events:
-            facts["list"] = f"{events.seconds:g} s of events, sorted into {events.location}"
-        if names := [*self.acquisition.applied, *["scatter, to be simulated"] * self.wants_scatter]:
+        if lists := self.summed().lists:
+            said = [f"{each.seconds:g} s of events, sorted into {each.location}" for each in lists]
+            facts["list"] = said if len(said) > 1 else said[0]
+        if names := [*self.corrections, *["scatter, to be simulated"] * bool(self.facts.scatter)]:
             facts["corrections"] = ", ".join(names)
         facts["image units"] = self.facts.units(self.geometry)
         return facts | ({"assumed": list(self.notes)} if self.notes else {})
 
+    # What follows is for the other packages, and not for users.
+
+    @functools.cached_property
+    def by_frame(self) -> list[list[Measurement]]:
+        """Internal: the measurements that see each image."""
+        return [[*each] for _, each in itertools.groupby(self.measurements, lambda m: m.unknown)]
+
+    @functools.cached_property
+    def layers(self) -> dict[str, Any]:
+        """Internal: its arrays by name; of frames, their sum; of beds, one after the other."""
+        beds = self.summed().measurements
+        names = dict.fromkeys(name for each in beds for name in each.layers)
+        return {name: merging.layer_of_beds(beds, name) for name in names} | {
+            name: values for name, values in self.images.items() if name not in names
+        }
+
+    @property
+    def corrections(self) -> dict[str, Role]:
+        """Internal."""
+        return {n: role for each in self.measurements for n, role in each.corrections.items()}
+
+    @property
+    def is_joined(self) -> bool:
+        """Internal: whether it has several beds or photopeaks."""
+        return self.measurements[0].placement is not None
+
+    @property
+    def lists(self) -> list["EventCounts"]:
+        """Internal: each measurement's events, if the counts are their histograms."""
+        return [events for each in self.measurements if (events := each.events)]
+
+    def exposure(self, measurement: Measurement) -> float:
+        """Internal: its counts for the same activity, over those that the image's units are for."""
+        return measurement.sensitivity * self.clock.exposure(measurement.interval)
+
+    def gain(self, measurement: Measurement) -> float:
+        """Internal: its counts for each unit of an emission image, beside the projector's share."""
+        return self.facts.gain(self.geometry) * self.exposure(measurement)
+
+    def each_frame(self) -> list[Self]:
+        """Internal: the scan itself, if it has no frames."""
+        return [*map(self.frame, range(len(self.by_frame)))] if self.facts.frames else [self]
+
+    def summed(self) -> Self:
+        """Internal: its frames added up. Bq/mL are then their mean, and other units their total."""
+        if (frames := self.facts.frames) is None:
+            return self
+        total = 1 if self.facts.calibration else sum(frames.exposures)
+        beds, clock = merging.summed(self.by_frame, self.clock, total, self.kind)
+        return self.with_measurements(beds, clock, frames=None)
+
+    def parts(self) -> list[Self]:
+        """Internal: each measurement as a scan of its own slices, with its part of the map."""
+        (x, y, z), found = self.facts.origin, []
+        for each in self.measurements:
+            part = self.with_measurements([each], frames=None)
+            if bed := each.placement:
+                own = {n: v for n, v in each.arrays.items() if LAYERS[n].space == "sinogram"}
+                if (mu := part.layers.get("mu_map")) is not None:
+                    own["mu_map"] = bed.own_slices(computed(mu), attenuation=True)
+                origin = x, y, z - bed.first_slice * self.geometry.voxel_size[0]
+                part = part.changed(geometry=each.geometry, images={}).with_measurements(
+                    [each.replace(arrays=own, placement=None)], origin=origin
+                )
+            found.append(part)
+        return found
+
+    def select_views(self, views: range) -> Self:
+        """Internal: a block of consecutive views, with the images that their model needs."""
+        images = {name: self.images[name] for name in self.images.keys() & {"mu_map", "anatomy"}}
+        blocks = (each.of_views(views) for each in self.measurements)
+        return self.changed(measurements=tuple(filter(None, blocks)), images=images)
+
     def changed(self, **attributes: Any) -> Self:
         """Internal: a copy with some attributes replaced, unchecked."""
         other = copy.copy(self)
+        for derived in "by_frame", "layers":
+            vars(other).pop(derived, None)
         vars(other).update(attributes)
         return other
 
-    def with_layers(self, rois: Any = None, **layers: Any) -> Self:
-        """Internal: a copy with more arrays, fitted like those given at first."""
-        other = self.changed(layers=dict(self.layers))
-        other._add(layers)
-        other._add_rois(rois)
+    def with_measurements(
+        self, measurements: Sequence[Measurement], clock: Clock | None = None, **facts: Any
+    ) -> Self:
+        """Internal."""
+        other = self.changed(facts=self.facts.replace(**facts))
+        other._measure(measurements, clock or self.clock)
         return other
 
-    def with_correction(self, name: str, values: Any) -> Self:
-        """Internal: a copy that has them in its efficiency or its background as well."""
-        from daskrecon.lazy.by_view import combined
+    def with_geometry(self, geometry: Geometry) -> Self:
+        """Internal: the same arrays, unchecked."""
+        return self.changed(geometry=geometry, measurements=placed_in(geometry, self.measurements))
 
-        if name in self.corrections:
-            raise InputError(f"this scan has its {name} already; open its file again for another")
-        layer = CORRECTIONS[name]
-        operation = np.multiply if layer == "efficiency" else np.add
-        layers = self.layers | {layer: combined(operation, self.layers.get(layer), values)}
-        return self.changed(layers=layers, corrections=self.corrections | {name: values})
-
-    @property
-    def _length(self) -> float:
-        """From the middle of the first slice to that of the last."""
-        return (self.slices - 1) * self.geometry.voxel_size[0]
-
-    @property
-    def _middle(self) -> Array:
-        return np.subtract(self.facts.origin, (0, 0, self._length / 2))
-
-    def _per_cm(self, mu_map: Any, units: MuUnits | None, energy: float | None) -> Any:
-        if mu_map is None:
-            return None
-        placed = as_placed(mu_map)
-        values = as_array(mu_map if placed is None else placed.values, "mu_map")
-        values = to_per_cm(values, units, energy, self.geometry.in_mm) if values.ndim else values
-        return values if placed is None else dataclasses.replace(placed, values=values)
-
-    def _add(self, layers: Mapping[str, Any]) -> None:
+    def with_layers(self, **layers: Any) -> Self:
+        """Internal: a copy with more arrays, fitted like those given at first."""
+        scan = self.changed()
         for name, values in layers.items():
-            if name == "counts":
-                self.layers[name] = fit_counts(as_array(values, name), self.geometry)[0]
-            elif name == "blank" and values is not None and has_sources(self.geometry):
-                self.layers[name] = fit_blanks(as_array(values, name), self.geometry, self.rows)
-            elif values is not None and LAYERS[name].space == "sinogram":
-                full = self.layers["counts"].shape
-                self.layers[name] = fit_sinogram(
-                    as_array(values, name), name, full, self.facts.flat
-                )
-            elif values is not None:
-                self.layers[name] = self._on_grid(values, name)
+            scan = scan if values is None else fitting.with_layer(scan, name, values)
+        return scan
 
-    def _on_grid(self, image: Any, name: str) -> Any:
-        full = (self.slices, *self.geometry.grid.shape)
-        if placed := as_placed(image):
-            if placed.in_scanner is not None:
-                pet = self.geometry.detects_pairs
-                scanner = self._own_scanner() or likely_scanner(
-                    placed, self.geometry, self._length, pet, name
-                )
-                placed = in_patient(placed, scanner, name) if pet else placed
-            return resample(placed, self.affine, full, name, labels=LAYERS[name].labels)
-        return fit_image(as_array(image, name), name, full)
+    def holding(self, layers: Mapping[str, Any]) -> Self:
+        """Internal: one measurement with these arrays and no others, unchecked."""
+        own = {name: each for name, each in layers.items() if LAYERS[name].space == "sinogram"}
+        images = {name: each for name, each in layers.items() if name not in own}
+        scan = self.changed(images=images, facts=self.facts.replace(frames=None))
+        return scan.changed(measurements=(self.measurements[0].holding(own),))
 
-    def _own_scanner(self) -> Scanner | None:
-        geometry = self.geometry
-        if isinstance(geometry, PairGeometry) and (geometry.axes or geometry.name == "cylinder"):
-            return Scanner(geometry.orientation, self._middle)
-        return self._scanner
+    def mapped(self, function: Callable[[str, Any], Any]) -> Self:
+        """Internal: the function gets each array with the name of its layer."""
+        return self.changed(
+            images={name: function(name, values) for name, values in self.images.items()},
+            measurements=tuple(each.mapped(function) for each in self.measurements),
+        )
 
-    def _add_rois(self, rois: Any) -> None:
-        if rois is None:
-            return
-        masks = masks_of(rois, self, lambda mask: self._on_grid(mask, "rois"))
-        self.layers["rois"] = np.stack(np.broadcast_arrays(*masks.values()), axis=-1)
-        self.facts = self.facts.replace(roi_names=tuple(masks))
+    def flattened(self) -> Self:
+        """Internal: with each measurement's terms of a role as one, as a task needs them."""
+        return self.changed(measurements=tuple(m.holding(m.layers) for m in self.measurements))
 
-    def _check_kind(self) -> None:
-        facts = self.facts
-        foreign = {
-            "emission": {"blank", "dark"},
-            "transmission": {"mu_map", "calibration", "half_life"},
-            "line-integrals": {"blank", "dark", "mu_map", "calibration", "half_life"},
-        }[self.kind]
-        if unused := foreign & {*self.layers, *facts.to_json()}:
-            raise InputError(
-                f"a scan of kind {self.kind} has no use for {' or '.join(sorted(unused))}; leave "
-                "that out, or correct --kind"
-            )
-        if self.kind != "emission" and isinstance(self.geometry, PairGeometry):
-            raise InputError(
-                f"a {self.geometry.name} geometry takes emission scans, not {self.kind}; correct "
-                "--kind, or leave out --fully-3d to have a sinogram rebinned"
-            )
-        if self.kind == "transmission" and "blank" not in self.layers:
-            raise InputError(
-                "a transmission scan needs the counts without an object; pass --blank, or --kind "
-                "line-integrals if its values are logged already"
-            )
-        if "dark" in self.layers and has_sources(self.geometry):
-            raise InputError(
-                "with several sources, take the dark counts off each blank, and give them as "
-                "background instead"
-            )
-        is_timed = facts.frames is not None and facts.frames.decays
-        if (facts.half_life is None) != (facts.duration is None) and not is_timed:
-            raise InputError("decay needs both --half-life and --duration, in seconds")
-        if facts.calibration and not self.geometry.in_mm:
-            raise InputError("Bq/mL needs the size of the voxels; pass --bin-size in mm")
+    def _measure(self, measurements: Sequence[Measurement], clock: Clock) -> None:
+        self.measurements: tuple[Measurement, ...] = tuple(measurements)
+        self.clock: Clock = clock
+        first, frames = self.measurements[0], self.facts.frames
+        life = None if self.is_joined and not frames else clock.half_life
+        duration = first.interval.duration if life and not (frames and frames.decays) else None
+        exposure = first.sensitivity * clock.exposure(first.interval.replace(duration=None))
+        is_plain = frames or self.is_joined or abs(exposure - 1) < 1e-12
+        self.facts = self.facts.replace(
+            half_life=life, duration=duration, exposure=None if is_plain else exposure
+        )

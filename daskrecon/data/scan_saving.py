@@ -1,45 +1,17 @@
-"""A `Scan` into a store or a file, and back."""
+"""A `Scan` into a store or a file."""
 
 import io
 from typing import Any, get_args
 
-from daskrecon.data.frames import stacked
 from daskrecon.data.scan import Scan
+from daskrecon.data.scan_store import content_of
 from daskrecon.errors import InputError
 from daskrecon.files.base import Volume
 from daskrecon.files.exporting import export, is_store_name
 from daskrecon.lazy.arrays import Chunking
 from daskrecon.lazy.retrying import writing
 from daskrecon.stores.location import Location
-from daskrecon.stores.scans import ScanContent, read_content, write_scan
-
-
-def read_scan(location: Location) -> Scan:
-    content = read_content(location)
-    geometry, facts, layers = content[:3]
-    rois = layers.pop("rois", None)
-    stacks = {name: layers.pop(name) for name in content.framed}
-    scan = Scan(stacks["counts"][0] if stacks else layers.pop("counts"), geometry)
-    scan = scan.with_layers(**layers).changed(facts=facts)
-    if facts.frames:
-        own = [
-            {name: stack[at] for name, stack in stacks.items()} for at in range(facts.frames.count)
-        ]
-        scan = scan.with_frames(
-            [scan.changed(layers=scan.layers | each) for each in own], facts.frames
-        )
-    if rois is not None:
-        scan.layers["rois"] = rois
-    return scan.acquired(content.acquisition) if content.acquisition else scan
-
-
-def content_of(scan: Scan, chunks: Chunking | None = None) -> ScanContent:
-    by_views = chunks == "views" if chunks else scan.geometry.extent is not None
-    framed = tuple(scan.by_frame[0].layers) if scan.by_frame else ()
-    stacks = {name: stacked([each.layers[name] for each in scan.by_frame]) for name in framed}
-    return ScanContent(
-        scan.geometry, scan.facts, scan.layers | stacks, by_views, framed, scan.acquisition
-    )
+from daskrecon.stores.scans import write_scan
 
 
 def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -> None:
@@ -65,7 +37,7 @@ def save_scan(scan: Scan, path: Any, overwrite: bool, chunks: Chunking | None) -
 
 def _is_opened_from(scan: Scan, store: Location) -> bool:
     """A program may save a scan back into its own store, as one saves a document."""
-    return scan.geometry.name != "joint" and scan.inputs.paths[:1] == (store.url,)
+    return not scan.is_joined and scan.inputs.paths[:1] == (store.url,)
 
 
 def _save_picture(scan: Scan, location: Location, overwrite: bool) -> None:

@@ -9,7 +9,7 @@ from daskrecon.data.images import Images
 
 
 class Study(Images):
-    """Statistics over Poisson replicates. With a sweep, each array has a first axis for it."""
+    """Statistics over Poisson replicates. An array's first axes are any sweep and frames."""
 
     @property
     def replicates(self) -> int:
@@ -68,12 +68,12 @@ class Study(Images):
         return super().describe() | {"replicates": self.replicates} | self.describe_regions()
 
     def describe_regions(self) -> dict[str, Any]:
-        """Internal: with a line for each value of the sweep."""
+        """Internal: with a line for each value of the sweep, and each frame."""
         facts: dict[str, Any] = {
             f"sweep of {name}": str(values) for name, values in self.sweep.items()
         }
         for name, found in self.roi_statistics.items():
-            rows = zip(*map(np.atleast_1d, found.values()), strict=True)
+            rows = zip(*map(np.ravel, found.values()), strict=True)
             facts[f"region {name}"] = [
                 f"mean {mean:.5g} ± {mean_error:.2g}, std {std:.4g} ± {std_error:.2g}"
                 for mean, std, mean_error, std_error in rows

@@ -3,20 +3,10 @@
 from pathlib import Path
 
 from daskrecon.errors import InputError
-from daskrecon.files import (
-    dicom,
-    gate,
-    hdf5,
-    interfile,
-    matlab,
-    nifti,
-    npy,
-    npz,
-    petsird,
-    table,
-    tiff,
-)
+from daskrecon.files import dicom, hdf5, interfile, nifti, table, tiff
+from daskrecon.files.arrays import matlab, npy, npz
 from daskrecon.files.base import Format, first_bytes
+from daskrecon.files.list_mode import gate, petsird
 
 # DICOM's preamble may look like TIFF, MATLAB 7.3 is HDF5 too, and text has no mark at all.
 FORMATS = tuple(

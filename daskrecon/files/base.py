@@ -15,12 +15,11 @@ from daskrecon.arrays import Array
 from daskrecon.corrections.placement import PlacedImage
 from daskrecon.corrections.regions import Regions
 from daskrecon.errors import InputError
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.patient import Placement
-from daskrecon.models.acquisition import Acquisition
-from daskrecon.models.facts import Frames
-from daskrecon.scanners.pairs.events import EventSource
+from daskrecon.models.metadata import Frames
+from daskrecon.scanners.pairs.events import EventSource, Remarks
 
 _WIDEST_GAP = 0.15  # of the energy: a window further off says little of the scatter in a peak
 _MOST_OVERLAP = 0.02  # of the energy: the limits of windows that touch are rounded
@@ -37,7 +36,7 @@ class Conflict(NamedTuple):
     settled_by: str | None = None
 
 
-class Window(NamedTuple):
+class EnergyWindow(NamedTuple):
     """The counts of one energy window."""
 
     counts: Any
@@ -46,7 +45,7 @@ class Window(NamedTuple):
     stack: tuple[Any, ...] = ()  # the counts of each frame, if `counts` is their sum
 
     @classmethod
-    def of_frames(cls, stack: Sequence[Any], *rest: Any) -> "Window":
+    def of_frames(cls, stack: Sequence[Any], *rest: Any) -> "EnergyWindow":
         if len(stack) == 1:
             return cls(stack[0], *rest)
         total = functools.reduce(operator.add, (each.astype("f4") for each in stack))
@@ -57,13 +56,13 @@ class Window(NamedTuple):
         """In keV, and 0 if it is not stated."""
         return sum(high - low for low, high in self.ranges)
 
-    def gap_below(self, peak: "Window") -> float | None:
+    def gap_below(self, peak: "EnergyWindow") -> float | None:
         """The gap to `peak` as a share of its energy, if this window lies just below it."""
         return _nearest(
             (low - top) / low for low, _ in peak.ranges for _, top in self.ranges if low > 0
         )
 
-    def gap_above(self, peak: "Window") -> float | None:
+    def gap_above(self, peak: "EnergyWindow") -> float | None:
         return _nearest(
             (bottom - high) / high
             for _, high in peak.ranges
@@ -102,8 +101,8 @@ class Reading:
     conflicts: list[Conflict] = field(default_factory=list)
     # Those of them that bear on the values or their layout, and so on any use of the file.
     value_doubts: list[str] = field(default_factory=list)
-    windows: list[Window] = field(default_factory=list)
-    window: Window | None = None
+    windows: list[EnergyWindow] = field(default_factory=list)
+    window: EnergyWindow | None = None
     nuclides: tuple[str, ...] = ()  # as the file spells them
     # Where the reader has rebinned: how many of the file's bins each bin holds.
     weights: Array | None = None
@@ -126,15 +125,13 @@ class Reading:
     are_delayed_optional: bool = False
     components: Any = None  # of the efficiencies of a list's own crystals
     energy: dict[str, Any] = field(default_factory=dict)  # fields of `EnergyWindow`
-    wants_scatter: bool = False  # as a scan that is opened again may
-    corrections: dict[str, Any] = field(default_factory=dict)  # that such a scan has had
+    remarks: Remarks = field(default_factory=Remarks)  # of a list, once it is sorted
+    transmission_blank: Any = None  # for an emission scan's attenuation factors
     frames: Frames | None = None
     stack: Any = None  # the counts of each
-    frame_corrections: list[dict[str, Any]] = field(default_factory=list)
     frame: int | None = None  # which one this is, once they are taken apart
-    exposure: float | None = None  # as for `ScanFacts`
     timing: Timing = field(default_factory=Timing)
-    acquisition: Acquisition | None = None  # of a scan that is opened again
+    earlier: Any = None  # the `Scan`, if one is opened again
     # Why the counts cannot be read, where only a header is at hand: `info` goes on, others stop.
     missing: str | None = None
 
@@ -180,7 +177,7 @@ class Format(NamedTuple):
     name: str
     # Told by content: gets the path and the first bytes, which are empty for a folder.
     matches: Callable[[Path, bytes], bool]
-    read_scan: Callable[[Path, ScanOptions], Reading] | None = None
+    read_scan: Callable[[Path, ReadOptions], Reading] | None = None
     read_image: Callable[[Path], Array | PlacedImage] | None = None
     suffixes: tuple[str, ...] = ()
     # Gets the final path, and a function that opens it, or a file beside it, for writing.

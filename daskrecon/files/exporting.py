@@ -11,7 +11,7 @@ from daskrecon.errors import InputError, warn
 from daskrecon.files import nifti, output_format
 from daskrecon.files.base import Volume, frame_path
 from daskrecon.lazy.retrying import writing
-from daskrecon.models.facts import Frames
+from daskrecon.models.metadata import Frames
 from daskrecon.stores.input_files import NO_INPUTS, InputFiles
 from daskrecon.stores.location import Location
 

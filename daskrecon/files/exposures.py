@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from daskrecon.arrays import Array
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 
 # What the frames of each layer are called.
 NOUNS = {"blank": "flat", "dark": "dark"}
@@ -22,18 +22,18 @@ class Exposures(NamedTuple):
     seconds: Array | None = None  # of each frame
 
 
-class LayerOptions(ScanOptions):
+class LayerOptions(ReadOptions):
     """For a file that is named as --blank or --dark, and need hold nothing else."""
 
     layer: str
 
 
-def sought(options: ScanOptions) -> str | None:
+def sought(options: ReadOptions) -> str | None:
     """The layer that the file is read for, unless it is read as a scan."""
     return options.layer if isinstance(options, LayerOptions) else None
 
 
-def is_needed(option: str, options: ScanOptions) -> bool:
+def is_needed(option: str, options: ReadOptions) -> bool:
     """Whether the file's own field counts. If not it is left unread, as it may be damaged."""
     if layer := sought(options):
         return option == layer

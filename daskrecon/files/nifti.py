@@ -14,9 +14,9 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.corrections.placement import LPS_RAS, REVERSED, PlacedImage, as_placed
 from daskrecon.errors import InputError
+from daskrecon.files.arrays.raw import slabs
 from daskrecon.files.base import Create, Format, Volume, first_bytes, parsing
 from daskrecon.files.limits import check_held, check_shape, check_unpacked
-from daskrecon.files.raw import slabs
 
 _GZIP = b"\x1f\x8b"
 

@@ -1,10 +1,10 @@
-"""What a user may say about a scan beside its file. Each option overrides the file's header."""
+"""What a user may say about a scan beside its file, but for the corrections' own options."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, field_validator
 
-from daskrecon.specs import FromArray, NonNegative, Positive, Spec
+from daskrecon.specs import FromArray, Spec
 
 AXES = ("frame", "view", "slice", "bin")
 
@@ -17,7 +17,7 @@ def _split(value: Any) -> Any:
 Numbers = Annotated[tuple[float, ...], FromArray, BeforeValidator(_split)]
 
 
-class ScanOptions(Spec):
+class ReadOptions(Spec):
     # Reading
     axes: Annotated[tuple[str, ...], BeforeValidator(_split)] | None = None
     slices: Any = None
@@ -72,23 +72,8 @@ class ScanOptions(Spec):
     half_life: float | None = None
     duration: float | None = None
     origin: Numbers | None = None
-    # Corrections
-    transmission: Any = None
-    transmission_fwhm: NonNegative | None = None
-    mu_outline: Positive | None = None
-    outline_threshold: Positive = 0.5
-    scatter: Literal["dew", "tew", "sss"] | None = None
-    lower_window: Any = None
-    upper_window: Any = None
-    window_widths: Numbers | None = None
-    scatter_factor: Positive | None = None
-    scatter_fwhm: NonNegative | None = None
-    energy_window: Numbers | None = None
-    energy_resolution: float | None = None
-    norm: Any = None
-    randoms: Literal["auto", "none"] | None = None
-    singles: Any = None
-    coincidence_window: Positive | None = None
+
+    is_joined: ClassVar[bool] = False  # with other inputs, as beds are
 
     @field_validator("axes")
     @classmethod
@@ -116,7 +101,3 @@ class ScanOptions(Spec):
 
     def given(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-
-
-class BedOptions(ScanOptions):
-    """For an input that is joined with others."""

@@ -2,12 +2,16 @@
 
 import math
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import Field
 
+from daskrecon.arrays import Array
 from daskrecon.geometry.grid import Grid
 from daskrecon.specs import FromOneOrTwo, Positive, Spec
+
+if TYPE_CHECKING:
+    from daskrecon.geometry.rotating import Rotating
 
 LARGEST_AXIS = 1 << 20
 Length = Annotated[int, Field(ge=1, le=LARGEST_AXIS)]
@@ -59,9 +63,53 @@ class Geometry(Spec):
         return True
 
     @property
-    def detects_pairs(self) -> bool:
+    def is_pet(self) -> bool:
         """Whether emission is seen as in PET, so that attenuation acts along the whole line."""
         return True
+
+    @property
+    def rotation(self) -> "Rotating | None":
+        """Internal: itself, if it has view angles and an axis of rotation."""
+        return None
+
+    @property
+    def is_parallel(self) -> bool:
+        """Internal: whether a view's lines are parallel strips: `ParallelBeam`, `TimeOfFlight`."""
+        return False
+
+    @property
+    def fan_width(self) -> float:
+        """Internal: the degrees between a view's outermost lines, where they meet in a focus."""
+        return 0.0
+
+    @property
+    def lor_detectors(self) -> Array | None:
+        """Internal, of a single PET ring: (view, bin, 2), the ends of each line of response."""
+        return None
+
+    @property
+    def source_profile(self) -> Array | None:
+        """Internal, of transmission sources that it describes: (bin, source), their blanks."""
+        return None
+
+    @property
+    def has_blurred_strips(self) -> bool:
+        """Internal: whether it `is_parallel`, with a collimator's PSF or time of flight's error."""
+        return False
+
+    @property
+    def axial_blur_variance(self) -> float:
+        """Internal: in mm², of a parallel-hole collimator's PSF along the axis, at the axis."""
+        return 0.0
+
+    def axial_blur_reach(self, radius_of_grid: float) -> float:
+        """Internal: how far in mm a parallel-hole collimator's PSF reaches along the axis."""
+        return 0.0
+
+    @property
+    def pet_3d(self) -> Any:
+        """Internal: itself if its bins are pairs of crystals in 3-D, as a list's are; or None."""
+        return None
 
     @property
     def sources(self) -> int:

@@ -55,6 +55,10 @@ class Rotating(Geometry):
             )
 
     @property
+    def rotation(self) -> Self:
+        return self
+
+    @property
     def sinogram_shape(self) -> tuple[int, ...]:
         return len(self.angles), self.bins
 

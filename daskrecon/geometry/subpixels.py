@@ -3,14 +3,18 @@
 Square pixels cannot follow an edge. With many counts a solver fits that misfit, and rings.
 """
 
+from typing import TypeVar
+
 import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.grid import Grid
 
+_Geometry = TypeVar("_Geometry", bound=Geometry)
 
-def finer(geometry: Geometry, factor: int) -> Geometry:
+
+def finer(geometry: _Geometry, factor: int) -> _Geometry:
     if factor == 1:
         return geometry
     grid = geometry.grid

@@ -18,9 +18,9 @@ from daskrecon.data.table import Row, Table
 from daskrecon.errors import InputError, JobError, kept_warnings
 from daskrecon.files import output_format
 from daskrecon.files.exporting import is_store_name
-from daskrecon.files.options import ScanOptions
 from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.opening.inputs import is_path
+from daskrecon.opening.options import ScanOptions
 from daskrecon.opening.scan import open_scan
 from daskrecon.plans.options import Running
 from daskrecon.solvers import method_from_json

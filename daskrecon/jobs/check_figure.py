@@ -13,9 +13,7 @@ from daskrecon.jobs.reconstruct import reconstruct
 from daskrecon.jobs.system_matrix import system_matrix
 from daskrecon.plots import length_unit
 from daskrecon.plots.fit import Fit, Measured
-from daskrecon.scanners.flight.geometry import TimeOfFlight
 from daskrecon.scanners.parallel.geometry import ParallelBeam
-from daskrecon.scanners.ring.geometry import DetectorRing
 from daskrecon.solvers.emission.em import MLEM
 
 # As much as a panel of the figure shows.
@@ -29,7 +27,7 @@ def coarse_fit(scan: Scan) -> tuple[Measured, Fit | None]:
     sample = take_sample(parts)
     label = "counts" if scan.kind == "emission" else "line integral"
     unit = sample.scale * float(sample.frames.exposure.max()) if scan.kind == "emission" else 1.0
-    if not isinstance(scan.geometry, ParallelBeam | TimeOfFlight | DetectorRing):
+    if not scan.geometry.is_parallel and scan.geometry.lor_detectors is None:
         return Measured(sample.sinogram.values * unit, label, sample.views, sample.bins), None
     sample, geometry = _coarse(sample)
     cells, mu_map = sample.frames, None
@@ -66,7 +64,7 @@ def _fitted(scan: Scan) -> Array:
 
 def _coarse(sample: Sample) -> tuple[Sample, Geometry]:
     geometry, grid = sample.geometry, sample.geometry.grid
-    if not isinstance(geometry, ParallelBeam | TimeOfFlight):
+    if not geometry.is_parallel:
         return sample, geometry
     sample = sample.with_views(even_starts(len(sample.views), _MOST_VIEWS))
     starts = even_starts(sample.bins, _MOST_BINS)

@@ -33,7 +33,7 @@ from daskrecon.models.base import Gradient, Model
 from daskrecon.models.emission import EmissionModel
 from daskrecon.plans.blockwise_problem import view_blocks
 from daskrecon.plans.loading import given_images, is_given, load_lanes, slab_of
-from daskrecon.plans.planner import Planner
+from daskrecon.plans.planner import Planner, spans_of
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.emission.em import OSEM
 from daskrecon.solvers.penalized import PenalizedMethod
@@ -51,7 +51,8 @@ class Objective:
     Parameters
     ----------
     scan : Scan
-        Emission or transmission, of any geometry.
+        Emission or transmission, of any geometry. With frames, an image has a first axis for
+        them, and the value is their sum.
     method : SVRG, OSSPS or PSCA, optional
         Take its prior off too, and use its pixels and projector; a result's `method` has all its
         options filled in. This is then what that method maximizes.
@@ -91,11 +92,13 @@ class Objective:
         plan, runner = planner.plan(request.options), ThreadRunner(on.threads)
         try:
             survey(runner, scan, plan.slab)
-            scan = with_scatter(runner, scan) if scan.wants_scatter else scan
+            scan = with_scatter(runner, scan) if scan.facts.scatter else scan
         finally:
             runner.stop()
+        scan = scan.flattened()
         self._scan, self.subsets, self._threads = scan, subsets, on.threads
-        self._spans = cut(0, scan.slices, scan.slices if scan.geometry.extent else plan.slab)
+        self._frames, slab = len(scan.by_frame), scan.slices if scan.geometry.extent else plan.slab
+        self._spans = spans_of(scan.slices, slab, total=self._frames * scan.slices)
         self._blocks = view_blocks(scan.geometry.sinogram_shape[0], subsets, plan.view_blocks)
         recipe, self._sensitivities = planner.recipe(plan), dict[int | None, list[Array]]()
         parts = (
@@ -111,8 +114,10 @@ class Objective:
             Penalty(whole, penalized) if isinstance(penalized, PenalizedMethod) and method else None
         )
         inside = volume_from_lanes(inside_of(fine.grid, images["lanes"], images.get("support"))) > 0
-        self._inside = inside.reshape(len(inside), -1).astype(np.uint8)
+        self._inside = np.tile(inside.reshape(len(inside), -1).astype(np.uint8), (self._frames, 1))
         self.support = inside[0] if scan.facts.flat else inside
+        if scan.facts.frames:
+            self.support = np.stack([self.support] * self._frames)
         self.shape = self.support.shape
 
     def views(self, subset: int | None = None) -> Array:
@@ -122,25 +127,25 @@ class Objective:
 
     def mean(self, image: Any, subset: int | None = None) -> Array:
         """The expected counts of those views, with the axes of the scan's `counts`."""
-        if self._scan.events:
+        if self._scan.lists:
             raise InputError("a list has only the bins with counts; histogram it with Scan.save")
         slabs, views = self._slabs(image), self.views(subset)
-        shape = len(views), self._scan.rows, *self._scan.geometry.sinogram_shape[1:]
+        shape = self._frames, len(views), self._scan.rows, *self._scan.geometry.sinogram_shape[1:]
         means = np.empty(shape, np.float32)
 
         def fill(at: int) -> None:
             slab = at // len(self._blocks)
-            rows = (
-                slice(None)
-                if len(slabs) == 1
-                else slice(self._spans[slab].start, self._spans[slab].stop)
+            frame, start = divmod(self._spans[slab].start, self._scan.slices)
+            rows = slice(
+                start, None if self._scan.geometry.extent else start + len(self._spans[slab])
             )
             for model in self._models_of(at, subset):
                 found = sinogram_from_lanes(model.mean(slabs[slab]))
-                means[np.searchsorted(views, model.operator.views), rows] = found
+                means[frame, np.searchsorted(views, model.operator.views), rows] = found
 
         self._map(fill, range(len(self._models)))
-        return means[:, 0] if self._scan.facts.flat else means
+        means = means[:, :, 0] if self._scan.facts.flat else means
+        return means if self._scan.facts.frames else means[0]
 
     def value(self, image: Any, subset: int | None = None) -> float:
         slabs = self._slabs(image)
@@ -174,8 +179,8 @@ class Objective:
 
     def _value(self, parts: list[Array], slabs: list[Array], subset: int | None) -> float:
         value = sum(float(part.sum()) for part in parts)
-        if self._scan.events:
-            value -= float((slabs[0] * self._seen(subset)[0]).sum(dtype=np.float64))
+        for slab, seen in zip(slabs, self._seen(subset), strict=True) if self._scan.lists else ():
+            value -= float((slab * seen).sum(dtype=np.float64))
         cost = self._of_prior(Penalty.cost, subset, slabs)
         return value if cost is None else value - float(cost.sum())
 
@@ -184,7 +189,12 @@ class Objective:
     ) -> Array | None:
         if self._penalty is None:
             return None
-        return len(self._chosen(subset)) / self.subsets * term(self._penalty, *map(_joined, images))
+        frames = cut(0, len(self._spans), len(self._spans) // self._frames)
+        terms = [
+            term(self._penalty, *(_joined(each[at.start : at.stop]) for each in images))
+            for at in frames
+        ]
+        return len(self._chosen(subset)) / self.subsets * _joined(terms)
 
     def _seen(self, subset: int | None) -> list[Array]:
         if self._scan.kind == "emission" and subset not in self._sensitivities:
@@ -279,11 +289,6 @@ def _without_sensitivity(model: Model, image: Array) -> Gradient:
 def _checked(scan: Scan, method: Method | None, matrix: SystemMatrix | None) -> Request:
     if isinstance(scan, Scan) and scan.kind == "line-integrals":
         raise InputError("line integrals are no Poisson counts; use system_matrix for those")
-    if isinstance(scan, Scan) and scan.facts.frames:
-        raise InputError(
-            f"an objective is of one volume, but this scan has {scan.facts.frames.describe()}; "
-            "pass scan.frame(k)"
-        )
     request = Request.of(scan, method, matrix, {})
     chosen = request.method
     if chosen.options.get("rings"):
@@ -291,6 +296,8 @@ def _checked(scan: Scan, method: Method | None, matrix: SystemMatrix | None) -> 
             "an objective has no gains; pass method.replace(rings=None), and a blank times the "
             "result's `gains`"
         )
+    if chosen.sieve_fwhm or chosen.kernel_options:
+        raise InputError("an objective is a function of the voxels, and not of a sieve or a kernel")
     if method is not None and (not chosen.maximizes or chosen.needs_tuning):
         raise InputError(
             "the method should be SVRG, OSSPS or PSCA with its beta and delta, as a result's "

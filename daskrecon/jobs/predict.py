@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 
 from daskrecon.analysis.variance import TOLERANCE, count_weights, region_response, try_out
-from daskrecon.arrays import Array, lane_sums, plain
+from daskrecon.arrays import Array, lane_sums
 from daskrecon.cluster.resources import Resources
 from daskrecon.cluster.runner import Runner
 from daskrecon.cluster.site import open_site
@@ -22,7 +22,7 @@ from daskrecon.jobs.steps.request import Request
 from daskrecon.jobs.steps.scatter_rounds import with_scatter
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.jobs.tradeoff import Tradeoff
-from daskrecon.lazy.arrays import computed
+from daskrecon.lazy.by_view import one_view
 from daskrecon.models.noise import poisson_part
 from daskrecon.opening.inputs import read_regions
 from daskrecon.plans.loading import load_lanes, slab_of
@@ -65,7 +65,7 @@ def predict_roi_std(
     Parameters
     ----------
     scan : Scan
-        With noise-free counts.
+        With noise-free counts. Of frames, each region gets an array with a value for each.
     method : SVRG, PSCA or OSSPS
     rois : optional
         As for `Scan`, in place of the scan's own.
@@ -76,9 +76,12 @@ def predict_roi_std(
         As for `reconstruct`.
     """
     request = Request.of(scan, method, matrix, options)
+    if scan.facts.frames:
+        options |= {"rois": rois, "start": start, "matrix": matrix}
+        return _of_frames(request, sweep, options)
     request = dataclasses.replace(request, scan=request.scan.with_layers(rois=read_regions(rois)))
     scan = request.described.with_layers(rois=read_regions(rois))
-    if scan.events:
+    if scan.lists:
         raise InputError(
             "the prediction needs noise-free counts, which no list has; use replicate, which "
             "resamples its events"
@@ -86,17 +89,21 @@ def predict_roi_std(
     if not request.method.maximizes:
         raise _no_maximum(request.method)
     methods = Replicating(replicates=2, sweep=sweep).variants(request)
-    if filtered := [each for each in methods if each.post_filter or each.axial_fwhm]:
+    if filtered := [
+        each
+        for each in methods
+        if each.post_filter or each.axial_fwhm or each.sieve_fwhm or each.kernel_options
+    ]:
         raise _no_maximum(filtered[0])
     if "rois" not in scan.layers:
         raise InputError("there is no region to predict the noise of; pass --rois")
     with open_site(request.options) as site:
         runner = site.start()
         here = options | {"client": site.client, "workers": None, "scheduler": None, "tls": None}
-        if scan.wants_scatter:
+        if scan.facts.scatter:
             survey(runner, scan, scan.slices)
             scan = with_scatter(runner, scan)
-            request = dataclasses.replace(request, scan=scan, described=scan)
+            request = dataclasses.replace(request, scan=scan.flattened(), described=scan)
         job = _Job(request, scan, runner, site.resources, here | {"matrix": matrix})
         results, found = [], []
         for at, each in enumerate(methods):
@@ -115,10 +122,23 @@ def predict_roi_std(
         )
 
 
+def _of_frames(request: Request, sweep: Sweep | None, options: dict[str, Any]) -> Any:
+    """All frames share what the method leaves to the data, as in a reconstruction."""
+    scan, asked = request.scan, Replicating(replicates=2, sweep=sweep).variants(request)
+    if sweep:
+        raise InputError("a trade-off curve is that of one frame's counts; pass --frames K")
+    running = {name: value for name, value in options.items() if name != "rois"}
+    method = (
+        reconstruct(scan, asked[0], **running).method if asked[0].needs_tuning else request.asked
+    )
+    found = [predict_roi_std(frame, method, **options) for frame in scan.each_frame()]
+    return {name: np.array([each[name] for each in found]) for name in found[0]}
+
+
 def _no_maximum(method: Method) -> InputError:
     return InputError(
         "the prediction holds for the unfiltered maximum of a penalized likelihood, so for svrg, "
-        f"psca and ossps with no post-filter; use replicate for this {method.name}"
+        f"psca and ossps with no post-filter, sieve or kernel; use replicate for this {method.name}"
     )
 
 
@@ -232,7 +252,7 @@ def _spread_of_slices(slab: Scan, weights: Array, means: Array, draws: int) -> l
 def _spread_of_views(slab: Scan, views: Array, weights: Array, draws: int) -> Array:
     spreads = np.zeros(1 + draws)
     for view, weight in zip(views.tolist(), np.moveaxis(weights, -1, 1), strict=True):
-        mean = np.maximum(plain(computed(slab.layers["counts"][view : view + 1])[0]), 0)
+        mean = np.maximum(one_view(slab.layers["counts"], view), 0)
         weight = weight.astype(np.float64)
         noise = (poisson_part(mean, 0, draw, view) - mean for draw in range(draws))
         spreads += [np.vdot(weight**2, mean), *(np.vdot(weight, each) for each in noise)]

@@ -157,8 +157,8 @@ def _run(
         record = dataclasses.replace(job.record, method=recipe.method)
         taps = axial_taps(record)
         store = target.begin(record, [UNFILTERED] * (taps is not None)) if target else None
-        with job.watched(record.all_slices) as pulse:
-            output = Output(store, pulse, request.options.checkpoint_seconds, taps is not None)
+        with job.watched(record.all_slices) as heartbeat:
+            output = Output(store, heartbeat, request.options.checkpoint_seconds, taps is not None)
             parts = _compute(job, recipe, output, watcher)
             if not target or not store:
                 return _in_memory(record, parts, watcher)
@@ -184,7 +184,7 @@ def _compute(
         whole = collections.Counter(index // slices for index in done)
         parts = [part for part in parts if whole[part.span.start // slices] == slices]
         done = {index for part in parts for index in part.span}
-    output.pulse.report("recalled", len(done))
+    output.heartbeat.report("recalled", len(done))
     yield from parts
     left = spans_of(slices, job.plan.slab, done, total=job.record.all_slices)
     if left and job.plan.name == "blockwise":

@@ -12,11 +12,11 @@ from daskrecon.analysis.posterior import summarize_posterior
 from daskrecon.arrays import Array
 from daskrecon.corrections.placement import PlacedImage, as_placed, extent, resample
 from daskrecon.corrections.regions import Region, VoxelGrid
-from daskrecon.data.fitting import fit_image
 from daskrecon.data.images import Images
 from daskrecon.data.masks import as_mask, voxels_by_name
 from daskrecon.data.result import Result
 from daskrecon.data.scan import Scan
+from daskrecon.data.shapes import fit_image
 from daskrecon.data.study import Study
 from daskrecon.data.table import Row, Table
 from daskrecon.errors import InputError, warn
@@ -109,7 +109,7 @@ def _volumes(result: Any) -> Iterator[_Volume]:
         for at, image in enumerate(result):
             times = image.times if isinstance(image, DicomImage) else None
             yield _Volume(image, _labels(at, times) if len(result) > 1 else {})
-    elif isinstance(result, Result) and (frames := result.frames):
+    elif isinstance(result, Images) and (frames := result.frames):
         for at in range(frames.count):
             labels = _labels(frames.first + at, frames.times[at] if frames.times else None)
             yield next(_volumes(result.frame(at)))._replace(labels=labels)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from daskrecon.arrays import cut
 from daskrecon.cluster.resources import Resources
 from daskrecon.data.scan import Scan
 from daskrecon.data.stored import stored_result
@@ -17,7 +18,7 @@ from daskrecon.jobs.steps.output_claim import Target
 from daskrecon.jobs.steps.request import Request, noted
 from daskrecon.jobs.steps.starting import Started, started
 from daskrecon.jobs.system_matrix import SystemMatrix
-from daskrecon.opening.inputs import read_image, read_regions
+from daskrecon.opening.inputs import read_regions, read_volume
 from daskrecon.plans.outputs import Output
 from daskrecon.plans.plan import Plan
 from daskrecon.plans.planner import Planner, is_coupled
@@ -46,11 +47,6 @@ class Replicating(Spec):
         scan = request.scan
         if scan.kind == "line-integrals":
             raise InputError("replicates draw Poisson counts, but this scan holds line integrals")
-        if scan.facts.frames:
-            raise InputError(
-                f"error bars are for one volume, but this scan has {scan.facts.frames.describe()}; "
-                "pass --frames K or --sum-frames, or have `daskrecon regions` resample each"
-            )
         if request.method.keep:
             raise InputError("a study keeps no iterations; pass --sweep iterations=1,2,4 instead")
         if not self.sweep:
@@ -113,7 +109,7 @@ def replicate(
     replicates : int
         The total. Calling again with more, and the same `out`, adds only those that are missing.
     seed : int
-        A draw depends on the seed, the replicate and the slice alone.
+        A draw depends on the seed, the replicate, the frame and the slice alone.
     sweep : mapping, optional
         One option of the method and its values, such as ``{"beta": [1, 2, 4]}``. All see the same
         draws, and every array of the study gets a first axis for them.
@@ -136,7 +132,9 @@ def checked_study(
     request: Request, asked: Replicating, truth: Any, rois: Any
 ) -> tuple[Request, Record]:
     with noting_inputs() as read:
-        scan = request.scan.with_layers(truth=read_image(truth), rois=read_regions(rois))
+        scan = request.scan.with_layers(
+            truth=read_volume("truth", truth, len(request.scan.by_frame)), rois=read_regions(rois)
+        )
     scan.inputs |= read() | inputs_of(truth, rois)
     request = dataclasses.replace(request, scan=scan)
     methods = asked.variants(request)
@@ -167,12 +165,12 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
             write_group(store.unfinished(MOMENTS))
         images = {name: np.empty(record.shape, np.float32) for name in record.images if not store}
         parts = {}
-        with job.watched(record.slices * asked.replicates) as pulse:
+        with job.watched(record.all_slices * asked.replicates) as heartbeat:
             ledger = Ledger(
                 record,
-                Batches(recipes, asked.seed, pulse),
+                Batches(recipes, asked.seed, heartbeat, bool(record.facts.frames)),
                 job.plan.batch,
-                Output(store, pulse, request.options.checkpoint_seconds).checkpoints,
+                Output(store, heartbeat, request.options.checkpoint_seconds).checkpoints,
                 store,
                 target.store if target and target.extends else None,
             )
@@ -182,7 +180,10 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
             for span, part in dealer.run(job.spans):
                 parts[span] = part
                 for name, values in images.items():
-                    values[..., span.start : span.stop, :, :] = part.images.pop(name)
+                    volumes = values.reshape(
+                        *record.shape[: len(record.sweep)], -1, *values.shape[-2:]
+                    )
+                    volumes[..., span.start : span.stop, :, :] = part.images.pop(name)
         tables = _tables(record, [parts[span] for span in job.spans])
         if not target or not store:
             return Study(record, images, tables)
@@ -224,8 +225,12 @@ def _tuned(
 def _tables(record: Record, parts: list[Summary]) -> dict[str, Table]:
     if not record.facts.roi_names:
         return {}
-    means = np.sum([part.roi_sums for part in parts], 0) / np.sum(
-        [part.roi_sizes for part in parts], 0
+    frames = [
+        parts[at.start : at.stop]
+        for at in cut(0, len(parts), len(parts) * record.slices // record.all_slices)
+    ]
+    means = np.stack(
+        [sum(p.roi_sums for p in each) / sum(p.roi_sizes for p in each) for each in frames], axis=1
     )
-    axes = (*record.sweep, "replicate", "roi")
-    return {"roi_values": Table(means if record.sweep else means[0], axes)}
+    values = means.reshape(*record.leading.values(), *means.shape[2:])
+    return {"roi_values": Table(values, (*record.leading, "replicate", "roi"))}

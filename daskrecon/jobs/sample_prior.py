@@ -8,7 +8,7 @@ from daskrecon.arrays import Array
 from daskrecon.cluster.site import open_site
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.kernels.relaxation import CHAINS
+from daskrecon.kernels.solving.relaxation import CHAINS
 from daskrecon.plans.options import Running
 from daskrecon.solvers.bayesian.base import GibbsMethod
 from daskrecon.solvers.bayesian.beta_estimators import draw_from_prior

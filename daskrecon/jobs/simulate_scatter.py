@@ -10,7 +10,7 @@ from daskrecon.jobs.steps.input_survey import survey
 from daskrecon.jobs.steps.scatter_rounds import with_scatter
 from daskrecon.lazy.arrays import computed
 from daskrecon.models.layers import check_values
-from daskrecon.opening.event_lists import wanting_scatter
+from daskrecon.opening.corrections.simulated_scatter import wanting_scatter
 from daskrecon.opening.inputs import read_image
 from daskrecon.stores.input_files import remembers_inputs
 

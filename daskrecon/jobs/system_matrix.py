@@ -15,8 +15,8 @@ from daskrecon.arrays import (
     volume_to_lanes,
 )
 from daskrecon.cluster.resources import process_limit
-from daskrecon.data.fitting import fit_counts, fit_image
 from daskrecon.data.scan import Scan
+from daskrecon.data.shapes import fit_counts, fit_image
 from daskrecon.display import Described
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
@@ -26,12 +26,9 @@ from daskrecon.lazy.arrays import as_array, computed
 from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource, NoBlocks
-from daskrecon.operators.entries import to_csr
 from daskrecon.plans.held_blocks import HeldBlocks
 from daskrecon.plans.memory import MATRIX_SHARE
 from daskrecon.plans.options import Running
-from daskrecon.scanners.converging.projector import ConvergingOperator
-from daskrecon.scanners.fan.geometry import FanBeam
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Method
 from daskrecon.stores.location import Location
@@ -97,14 +94,7 @@ class SystemMatrix(Described):
 
     def to_csr(self) -> Any:
         """A SciPy matrix of `shape`, from the flattened image to the flattened counts."""
-        if isinstance(self.geometry, FanBeam) and self.geometry.psf is None:
-            return ConvergingOperator(self.geometry).entries()
-        if not scanner_of(self.geometry).uses_blocks(attenuated=False):
-            raise InputError(
-                "this projector is a product of several steps and has no stored entries; use "
-                "as_linear_operator"
-            )
-        return to_csr(self._source)
+        return scanner_of(self.geometry).entries(self._source)
 
     def as_linear_operator(self) -> Any:
         """A SciPy LinearOperator on flattened slices; the columns of a matrix run as lanes."""
@@ -218,15 +208,19 @@ class SystemMatrix(Described):
 
 
 def _forward(volume: Array, views: Array, matrix: SystemMatrix, mu: Array | None) -> Array:
-    operator, survival = matrix._operator(views, mu)
+    operator, attenuation_factors = matrix._operator(views, mu)
     sinogram = operator.forward(volume_to_lanes(volume))
-    return sinogram_from_lanes(sinogram if survival is None else sinogram * survival)
+    return sinogram_from_lanes(
+        sinogram if attenuation_factors is None else sinogram * attenuation_factors
+    )
 
 
 def _back(sinogram: Array, views: Array, matrix: SystemMatrix, mu: Array | None) -> Array:
-    operator, survival = matrix._operator(views, mu)
+    operator, attenuation_factors = matrix._operator(views, mu)
     lanes = sinogram_to_lanes(sinogram)
-    return volume_from_lanes(operator.back(lanes if survival is None else lanes * survival))[None]
+    return volume_from_lanes(
+        operator.back(lanes if attenuation_factors is None else lanes * attenuation_factors)
+    )[None]
 
 
 def system_matrix(

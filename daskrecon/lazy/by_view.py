@@ -10,7 +10,7 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.lazy.arrays import computed, part_of, view_chunks
 from daskrecon.lazy.dask_array import da
-from daskrecon.lazy.windows import Window, lazy_array, windowed
+from daskrecon.lazy.regions import Region, lazy_array, windowed
 
 
 class ByView(ABC):
@@ -45,7 +45,7 @@ class ByView(ABC):
 def source_of(values: Any) -> ByView | None:
     """Of a lazy array, or of some of its views."""
     window = windowed(values)
-    if not isinstance(window, Window) or not isinstance(source := window.source.source, ByView):
+    if not isinstance(window, Region) or not isinstance(source := window.source.source, ByView):
         return None
     return source if window.shape[1:] == source.shape[1:] else None
 

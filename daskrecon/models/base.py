@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from daskrecon.arrays import Array, lane_sums
-from daskrecon.kernels.poisson import add_saturated, ratio_in_place
+from daskrecon.kernels.solving.poisson import add_saturated, ratio_in_place
 from daskrecon.operators.base import Operator
 
 if TYPE_CHECKING:

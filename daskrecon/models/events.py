@@ -17,10 +17,10 @@ from daskrecon.models.emission import EmissionModel
 @dataclasses.dataclass(frozen=True, eq=False)
 class EventModel(EmissionModel):
     # Gives the sensitivity of all the bins of its subset; of a subset's models, one has it.
-    exposure: Callable[[], Array] | None
+    of_all_bins: Callable[[], Array] | None
 
     def sensitivity(self) -> Array:
-        return np.zeros((1, 1, 1), np.float32) if self.exposure is None else self.exposure()
+        return np.zeros((1, 1, 1), np.float32) if self.of_all_bins is None else self.of_all_bins()
 
     def counts_by_view(self) -> Array:
         return self.counts[None]

@@ -31,8 +31,7 @@ LAYERS = {
     "support": Layer("image", "refuse", labels=True),
     "rois": Layer("image", "refuse", labels=True),
 }
-# The terms of 3-D PET that are kept by name too, and the layer that each is a part of.
-CORRECTIONS = {"normalization": "efficiency", "randoms": "background", "scatter": "background"}
+IMAGES = tuple(name for name, layer in LAYERS.items() if layer.space == "image")
 
 
 def check_values(name: str, values: Array, index: int, along: str = "slice") -> None:

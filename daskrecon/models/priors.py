@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, lane_sums, plain
-from daskrecon.kernels import neighbors, potentials
+from daskrecon.kernels.solving import neighbors, potentials
 
 PriorName: TypeAlias = Literal[
     "quadratic", "huber", "log-cosh", "relative-difference", "geman-mcclure"

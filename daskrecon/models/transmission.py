@@ -12,7 +12,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.geometry.base import Beam
-from daskrecon.kernels.surrogates import optimal_curvatures
+from daskrecon.kernels.solving.surrogates import optimal_curvatures
 from daskrecon.models.base import Gradient, Model, of_views
 from daskrecon.models.emission import EmissionModel
 

@@ -5,21 +5,21 @@ from typing import Any
 
 from daskrecon.data.frames import Stack
 from daskrecon.errors import InputError
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.opening.photopeak import find_photopeak, misfit
 
 
-def describe_window(window: Window) -> str:
+def describe_window(window: EnergyWindow) -> str:
     ranges = " and ".join(f"{low:g} to {high:g}" for low, high in window.ranges)
     energies = f"{ranges} keV" if ranges else "energies not stated"
     return f"{window.name:.40}, {energies}" if window.name else energies
 
 
-def _listed(windows: list[Window]) -> str:
+def _listed(windows: list[EnergyWindow]) -> str:
     return "; ".join(f"{at}: {describe_window(each)}" for at, each in enumerate(windows, 1))
 
 
-def _matching(windows: list[Window], wanted: Any) -> list[int]:
+def _matching(windows: list[EnergyWindow], wanted: Any) -> list[int]:
     text = str(wanted).strip().lower()
     found = [at for at in range(len(windows)) if text == str(at + 1)]
     return found or [at for at, each in enumerate(windows) if text == each.name.strip().lower()]
@@ -81,7 +81,9 @@ def window_doubts(reading: Reading, wanted: Any) -> list[str]:
     ]
 
 
-def neighbor(peak: Window, windows: list[Window], *, above: bool) -> Window | None:
+def neighbor(
+    peak: EnergyWindow, windows: list[EnergyWindow], *, above: bool
+) -> EnergyWindow | None:
     """The nearest of the windows that adjoin `peak` on one side."""
     gaps = [
         (gap, each)
@@ -92,7 +94,7 @@ def neighbor(peak: Window, windows: list[Window], *, above: bool) -> Window | No
     return min(gaps, key=lambda pair: pair[0])[1] if gaps else None
 
 
-def side_windows(reading: Reading) -> list[Window]:
+def side_windows(reading: Reading) -> list[EnergyWindow]:
     """The window just below the photopeak, and the one just above if there is one."""
     peak, sides = reading.window, []
     if peak is not None and len(peak.ranges) == 1:

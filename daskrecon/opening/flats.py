@@ -7,10 +7,10 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.corrections.flats import is_dim, is_divided, is_lit, is_shaded, judge
-from daskrecon.data.fitting import fit_sinogram
+from daskrecon.data.shapes import fit_sinogram
+from daskrecon.files.arrays.raw import read_part
 from daskrecon.files.base import Reading
 from daskrecon.files.exposures import NOUNS, Exposures
-from daskrecon.files.raw import read_part
 from daskrecon.lazy.arrays import computed
 from daskrecon.lazy.dask_array import da
 

@@ -1,7 +1,7 @@
 """From what a user passes (a path, a number, an array) to a reading, an array or an image."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,20 @@ from daskrecon.corrections.regions import Regions
 from daskrecon.data.frames import Stack
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
-from daskrecon.files import find_format, table, unreadable
+from daskrecon.files import find_format, nifti, table, unreadable
 from daskrecon.files.angles import from_range
-from daskrecon.files.base import Format, NotAScanError, Reading, Window
-from daskrecon.files.containers import pick, read_event_columns, read_named
-from daskrecon.files.event_arrays import EventArrays
+from daskrecon.files.arrays.containers import pick, read_event_columns, read_named
+from daskrecon.files.base import EnergyWindow, Format, NotAScanError, Reading
 from daskrecon.files.exposures import Exposures, LayerOptions
 from daskrecon.files.geometry_json import read_geometry_file
 from daskrecon.files.image_frames import image_frames
-from daskrecon.files.options import AXES, ScanOptions
+from daskrecon.files.list_mode.event_arrays import EventArrays
+from daskrecon.files.options import AXES, ReadOptions
 from daskrecon.files.pinholes import read_pinholes
+from daskrecon.files.table.singles import read_singles
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import as_array, computed
+from daskrecon.models.layers import IMAGES
 from daskrecon.opening.energy_windows import choose_window
 from daskrecon.scanners import CONVERGING, PAIRS
 from daskrecon.stores.location import Location
@@ -60,7 +62,7 @@ def _split_name(source: Any) -> tuple[Any, str | None]:
     return source, None
 
 
-def read(source: Any, options: ScanOptions) -> Reading:
+def read(source: Any, options: ReadOptions) -> Reading:
     """The counts in `source`, with their axes in order, and all that it says about them."""
     if isinstance(source, Reading):
         return source
@@ -68,7 +70,7 @@ def read(source: Any, options: ScanOptions) -> Reading:
     options = options.replace(dataset=name) if name else options
     found = None
     if is_path(source) and _is_store(location := Location.of(source)):
-        from daskrecon.data.scan_saving import read_scan
+        from daskrecon.data.scan_store import read_scan
 
         reading = _from_scan(read_scan(location), "daskrecon scan")
     elif is_path(source):
@@ -77,7 +79,7 @@ def read(source: Any, options: ScanOptions) -> Reading:
     elif isinstance(source, Scan):
         reading = _from_scan(source, "scan")
     elif options.events and _has_names(source):
-        return Reading("array", events=[EventArrays(source)])
+        reading = Reading("array", events=[EventArrays(source)])
     else:
         reading = Reading("array", as_array(source, "counts"), axes_known=False)
     if options.dataset is not None and not (found and found.variables):
@@ -96,7 +98,7 @@ def read(source: Any, options: ScanOptions) -> Reading:
     return reading
 
 
-def is_list(source: Any, options: ScanOptions) -> bool:
+def is_list(source: Any, options: ReadOptions) -> bool:
     """Whether it is a file with a list of events."""
     if not is_path(source) or _is_store(location := Location.of(_split_name(source)[0])):
         return False
@@ -105,7 +107,7 @@ def is_list(source: Any, options: ScanOptions) -> bool:
 
 
 def _reverse_bins(reading: Reading) -> None:
-    def turned(window: Window) -> Window:
+    def turned(window: EnergyWindow) -> EnergyWindow:
         stack = tuple(each[..., ::-1] for each in window.stack)
         return window._replace(counts=window.counts[..., ::-1], stack=stack)
 
@@ -122,11 +124,11 @@ def _has_names(source: Any) -> bool:
     )
 
 
-def _is_of_pairs(options: ScanOptions) -> bool:
+def _is_of_pairs(options: ReadOptions) -> bool:
     return options.geometry is not None and read_geometry(options.geometry)["name"] in PAIRS
 
 
-def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Reading:
+def _from_file(path: Path, found: Format | None, options: ReadOptions) -> Reading:
     if _is_of_pairs(options):
         options = options.replace(fully_3d=options.fully_3d is not False)
         if options.events and found is table.FORMAT:
@@ -148,33 +150,26 @@ def _from_file(path: Path, found: Format | None, options: ScanOptions) -> Readin
 
 def _from_scan(scan: Scan, format_name: str) -> Reading:
     facts = scan.facts
-    fields = {
-        name: _layer_of(scan, name) for name in scan.layers if name not in ("counts", "start")
-    }
+    names = [name for name in scan.layers if name in (*IMAGES, "blank", "dark") and name != "start"]
+    fields = {name: _layer_of(scan, name) for name in names}
     if "rois" in fields:
         fields["rois"] = {name: fields["rois"][..., at] for at, name in enumerate(facts.roi_names)}
     if "mu_map" in fields:
         fields["mu_units"] = "per-cm" if scan.geometry.in_mm else "per-bin"
-    fields |= facts.model_dump(
-        exclude={"flat", "first_slice", "roi_names", "scatter", "frames", "exposure"}
-    )
+    fields |= facts.model_dump(include={"kind", "origin", "calibration"})
     geometry = scan.geometry.to_json()
     reading = Reading(format_name, scan.summed().counts, geometry=geometry, scan=fields)
-    reading.frames, reading.exposure = facts.frames, facts.exposure
-    if scan.by_frame:
-        reading.stack = Stack(frame.counts for frame in scan.each_frame())
-        reading.frame_corrections = [each.corrections for each in scan.by_frame]
+    reading.earlier, reading.frames = scan, facts.frames
+    reading.stack = facts.frames and Stack(frame.counts for frame in scan.each_frame())
     reading.assumed, reading.identity = list(scan.notes), scan.identity
-    reading.corrections, reading.acquisition = dict(scan.corrections), scan.acquisition
-    if scan.wants_scatter:
-        reading.wants_scatter, reading.energy = True, facts.to_json()["scatter"]
+    reading.energy = facts.to_json().get("scatter", {})
     return reading
 
 
 def _layer_of(scan: Scan, name: str) -> Any:
-    if not scan.by_frame or name in ("blank", "dark") or name not in scan.by_frame[0].layers:
-        return scan.each_frame()[0].layers[name]
-    return Stack(frame.layers[name] for frame in scan.each_frame())
+    frames = [frame.layers[name] for frame in scan.each_frame()]
+    is_shared = name not in IMAGES or all(each is frames[0] for each in frames)
+    return frames[0] if is_shared else Stack(frames)
 
 
 def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
@@ -192,12 +187,12 @@ def _in_order(values: Any, axes: tuple[str, ...] | None) -> Any:
     return values.transpose([axes.index(axis) for axis in AXES if axis in axes])
 
 
-def read_counts(source: Any, options: ScanOptions) -> Reading:
+def read_counts(source: Any, options: ReadOptions) -> Reading:
     """A second file that is shaped like the counts. Tell the user its `value_doubts`."""
-    return _read_beside(source, ScanOptions(**_shared(options)))
+    return _read_beside(source, ReadOptions(**_shared(options)))
 
 
-def _shared(options: ScanOptions) -> dict[str, Any]:
+def _shared(options: ReadOptions) -> dict[str, Any]:
     """The options that order or move the scan's frames, as they must a second file's."""
     # Its own angles are of no interest, so they are left unread.
     return {"angles": ()} | options.given(
@@ -205,14 +200,14 @@ def _shared(options: ScanOptions) -> dict[str, Any]:
     )
 
 
-def _read_beside(source: Any, options: ScanOptions) -> Reading:
+def _read_beside(source: Any, options: ReadOptions) -> Reading:
     reading = read(source, options)
     if reading.missing:
         raise InputError(reading.missing)
     return reading
 
 
-def read_exposures(layer: str, value: Any, options: ScanOptions, scan: Reading) -> Exposures:
+def read_exposures(layer: str, value: Any, options: ReadOptions, scan: Reading) -> Exposures:
     """What --blank or --dark names: a file's own flats or darks, or else all of its frames."""
     value = as_number(value)
     reading = _read_beside(value, LayerOptions(**_shared(options), layer=layer))
@@ -271,6 +266,45 @@ def read_frames(source: Any) -> Any:
         return read_image(source)
     path = Path(location.url)
     return image_frames(path, lambda each: read_image(f"{each}:{name}" if name else each))
+
+
+def read_volume(
+    name: str, source: Any, frames: int, check: Callable[[Any, str], Any] = lambda image, _: image
+) -> Any:
+    """An image of a scan with so many `frames`, or one for each. `check` may move it."""
+    if name == "rois":
+        return check(read_regions(source), name)
+    if isinstance(source, str) and "," in source and frames > 1 and not os.path.exists(source):
+        source = source.split(",")
+    if frames > 1 and isinstance(source, list | tuple) and all(map(is_path, source)):
+        return Stack(check(read_image(each), name) for each in source)
+    is_file = frames > 1 and is_path(source) and os.path.isfile(Location.of(source).url)
+    if is_file and find_format(path := Path(Location.of(source).url)) is nifti.FORMAT:
+        volumes = [check(each, name) for each in nifti.read_frames(path)]
+        return Stack(volumes) if len(volumes) > 1 else volumes[0]
+    return check(read_image(source), name)
+
+
+def units_of(image: Any) -> str | None:
+    """Those that its file states."""
+    return getattr(image[0] if isinstance(image, Stack) else image, "units", None)
+
+
+def read_rates(given: Any) -> Any:
+    """Each crystal's singles a second."""
+    path = Path(Location.of(given).url) if is_path(given) else None
+    is_table = path and path.is_file() and find_format(path) is table.FORMAT
+    rates = read_singles(path) if path and is_table else np.ravel(read_numbers(given))
+    if len(rates) > 1 and (not rates.any() or (np.diff(rates) == 1).all()):
+        raise InputError(
+            "--singles should have each crystal's counts a second, but has "
+            f"{'their numbers' if rates.any() else 'zeros'} alone; give the column of the rates"
+        )
+    if not (np.isfinite(rates) & (rates >= 0)).all():
+        raise InputError(
+            "--singles should have a rate for each crystal, but one is negative or NaN"
+        )
+    return rates
 
 
 def like_the_rings(values: Any, reading: Reading, scan: Reading) -> Any:

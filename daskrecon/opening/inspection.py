@@ -7,12 +7,13 @@ import numpy as np
 
 from daskrecon.corrections.placement import PlacedImage, extent
 from daskrecon.files.base import NotAScanError
-from daskrecon.files.options import ScanOptions
 from daskrecon.lazy.arrays import computed
 from daskrecon.opening import inputs
 from daskrecon.opening.energy_windows import describe_window
-from daskrecon.opening.joining import windows_of
-from daskrecon.opening.scan import MissingAnglesError, make_scan, obstacle_to, open_scan
+from daskrecon.opening.geometry import MissingAnglesError
+from daskrecon.opening.multi_bed import windows_of
+from daskrecon.opening.options import ScanOptions
+from daskrecon.opening.scan import make_scan, obstacle_to, open_scan
 from daskrecon.stores.events import events_of
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.nuclides import NUCLIDES, TECHNETIUM, Nuclide, nuclides_in
 from daskrecon.lazy.arrays import computed
 
@@ -31,7 +31,7 @@ class _Line(NamedTuple):
     off: float  # from the window's middle, as a share of the energy
 
 
-def line_in(window: Window, nuclides: list[Nuclide]) -> _Line | None:
+def line_in(window: EnergyWindow, nuclides: list[Nuclide]) -> _Line | None:
     """Of the lines within the window, the one nearest the middle of a range."""
     lines = [
         _Line(energy, nuclide, abs((low + high) / 2 / energy - 1))

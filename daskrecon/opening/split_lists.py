@@ -26,9 +26,9 @@ class Concatenated(EventSource):
         self.identity = sorted(digest([p.identity, d]) for p, d in zip(parts, delays, strict=True))
 
     def batches(self, geometry: PairGeometry, remarks: Remarks) -> Iterator[Batch]:
-        spans, count, singles = [], 0, list[Any]()
+        spans, count = [], 0
         for part, delay in zip(self._parts, self._delays, strict=True):
-            ends, remarks.singles = list[int](), None
+            ends, earlier, remarks.singles = list[int](), remarks.singles, []
             for batch in part.batches(geometry, remarks):
                 latest = max(batch.time.max(initial=0), batch.delayed[2].max(initial=0))
                 if delay + int(latest) > LATEST:
@@ -40,17 +40,10 @@ class Concatenated(EventSource):
                 yield batch._replace(time=batch.time + later[2], delayed=batch.delayed + later)
             if ends:
                 spans.append((min(ends), max(ends) + 1))
-                singles.append(remarks.singles)
+            late = delay / 1000
+            remarks.singles = earlier + [(a + late, b + late, r) for a, b, r in remarks.singles]
         if spans:
             remarks.doubt(*_pauses(sorted(spans), count))
-            remarks.singles = _mean_singles(singles, spans)
-
-
-def _mean_singles(rates: list[Any], spans: list[tuple[int, int]]) -> Any:
-    """Over the whole list. Runs of one time add up."""
-    if any(each is None for each in rates):
-        return None
-    return np.diff(spans)[:, 0] @ np.array(rates) / np.ptp(spans)
 
 
 def _pauses(spans: list[tuple[int, int]], count: int) -> Iterator[str]:
@@ -78,8 +71,13 @@ def one_list(reading: Reading) -> EventSource:
 def merged(readings: Sequence[tuple[str, Reading]]) -> list[tuple[str, Reading]]:
     """Lists of one scanner at one bed position become one. Each reading comes with its name."""
     groups: dict[Any, list[tuple[str, Reading]]] = {}
-    for at, (name, reading) in enumerate(readings):
-        groups.setdefault(_setting(reading) if reading.events else at, []).append((name, reading))
+    is_timed, visit, before = all(each.timing.zero for _, each in readings), 0, None
+    ordered = sorted(readings, key=lambda each: str(each[1].timing.zero)) if is_timed else readings
+    for at, (name, reading) in enumerate(ordered):
+        setting = _setting(reading) if reading.events else at
+        # A bed that comes again after another is a further pass over the body.
+        visit, before = visit + (is_timed and setting != before), setting
+        groups.setdefault((setting, visit), []).append((name, reading))
     return [group[0] if len(group) == 1 else _as_one(group) for group in groups.values()]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from daskrecon.arrays import Array, cut, round_up
 from daskrecon.errors import InputError
 from daskrecon.geometry.grid import Grid
-from daskrecon.kernels.runs import TILE, Block
+from daskrecon.kernels.projection.runs import TILE, Block
 from daskrecon.specs import digest
 
 LAYOUT_VERSION = 1
@@ -67,7 +67,7 @@ def _tiles(grid: Grid) -> Array:
     return np.ascontiguousarray(np.argwhere(used) * TILE, np.uint32)
 
 
-class Piece(NamedTuple):
+class BlockPart(NamedTuple):
     block: Block
     views: Array  # which of the block's views are wanted
     rows: Array  # and where each of them is among all that are wanted
@@ -104,13 +104,13 @@ class BlockSource(ABC):
         """(2, pair): positions among `views` whose rows mirror each other, if all pair up."""
         return None
 
-    def pieces(self, views: Array) -> Iterator[Piece]:
+    def pieces(self, views: Array) -> Iterator[BlockPart]:
         """The blocks that hold `views`, in a fixed order."""
         for index, held in enumerate(self.partition.view_ranges):
             rows = np.flatnonzero((views >= held.start) & (views < held.stop))
             if len(rows):
                 for band in range(self.partition.shape[1]):
-                    yield Piece(self.block(index, band), views[rows] - held.start, rows)
+                    yield BlockPart(self.block(index, band), views[rows] - held.start, rows)
 
 
 class Wrapped(BlockSource):

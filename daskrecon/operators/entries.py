@@ -8,7 +8,7 @@ import scipy
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
-from daskrecon.kernels.runs import TILE, Block
+from daskrecon.kernels.projection.runs import TILE, Block
 from daskrecon.operators.blocks import (
     ENTRY_BYTES,
     BlockSource,

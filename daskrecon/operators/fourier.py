@@ -14,8 +14,8 @@ import scipy
 
 from daskrecon.arrays import Array, aligned_zeros, plain
 from daskrecon.geometry.rotating import Rotating
-from daskrecon.kernels import polar
-from daskrecon.kernels.polar import MARGIN, TAPS
+from daskrecon.kernels.projection import polar
+from daskrecon.kernels.projection.polar import MARGIN, TAPS
 from daskrecon.kernels.vectors import width_of
 from daskrecon.operators.base import Operator
 from daskrecon.operators.strips import shadow_widths, view_table

@@ -2,13 +2,17 @@
 
 import functools
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, plain
-from daskrecon.geometry.base import FWHM_PER_SIGMA
+from daskrecon.geometry.base import FWHM_PER_SIGMA, Geometry
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.blur import add_blurred, add_lanes_blurred
+from daskrecon.operators.base import Operator
+from daskrecon.operators.composed import ImageMap
 
 _REACH_IN_SIGMAS = 3.5
 
@@ -55,3 +59,28 @@ def blur_across_slices(image: Array, taps: Array) -> Array:
     blurred = aligned_zeros(image.shape)
     add_lanes_blurred(plain(image).reshape(-1, lanes), lanes, taps, blurred.reshape(-1, lanes))
     return blurred
+
+
+@dataclass(frozen=True)
+class Blur(ImageMap):
+    """A scanner's resolution, the positron range, or Snyder and Miller's (1985) sieve."""
+
+    geometry: Geometry
+    fwhm: float
+    across_slices: bool = False
+
+    @property
+    def key(self) -> Any:
+        return ["blur", self.fwhm, self.across_slices]
+
+    def forward(self, image: Array) -> Array:
+        grid = self.geometry.grid
+        image = image * grid.support[..., None]
+        if self.across_slices:
+            image = blur_across_slices(image, taps_of_fwhm(self.fwhm, self.geometry.voxel_size[0]))
+        return blur_in_plane(image, grid, self.fwhm)
+
+    adjoint = forward
+
+    def before(self, operator: Operator) -> Operator:
+        return super().before(operator) if self.fwhm else operator

@@ -11,7 +11,7 @@ import numpy as np
 from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, plain, round_up
 from daskrecon.geometry.grid import Grid
 from daskrecon.geometry.rotating import Rotating
-from daskrecon.kernels import camera
+from daskrecon.kernels.projection import camera
 from daskrecon.operators.base import Operator, Transform
 from daskrecon.operators.strips import shadow_widths, view_table
 

@@ -13,7 +13,7 @@ from daskrecon.operators.base import Operator
 from daskrecon.operators.sparse import SparseOperator
 from daskrecon.operators.strips import StripBlocks
 
-Window: TypeAlias = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann", "butterworth"]
+FilterName: TypeAlias = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann", "butterworth"]
 
 _BUTTERWORTH_ORDER = 5
 _VIEWS_AT_ONCE = 64
@@ -30,7 +30,7 @@ def filtered_back(
     geometry: Rotating,
     views: Array,
     sinogram: Array,
-    window: Window,
+    window: FilterName,
     cutoff: float,
     projector: Callable[[Rotating], Operator] = _strips,
 ) -> Array:
@@ -63,7 +63,7 @@ def filtered_back(
     return projector(widened).restrict(views).back(filtered)
 
 
-def ramp_response(length: int, window: Window, cutoff: float) -> Array:
+def ramp_response(length: int, window: FilterName, cutoff: float) -> Array:
     """The filter at `rfft` frequencies; `cutoff` is a fraction of the Nyquist frequency."""
     # Sampling the ramp's impulse response, and not the ramp, gets the mean right.
     lags = np.abs(np.fft.fftfreq(length, 1 / length)).round()

@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, round_up
 from daskrecon.geometry.base import Geometry
-from daskrecon.kernels import runs
+from daskrecon.kernels.projection import runs
 from daskrecon.kernels.vectors import width_of
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource

@@ -9,14 +9,14 @@ import numpy as np
 from daskrecon.arrays import Array, cut
 from daskrecon.geometry.grid import Grid
 from daskrecon.geometry.rotating import Rotating
-from daskrecon.kernels.runs import TILE, Block
-from daskrecon.kernels.strips import build_runs
+from daskrecon.kernels.projection.runs import TILE, Block
+from daskrecon.kernels.projection.strips import build_runs
 from daskrecon.operators.blocks import (
     ENTRY_BYTES,
     RUN_BYTES,
+    BlockPart,
     BlockSource,
     Partition,
-    Piece,
     matrix_key,
 )
 from daskrecon.operators.symmetry import SYMMETRIES, wedge_of
@@ -105,14 +105,14 @@ class StripBlocks(BlockSource):
         views = self.partition.view_ranges[view_range]
         return self._build(np.arange(views.start, views.stop), self.partition.bands[band])
 
-    def pieces(self, views: Array) -> Iterator[Piece]:
+    def pieces(self, views: Array) -> Iterator[BlockPart]:
         """Blocks of just these views, so that a subset pays for no others."""
         tiles = np.concatenate(self.partition.bands)
         for group in cut(0, len(views), len(self.partition.view_ranges[0])):
             rows = np.arange(group.start, group.stop)
             for band in cut(0, len(tiles), max(1, _PIXEL_VIEWS_A_PIECE // (len(rows) * TILE**2))):
                 block = self._build(views[rows], tiles[band.start : band.stop])
-                yield Piece(block, rows - group.start, rows)
+                yield BlockPart(block, rows - group.start, rows)
 
     def _build(self, views: Array, tiles: Array) -> Block:
         table = self._table[views]

@@ -29,6 +29,6 @@ def smooth_stored_slab(output: Output, span: range, taps: Array) -> None:
         max(first, span.start - halo), min(first + store.record.slices, span.stop + halo)
     )
     smooth = smooth_volume(store.read(UNFILTERED, around), taps)
-    output.pulse.check_now()
+    output.heartbeat.check_now()
     with writing(store.location):
         store.write("image", span, smooth[span.start - around.start : span.stop - around.start])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.cluster.runner import Blame, DisturbedError, Runner, same
+from daskrecon.cluster.runner import DisturbedError, RetryCount, Runner, same
 from daskrecon.data.scan import Scan
 from daskrecon.errors import JobError
 from daskrecon.plans.blockwise_problem import Sharded, SlabParts, SpreadProblem, view_blocks
@@ -16,7 +16,7 @@ from daskrecon.plans.checkpoints import Checkpoints, label, packed, unpacked
 from daskrecon.plans.outputs import Finished, Output
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.watching import Watcher
-from daskrecon.solvers.keeping import image_so_far, solver_of
+from daskrecon.solvers.kept_iterations import image_so_far, solver_of
 from daskrecon.solvers.loop import Run, final_images, iterate
 
 # The scheduler remembers every ancestor of a live value, so the chain is cut after this many.
@@ -33,16 +33,16 @@ def run_blockwise(
     watcher: Watcher | None = None,
 ) -> list[Finished]:
     """dask computes again what a worker took with it. Where it cannot, the graph is built anew."""
-    keeper, blame = _Keeper(runner, spans, output.checkpoints), Blame()
+    keeper, retries = _Keeper(runner, spans, output.checkpoints), RetryCount()
     views = scan.geometry.sinogram_shape[0]
     ranges = view_blocks(views, recipe.method.subset_count(views), blocks)
     slabs = [SlabParts.of(runner, scan, span, ranges) for span in spans]
     while True:
-        problem = SpreadProblem(runner, recipe, scan, slabs, output.pulse)
+        problem = SpreadProblem(runner, recipe, scan, slabs, output.heartbeat)
         try:
             return _attempt(runner, problem, recipe, keeper, output, watcher)
         except DisturbedError as error:
-            blame.add(error.deaths, keeper.iteration, f"the work after step {keeper.iteration}")
+            retries.add(error.deaths, keeper.iteration, f"the work after step {keeper.iteration}")
 
 
 def _attempt(
@@ -61,10 +61,10 @@ def _attempt(
         return problem.read({"image": image_so_far(problem, solver, method, run.state)})["image"]
 
     for _ in iterate(problem, solver, run, method.steps):
-        output.pulse.report(
+        output.heartbeat.report(
             f"iterations-{label(keeper.spans[0])}", slices * run.iteration / (method.steps + 1)
         )
-        output.pulse.check()
+        output.heartbeat.check()
         if run.iteration < method.steps and keeper.is_due():
             keeper.checkpoint(problem, run)
         run.is_stopped = bool(watcher and watcher.stops(run.iteration, lanes))
@@ -73,7 +73,7 @@ def _attempt(
     # The checkpoints stay until the whole store is finished: any slab's last write may fail.
     written = problem.each(_write_result, output, where, histories, list(images), *images.values())
     finished = runner.fetch(written.parts)
-    output.pulse.report(f"iterations-{label(keeper.spans[0])}", slices)
+    output.heartbeat.report(f"iterations-{label(keeper.spans[0])}", slices)
     return finished
 
 

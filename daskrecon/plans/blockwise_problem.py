@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.cluster.heartbeats import Pulse
+from daskrecon.cluster.heartbeats import Heartbeat
 from daskrecon.cluster.runner import Handle, Runner
 from daskrecon.data.scan import Scan
 from daskrecon.geometry.subpixels import finer
@@ -71,7 +71,7 @@ class SlabParts(NamedTuple):
         # The counts stay for their shape alone, and are not read.
         counts = np.broadcast_to(np.float32(0), (1, scan.rows, 1))
         images = {name: scan.layers[name] for name in filter(is_given, scan.layers)}
-        light = scan.changed(layers=images | {"counts": counts})
+        light = scan.holding(images | {"counts": counts})
         return cls(
             runner.share("scan", slab_of(runner, light, span)),
             [runner.share("scan", slab_of(runner, scan, span, each)) for each in views],
@@ -122,13 +122,13 @@ class SpreadProblem(Problem):
         recipe: Recipe,
         scan: Scan,
         slabs: Sequence[SlabParts],
-        pulse: Pulse,
+        heartbeat: Heartbeat,
     ) -> None:
         self.geometry, self.coupled = finer(scan.geometry, recipe.method.fineness), recipe.coupled
         self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
-        self.is_lean, self.is_list = recipe.is_lean, scan.events is not None
+        self.is_lean, self.is_list = recipe.is_lean, bool(scan.lists)
         self.steps_ahead = _STEPS_AHEAD * runner.remote
-        self._runner, self._blocks, self._pulse = runner, len(slabs[0].blocks), pulse
+        self._runner, self._blocks, self._pulse = runner, len(slabs[0].blocks), heartbeat
         self._name, self._slabs = recipe.method.name, len(slabs)
         self._given = {"lanes", *filter(is_given, scan.layers)}
         images = Sharded([slab.images for slab in slabs])

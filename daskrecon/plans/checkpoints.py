@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
-from daskrecon.cluster.heartbeats import Pulse
+from daskrecon.cluster.heartbeats import Heartbeat
 from daskrecon.lazy.retrying import writing
 from daskrecon.solvers.loop import Run
 from daskrecon.stores.location import Location
@@ -46,7 +46,7 @@ class Checkpoints:
     """Without a `folder`, nothing is saved."""
 
     folder: Location | None
-    pulse: Pulse
+    heartbeat: Heartbeat
     seconds: float
     job: str  # signs them, so that a straggler's of another job are passed over
 
@@ -61,7 +61,7 @@ class Checkpoints:
         return max(self.saved().get(name, ()), default=None)
 
     def save(self, name: str, number: int, arrays: Mapping[str, Array]) -> None:
-        self.pulse.check_now()
+        self.heartbeat.check_now()
         with writing(self.folder):
             self._file(name, number).write_arrays(arrays, self.job)
 
@@ -77,7 +77,7 @@ class Checkpoints:
         return self.folder / f"{name}-{number}.npz"
 
 
-class Trail:
+class TaskCheckpoints:
     """One task's checkpoints. A task whose worker died goes on from where that one got to."""
 
     def __init__(self, checkpoints: Checkpoints, name: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.arrays import Array, plain
+from daskrecon.arrays import Array
 from daskrecon.cluster.versions import build
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.by_view import one_view, picked, source_of, values_at
@@ -34,32 +34,36 @@ class EventModels:
     views: range  # counted within the block
 
     def __iter__(self) -> Iterator[Model]:
-        events, first = self.block.events, self.block.first_view
-        assert events is not None
-        run, size, exposure = list[int](), 0, self._exposure
+        (events,), first = self.block.lists, self._first
+        run, size, sensitivity = list[int](), 0, self._sensitivity
         for view in self.views:
             if run and size + events.sizes[first + view] > MOST_EVENTS:
-                yield self._model(run, exposure)
-                run, size, exposure = [], 0, None  # type: ignore[assignment]
+                yield self._model(run, sensitivity)
+                run, size, sensitivity = [], 0, None  # type: ignore[assignment]
             run, size = [*run, view], size + events.sizes[first + view]
-        yield self._model(run, exposure)
+        yield self._model(run, sensitivity)
 
-    def _model(self, views: list[int], exposure: Any) -> Model:
+    @property
+    def _first(self) -> int:
+        return self.block.measurements[0].first_view
+
+    def _model(self, views: list[int], sensitivity: Any) -> Model:
         parts = [self._of_view(view) for view in views]
         found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         del parts
         bins = Bins(*(found.pop(name) for name in Bins._fields))
         layers = {name: values[:, None] for name, values in found.items()}
-        return self.assembly.event_model(bins, layers | self.maps, exposure)
+        return self.assembly.event_model(bins, layers | self.maps, sensitivity)
 
     def _of_view(self, view: int) -> dict[str, Array]:
         """Where its counts are, and each sinogram's values there."""
-        block, number = self.block, self.block.first_view + view
-        assert block.events is not None
-        addresses, counts = block.events.counted(number)
-        places = [each.astype(np.int32) for each in block.events.places(addresses)]
+        block, (events,), number = self.block, self.block.lists, self._first + view
+        addresses, counts = events.counted(number)
+        places = [each.astype(np.int32) for each in events.places(addresses)]
         is_counted = "efficiency" not in block.layers
-        pairs = pair_scanner_of(block.geometry).pairs(np.array([number]), counted=is_counted)
+        pairs = pair_scanner_of(self.assembly.geometry).pairs(
+            np.array([number]), counted=is_counted
+        )
         found = {"counts": counts, "efficiency": picked(np.moveaxis(pairs[0], -1, 0), places)}
         if not is_counted:
             given = values_at(block.layers["efficiency"], view, places)
@@ -69,18 +73,16 @@ class EventModels:
         numbers = np.full(len(counts), number, np.int32)
         return found | dict(zip(("view", "row", "bin", "time"), (numbers, *places), strict=True))
 
-    def _exposure(self) -> Array:
+    def _sensitivity(self) -> Array:
         block = self.block
-        lines = block.changed(
-            layers={n: block.layers[n] for n in block.layers.keys() & {"efficiency"}}
-        )
+        lines = block.holding({n: block.layers[n] for n in block.layers.keys() & {"efficiency"}})
 
         def make() -> Array:
             length = run_length(block.geometry)
             runs = (self.views[at : at + length] for at in range(0, len(self.views), length))
             parts = (
-                self.assembly.exposure(
-                    load_views(lines, run) | self.maps, block.first_view + np.array(run)
+                self.assembly.sensitivity(
+                    load_views(lines, run) | self.maps, self._first + np.array(run)
                 )
                 for run in runs
             )
@@ -95,13 +97,5 @@ class EventModels:
         elif efficiency is not None:
             for view in self.views[: len(efficiency)]:
                 content.update(f"{efficiency.shape[1:]}".encode() + one_view(efficiency, view).data)
-        for values in self.maps.values():
-            content.update(plain(values).data)
-        assembly, views = self.assembly, [self.block.first_view + view for view in self.views]
-        model = (
-            assembly.facts.gain(assembly.geometry),
-            assembly.fineness,
-            assembly.sieve,
-            assembly.kernel,
-        )
-        return digest([build(), assembly.source.key, model, views, content.hexdigest()])
+        views = [self._first + view for view in self.views]
+        return digest([build(), self.assembly.key(self.maps), views, content.hexdigest()])

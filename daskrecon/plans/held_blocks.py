@@ -6,7 +6,7 @@ from collections import OrderedDict
 
 from daskrecon.cluster.resources import process_limit
 from daskrecon.cluster.worker import return_freed_memory
-from daskrecon.kernels.runs import Block
+from daskrecon.kernels.projection.runs import Block
 from daskrecon.operators.blocks import BlockSource, Wrapped, block_bytes
 from daskrecon.plans.memory import MATRIX_SHARE
 

@@ -12,7 +12,7 @@ from daskrecon.data.scan import Scan
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.subpixels import spread
 from daskrecon.lazy.arrays import computed, holds_futures, part_of
-from daskrecon.lazy.windows import windowed
+from daskrecon.lazy.regions import windowed
 from daskrecon.models.layers import LAYERS
 from daskrecon.solvers.base import Method
 from daskrecon.stores.input_files import NO_INPUTS
@@ -24,15 +24,17 @@ def slab_of(runner: Runner, scan: Scan, span: range, views: range | None = None)
     `span` counts on from frame to frame.
     """
     frame, start = divmod(span.start, scan.slices)
-    scan = scan.frame(frame) if scan.by_frame else scan
-    layers = {name: windowed(values) for name, values in scan.layers.items()}
-    slab = scan.changed(layers=layers, identity=None, inputs=NO_INPUTS, notes=(), corrections={})
-    slab = slab.select(start, start + len(span))
+    scan = scan.frame(frame) if scan.facts.frames else scan
+    slab = scan.flattened().mapped(lambda _, values: windowed(values))
+    slab = slab.changed(identity=None, inputs=NO_INPUTS, notes=()).select(start, start + len(span))
     slab = slab if views is None else slab.select_views(views)
-    persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
-    if not persisted or not isinstance(runner, ClusterRunner):
+    if slab.is_joined or not isinstance(runner, ClusterRunner):
         return slab
-    arrays = [runner.lazy(slab.layers.pop(name)) for name in persisted]
+    persisted = [name for name, values in slab.layers.items() if holds_futures(values)]
+    if not persisted:
+        return slab
+    arrays = [runner.lazy(slab.layers[name]) for name in persisted]
+    slab = slab.holding(slab.layers | dict.fromkeys(persisted, np.zeros((1, 1, 1))))
     return runner.derive("scan", _with_arrays, slab, persisted, *arrays)
 
 
@@ -48,14 +50,14 @@ def with_neighbors(scan: Scan, span: range, method: Method) -> range:
 
 
 def _with_arrays(slab: Scan, names: list[str], *arrays: Array) -> Scan:
-    return slab.changed(layers=slab.layers | dict(zip(names, arrays, strict=True)))
+    return slab.holding(slab.layers | dict(zip(names, arrays, strict=True)))
 
 
 def loaded(slab: Scan) -> Scan:
     """In memory, unless its rows are not slices: such sinograms are read a few views at a time."""
     if slab.geometry.extent:
         return slab
-    return slab.changed(layers={name: computed(values) for name, values in slab.layers.items()})
+    return slab.mapped(lambda _, values: computed(values))
 
 
 def clips(slab: Scan, name: str) -> bool:
@@ -81,7 +83,7 @@ def held_layers(slab: Scan) -> list[str]:
 
 
 def load_views(block: Scan, views: range) -> dict[str, Array]:
-    """Some of its views of each sinogram, with the rows last."""
+    """Some of the views of a block of one measurement, with the rows last."""
     return {
         name: _as_lanes(block, name, part_of(values, 0, views) if len(values) > 1 else values)
         for name, values in block.layers.items()

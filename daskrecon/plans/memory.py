@@ -103,19 +103,19 @@ class VolumeNeeds:
         image, views = 4 * scan.slices * math.prod(geometry.grid.shape), len(counts)
         footprint = method.footprint(subsets := method.subset_count(views))
         sizes = {name: 4 * values.size for name, values in scan.layers.items()}
-        if scan.wants_scatter:
+        if scan.facts.scatter:
             sizes["background"] = sizes["counts"]
         maps = [name for name in sizes if LAYERS[name].space == "image"]
         given = sum(scan.layers[name].shape[3] if name == "rois" else 1 for name in maps)
         sinograms = sum(size for name, size in sizes.items() if name not in maps)
-        if "mu_map" in sizes:  # the survival of each line joins the efficiency
+        if "mu_map" in sizes:  # the attenuation factors join the efficiency
             sinograms += max(0, 4 * math.prod(counts.shape[:3]) - sizes.get("efficiency", 0))
         run = min(run_length(geometry), math.ceil(views / subsets)) / views
         # Reading makes two copies of a run. The solver's count of images includes a projection's.
         working = run * 2 * sinograms + _IMAGES_A_PROJECTION * image
-        if events := scan.events:
-            sinograms = _BYTES_AN_EVENT * sum(events.sizes)
-            at_once = min(sum(events.sizes) / subsets * 2, max(MOST_EVENTS, *events.sizes))
+        if by_view := [size for events in scan.summed().lists for size in events.sizes]:
+            sinograms = _BYTES_AN_EVENT * sum(by_view)
+            at_once = min(sum(by_view) / subsets * 2, max(MOST_EVENTS, *by_view))
             # The sensitivity goes through runs of views, with their efficiency and its product.
             for_sensitivity = 3 * run * sizes["counts"]
             working = max(for_sensitivity, 4 * _BYTES_AN_EVENT * at_once)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array, volume_from_lanes
-from daskrecon.cluster.heartbeats import Pulse
+from daskrecon.cluster.heartbeats import Heartbeat
 from daskrecon.errors import InputError, JobError
 from daskrecon.lazy.retrying import writing
 from daskrecon.plans.checkpoints import Checkpoints, history_arrays, label, numbers_in
@@ -35,7 +35,7 @@ class Output:
     """
 
     store: ResultStore | None
-    pulse: Pulse
+    heartbeat: Heartbeat
     checkpoint_seconds: float
     unfiltered: bool = False
 
@@ -43,7 +43,7 @@ class Output:
     def checkpoints(self) -> Checkpoints:
         folder = self.store.location / WORK / "state" if self.store else None
         return Checkpoints(
-            folder, self.pulse, self.checkpoint_seconds, self.store.job if self.store else ""
+            folder, self.heartbeat, self.checkpoint_seconds, self.store.job if self.store else ""
         )
 
     def finish(
@@ -58,7 +58,7 @@ class Output:
         if self.store is None:
             images = {name: volume_from_lanes(values) for name, values in lanes.items()}
             return Finished(span, images, tables)
-        self.pulse.check_now()
+        self.heartbeat.check_now()
         with writing(self.store.location):
             for name, values in lanes.items():
                 self.store.write(self._array(name), span, volume_from_lanes(values))

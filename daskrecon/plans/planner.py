@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,16 @@ _UNHELD = "on the fly", "fourier"
 _HELD_SLICES, _OVERLAPPING = 128, (112, 48, 16, 8)
 
 
+class Shape(NamedTuple):
+    """One way to cut a job into tasks; see `Plan`."""
+
+    name: Literal["slabs", "blockwise"]
+    slab: int
+    blocks: int = 1
+    batch: int = 1
+    replicates: int = 0
+
+
 def is_coupled(scan: Scan, method: Method) -> bool:
     couples = scan.geometry.couples_slices or method.couples_slices
     return scan.geometry.extent is not None or (scan.slices > 1 and couples)
@@ -69,24 +79,22 @@ class Planner:
         self, scan: Scan, method: Method, matrix: BlockSource | None, resources: Resources
     ) -> None:
         check_grid(scan.geometry)
-        scan = scan.changed(geometry=finer(scan.geometry, method.fineness))
+        scan = scan.with_geometry(finer(scan.geometry, method.fineness))
         self._scan, self._method, self._on = scan, method, resources
         scanner = scanner_of(scan.geometry)
         self._given, self._origin = matrix is not None, matrix or scanner.blocks()
         self._uses_matrix = scanner.uses_blocks("mu_map" in scan.layers) and not method.by_fourier
         self._reuses_matrix = self._uses_matrix and method.reuses_matrix
         self._needs = Needs.of(scan, method, self._uses_matrix)
-        self._frames = len(scan.by_frame) or 1
+        self._frames, self._coupled = len(scan.by_frame), is_coupled(scan, method)
         self._views = scan.geometry.sinogram_shape[0]
         self._subsets = method.subset_count(self._views)
         self._passes = (method.steps + 1) * self._subsets
         subsets = subset_views(self._views, self._subsets)
         self._halved = all(self._origin.opposites(views) is not None for views in subsets)
         self._volume = VolumeNeeds.of(scan, method) if scan.geometry.extent else None
-        self._savings = list(Saving)[
-            : 1 if not self._volume else 2 + bool(self._volume.sensitivities)
-        ]
-        if self._volume and scan.events and self._volume.sinograms > _HELD_LIST * resources.workers:
+        self._savings = list(Saving)[: 2 + bool(self._volume.sensitivities) if self._volume else 1]
+        if self._volume and scan.lists and self._volume.sinograms > _HELD_LIST * resources.workers:
             del self._savings[0]
         self._usable = int(USABLE * resources.memory)
 
@@ -96,26 +104,20 @@ class Planner:
         If it is `watched`, all slabs go in step.
         """
         shapes = self._shapes(options)
-        if (
-            earlier
-            and options.plan in ("auto", earlier["name"])
-            and options.slab in (None, earlier["slab"])
-        ):
-            shapes.insert(0, (earlier["name"], earlier["slab"], earlier["view_blocks"]))
+        kept = earlier and Shape(earlier["name"], earlier["slab"], earlier["view_blocks"])
+        if kept and options.plan in ("auto", kept.name) and options.slab in (None, kept.slab):
+            shapes.insert(0, kept)
         if watched:
-            shapes = [("blockwise", *shape[1:]) for shape in shapes if not self._is_cut(*shape)]
-            shapes.append(("blockwise", self._scan.slices, 1))
-        plans = [self._sized(*shape, saving=each) for shape in shapes for each in self._savings]
-        return self._first_that_fits(plans, options)
+            shapes = [each._replace(name="blockwise") for each in shapes if not self._is_cut(each)]
+            shapes.append(Shape("blockwise", self._scan.slices))
+        return self._first_that_fits(shapes, options)
 
-    def _is_cut(self, name: str, slab: int, blocks: int = 1) -> bool:
+    def _is_cut(self, shape: Shape) -> bool:
         """Whether coupled slices are solved in slabs that overlap."""
-        is_thin = name == "slabs" and slab < self._scan.slices
-        return is_thin and is_coupled(self._scan, self._method)
+        return self._coupled and shape.name == "slabs" and shape.slab < self._scan.slices
 
     def recipe(self, plan: Plan) -> Recipe:
-        coupled = is_coupled(self._scan, self._method)
-        return Recipe(self._method, self.source(plan), coupled, plan.streams, plan.is_lean)
+        return Recipe(self._method, self.source(plan), self._coupled, plan.streams, plan.is_lean)
 
     def source(self, plan: Plan) -> BlockSource:
         if plan.projector in _UNHELD:
@@ -147,89 +149,78 @@ class Planner:
         for lanes in self._thicknesses(replicates * slices):
             slab = slices if whole else min(slices, asked or max(1, lanes // replicates))
             is_alone = self._volume or (whole and slices > 1)
-            shapes.append((slab, 1 if is_alone else max(1, min(replicates, lanes // slab))))
-        if earlier and not earlier["batch"] < shapes[0][1] / 2:
-            shapes.insert(0, (earlier["slab"], earlier["batch"]))
-        plans = [
-            self._sized("slabs", slab, 1, batch, replicates, saving=each)
-            for slab, batch in shapes
-            for each in self._savings
-        ]
-        return self._first_that_fits(plans, options)
+            batch = 1 if is_alone else max(1, min(replicates, lanes // slab))
+            shapes.append(Shape("slabs", slab, 1, batch, replicates))
+        if earlier and not earlier["batch"] < shapes[0].batch / 2:
+            shapes.insert(0, Shape("slabs", earlier["slab"], 1, earlier["batch"], replicates))
+        return self._first_that_fits(shapes, options)
 
-    def _shapes(self, options: Running) -> list[tuple[Any, int, int]]:
-        """(plan, slab, view blocks), best first."""
-        scan, method, slices = self._scan, self._method, self._scan.slices
-        coupled, asked = is_coupled(scan, method), options.slab and min(options.slab, slices)
-        if (
-            options.plan == "blockwise"
-            and not method.splits_views
-            and method.independent_parts == 1
-        ):
+    def _shapes(self, options: Running) -> list[Shape]:
+        """Those worth trying, best first."""
+        method, slices, plan = self._method, self._scan.slices, options.plan
+        if plan == "blockwise" and not method.splits_views and method.independent_parts == 1:
             raise InputError(
                 f"{method.name} updates one pixel at a time, so its projections cannot be split "
                 "among tasks; use --plan slabs"
             )
-        by_slabs = options.plan == "slabs" or not method.splits_views
-        can_cut = scan.geometry.cuts_into_slabs and not method.needs_whole_volume
-        cuts = self._cuts(options) if can_cut else []
-        if cuts and ((asked and asked < slices) or (not method.steps and options.plan == "auto")):
+        asked = min(options.slab or 0, slices)
+        cuts = [] if plan == "blockwise" else self._cuts(asked)
+        if cuts and (0 < asked < slices or (not method.steps and plan == "auto")):
             return cuts
-        if coupled and method.reach and not scan.geometry.couples_slices and options.plan == "auto":
+        by_prior_alone = self._coupled and not self._scan.geometry.couples_slices
+        if by_prior_alone and method.reach and plan == "auto":
             cuts = self._overlapping(asked)
             if slices > _HELD_SLICES and method.gains_from_thin_slabs and not asked:
                 return cuts
-        if coupled and (by_slabs or scan.geometry.couples_slices or method.needs_whole_volume):
-            if asked and asked < slices:
+        return [each for slab in self._slabs(asked, plan) for each in self._ways(slab, plan)] + cuts
+
+    def _slabs(self, asked: int, plan: str) -> list[int]:
+        """The thicknesses of slabs that do not overlap, best first."""
+        method, slices, on = self._method, self._scan.slices, self._on
+        splits = plan != "slabs" and method.splits_views
+        if not self._coupled:
+            return [asked] if asked else self._thicknesses(slices, splits=splits)
+        if not splits or self._scan.geometry.couples_slices or method.needs_whole_volume:
+            if 0 < asked < slices:
                 warn(f"the slices are coupled, so all {slices} stay in one slab")
-            thicknesses = [slices]
-        elif coupled:
-            shares = (
-                round_up(math.ceil(slices / (n * self._on.workers)), NARROW) for n in (1, 2, 4)
-            )
-            thicknesses = [asked] if asked else [slices, *(min(slices, share) for share in shares)]
-            if method.gains_from_thin_slabs and not asked and options.plan == "auto":
-                thicknesses.insert(0, self._share_of_a_core())
-        else:
-            thicknesses = [asked] if asked else self._thicknesses(slices, splits=not by_slabs)
-        shapes = []
-        for slab in thicknesses:
-            slabs = math.ceil(slices / slab)
-            blocks = 1 if by_slabs else self._view_blocks(slab, slabs, options.plan == "blockwise")
-            if self._frames >= self._on.cores and options.plan == "auto" and blocks > 1:
-                shapes += [("slabs", slab, 1)] * (not coupled or slabs == 1)
-            spread = (
-                options.plan == "auto" and method.independent_parts > 1 and slabs < self._on.cores
-            )
-            split = spread or blocks > 1 or (coupled and slabs > 1) or options.plan == "blockwise"
-            shapes.append(("blockwise" if split else "slabs", slab, blocks))
-            if blocks > 1 and options.plan == "auto" and not (coupled and slabs > 1):
-                shapes.append(("slabs", slab, 1))
-        return shapes + cuts
+            return [slices]
+        sizes = [slices, *(self._share(n * on.workers) for n in (1, 2, 4))]
+        if method.gains_from_thin_slabs and plan == "auto":
+            lanes = NARROW if self._uses_matrix else LANES_AT_ONCE
+            sizes.insert(0, self._share(max(1, on.cores // self._frames), lanes))
+        return [asked] if asked else sizes
 
-    def _cuts(self, options: Running) -> list[tuple[Any, int, int]]:
+    def _ways(self, slab: int, plan: str) -> list[Shape]:
+        """Of running slabs of this thickness, best first."""
+        method, slabs = self._method, math.ceil(self._scan.slices / slab)
+        splits = plan != "slabs" and method.splits_views
+        blocks = self._view_blocks(slab, slabs, plan == "blockwise") if splits else 1
+        alone, in_step = Shape("slabs", slab), Shape("blockwise", slab, blocks)
+        if plan == "blockwise" or (self._coupled and slabs > 1):
+            return [in_step]
+        if blocks > 1:
+            return [alone, in_step] if self._frames >= self._on.cores else [in_step, alone]
+        spreads = plan == "auto" and method.independent_parts > 1 and slabs < self._on.cores
+        return [in_step if spreads else alone]
+
+    def _cuts(self, asked: int) -> list[Shape]:
         """Slabs of a cone. FBP loses nothing by them, and other methods take them to fit."""
-        slices = self._scan.slices
-        if options.plan == "blockwise":
+        if not self._scan.geometry.cuts_into_slabs or self._method.needs_whole_volume:
             return []
-        if options.slab:
-            return [("slabs", min(options.slab, slices), 1)]
         shared = 1 if self._method.steps else math.ceil(self._on.cores / self._frames)
-        counts = (shared << halvings for halvings in range(slices.bit_length()))
-        sizes = (min(slices, round_up(math.ceil(slices / count), NARROW)) for count in counts)
-        return [("slabs", size, 1) for size in dict.fromkeys(sizes)]
+        counts = (shared << halvings for halvings in range(self._scan.slices.bit_length()))
+        sizes = [asked] if asked else dict.fromkeys(map(self._share, counts))
+        return [Shape("slabs", size) for size in sizes]
 
-    def _overlapping(self, asked: int | None) -> list[tuple[Any, int, int]]:
+    def _overlapping(self, asked: int) -> list[Shape]:
         """Slabs of a stack that only the prior couples, of which no core should be left idle."""
-        slices = self._scan.slices
-        most = max(slices * self._frames / self._on.cores, _OVERLAPPING[-2])
+        most = max(self._scan.slices * self._frames / self._on.cores, _OVERLAPPING[-2])
         sizes = [asked] if asked else [size for size in _OVERLAPPING if size <= most]
-        return [("slabs", size, 1) for size in sizes if size < slices]
+        return [Shape("slabs", size) for size in sizes if size < self._scan.slices]
 
-    def _share_of_a_core(self) -> int:
-        slices, whole = self._scan.slices, NARROW if self._uses_matrix else LANES_AT_ONCE
-        cores = max(1, self._on.cores // self._frames)
-        return min(slices, round_up(math.ceil(slices / cores), whole))
+    def _share(self, slabs: int, lanes: int = NARROW) -> int:
+        """The slices in each of so many slabs, in whole vectors of `lanes`."""
+        return min(self._scan.slices, round_up(math.ceil(self._scan.slices / slabs), lanes))
 
     def _thicknesses(self, lanes: int, *, splits: bool = False) -> list[int]:
         """The one that ends soonest, and then all thinner ones, in case that does not fit."""
@@ -268,69 +259,61 @@ class Planner:
         worthwhile = int(self._seconds(slab) / _SHORTEST_TASK[self._on.remote])
         return max(1, min(self._on.cores // slabs, in_subset, in_subset if forced else worthwhile))
 
-    def _sized(
-        self,
-        name: Any,
-        slab: int,
-        blocks: int,
-        batch: int = 1,
-        replicates: int = 0,
-        *,
-        saving: Saving = Saving.NOTHING,
-    ) -> Plan:
-        on, needs, slices = self._on, self._needs, self._scan.slices
-        margin = self._method.reach * (self._is_cut(name, slab) and not self._volume)
-        solved = min(slices, slab + 2 * margin)
-        slabs, one = math.ceil(slices / slab), needs.of_slab(solved * batch)
-        if name == "slabs":
-            tasks = self._frames * slabs * (2 * math.ceil(replicates / batch) or 1)
-            # The float64 copy of a batch's images, and the running sums.
-            one += slab * (2 * batch + 16) * needs.image if replicates else 0
-            arrays = one * min(on.threads, math.ceil(tasks / on.workers))
-            saved = min(slabs, on.cores) * solved
-        else:
-            tasks = self._frames * self._passes * slabs * (blocks + math.ceil((blocks - 1) / 3) + 1)
-            # Every slab's state stays in memory, and each block in flight adds an image.
-            in_flight = min(blocks, 4) + on.threads if blocks > 1 else 0
-            arrays = one * math.ceil(slabs / on.workers) + in_flight * slab * needs.image
-            saved = slices
+    def _sized(self, shape: Shape, saving: Saving) -> Plan:
+        on, slices = self._on, self._scan.slices
+        margin = self._method.reach * (self._is_cut(shape) and not self._volume)
+        slabs, solved = math.ceil(slices / shape.slab), min(slices, shape.slab + 2 * margin)
         if self._volume:
-            arrays = self._volume_bytes(self._of_slab(slab), blocks, replicates, saving)
-            arrays *= (
-                min(on.threads, math.ceil(self._frames * slabs / on.workers))
-                if name == "slabs"
-                else 1
-            )
-        view_ranges = len(self._origin.partition.view_ranges)
-        share = self._origin.nbytes // min(blocks, on.workers, view_ranges)
-        share //= 2 if self._halved and blocks == 1 and view_ranges > 1 else 1
-        room = min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays)
-        projector: Projector = "stored"
-        if not self._reuses_matrix or share > room:
-            projector = "streamed" if self._given and self._reuses_matrix else "on the fly"
-        projector = "fourier" if self._method.by_fourier else projector
-        disk = needs.image * (
-            self._frames * slices * len(self._method.image_names) + saved * needs.images / 2
-        )
+            arrays = self._volume_bytes(shape, saving) * self._at_once(shape, self._frames * slabs)
+        else:
+            arrays = self._stack_bytes(shape, slabs, solved)
+        projector, matrix = self._projector(shape.blocks, arrays)
+        columns = 0 if self._method.splits_views else _COLUMNS * self._origin.nbytes
+        peak = IDLE_BYTES + int(SLACK * (arrays + columns + matrix))
+        saved = min(slabs, on.cores) * solved if shape.name == "slabs" else slices
+        costs = self._tasks(shape, slabs) + slabs, peak, self._disk_bytes(saved, projector)
+        return Plan(*shape[:4], projector, *costs, slices, on, saving, margin)
+
+    def _tasks(self, shape: Shape, slabs: int) -> int:
+        if shape.name == "slabs":
+            return self._frames * slabs * (2 * math.ceil(shape.replicates / shape.batch) or 1)
+        sums = math.ceil((shape.blocks - 1) / 3)
+        return self._frames * self._passes * slabs * (shape.blocks + sums + 1)
+
+    def _at_once(self, shape: Shape, tasks: int) -> int:
+        """How many of a job's slab tasks a worker runs together."""
+        is_alone = shape.name == "blockwise"
+        return 1 if is_alone else min(self._on.threads, math.ceil(tasks / self._on.workers))
+
+    def _stack_bytes(self, shape: Shape, slabs: int, solved: int) -> int:
+        """On a worker, where rows are slices. A slab has `solved` slices, with its margins."""
+        one, image = self._needs.of_slab(solved * shape.batch), shape.slab * self._needs.image
+        if shape.name == "slabs":
+            # The float64 copy of a batch's images, and the running sums.
+            one += (2 * shape.batch + 16) * image if shape.replicates else 0
+            return one * self._at_once(shape, self._tasks(shape, slabs))
+        # Every slab's state stays in memory, and each block in flight adds an image.
+        in_flight = min(shape.blocks, 4) + self._on.threads if shape.blocks > 1 else 0
+        return one * math.ceil(slabs / self._on.workers) + in_flight * image
+
+    def _projector(self, blocks: int, arrays: int) -> tuple[Projector, int]:
+        """And the bytes of the matrix that a worker then holds, beside its `arrays`."""
+        if not self._reuses_matrix:
+            return "fourier" if self._method.by_fourier else "on the fly", 0
+        on, parts = self._on, len(self._origin.partition.view_ranges)
+        share = self._origin.nbytes // min(blocks, on.workers, parts)
+        share //= 2 if self._halved and blocks == 1 and parts > 1 else 1
+        if share <= min(MATRIX_SHARE * on.memory, (self._usable - IDLE_BYTES) / SLACK - arrays):
+            return "stored", share
+        return "streamed" if self._given else "on the fly", 0
+
+    def _disk_bytes(self, saved: int, projector: Projector) -> int:
+        """Of the result, the checkpoints of `saved` slices, and the cached matrix."""
+        images = self._frames * self._scan.slices * len(self._method.image_names)
+        disk = self._needs.image * (images + saved * self._needs.images / 2)
         if projector == "stored" and not self._given and self._origin.nbytes < cache_limit():
             disk += _matrix_on_disk(self._origin)
-        if not self._method.splits_views:
-            arrays += _COLUMNS * self._origin.nbytes
-        peak = IDLE_BYTES + int(SLACK * (arrays + (share if projector == "stored" else 0)))
-        return Plan(
-            name,
-            slab,
-            blocks,
-            batch,
-            projector,
-            tasks + slabs,
-            peak,
-            int(disk),
-            slices,
-            on,
-            saving,
-            margin,
-        )
+        return int(disk)
 
     def _of_slab(self, slab: int) -> VolumeNeeds:
         """Those furthest from the orbit's plane have the most rows."""
@@ -341,25 +324,25 @@ class Planner:
         spans = cut(0, scan.slices, slab)
         ends = (with_neighbors(scan, span, method) for span in (*spans[:2], *spans[-2:]))
         shapes = {name: np.broadcast_to(0, values.shape) for name, values in scan.layers.items()}
-        parts = (scan.changed(layers=shapes).select(each.start, each.stop) for each in ends)
+        parts = (scan.holding(shapes).select(each.start, each.stop) for each in ends)
         return max(
             (VolumeNeeds.of(part, method) for part in parts), key=lambda n: n.images + n.sinograms
         )
 
-    def _volume_bytes(
-        self, needs: VolumeNeeds, blocks: int, replicates: int, saving: Saving
-    ) -> int:
+    def _volume_bytes(self, shape: Shape, saving: Saving) -> int:
         """On the worker that has the solver's images, beside its own blocks of views."""
-        on, sinograms = self._on, needs.sinograms * (saving < Saving.SINOGRAMS)
+        on, needs, blocks = self._on, self._of_slab(shape.slab), shape.blocks
+        sinograms = needs.sinograms * (saving < Saving.SINOGRAMS)
         images = needs.images + needs.sensitivities * (saving < Saving.SENSITIVITIES)
-        if replicates:
-            at_once = min(on.threads, math.ceil(replicates / on.workers))
+        if shape.replicates:
+            at_once = self._at_once(shape, shape.replicates)
             return at_once * (images + 18 * needs.image + sinograms + needs.working)
         own = math.ceil(blocks / on.workers)
         arriving = min(blocks, 4) * needs.image if blocks > own else 0
         return images + sinograms * own // blocks + min(own, on.threads) * needs.working + arriving
 
-    def _first_that_fits(self, plans: list[Plan], options: Running) -> Plan:
+    def _first_that_fits(self, shapes: list[Shape], options: Running) -> Plan:
+        plans = [self._sized(shape, saving) for shape in shapes for saving in self._savings]
         for plan in plans:
             if plan.peak_memory <= self._usable:
                 return plan

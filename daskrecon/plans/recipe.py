@@ -11,8 +11,10 @@ from daskrecon.geometry.subpixels import finer
 from daskrecon.models.assembly import Assembly
 from daskrecon.models.base import Model
 from daskrecon.operators.blocks import BlockSource
+from daskrecon.plans.held_blocks import HeldBlocks
 from daskrecon.plans.loading import given_images
 from daskrecon.plans.view_models import subsets_of
+from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.problem import LocalProblem, subset_views
 
@@ -27,32 +29,39 @@ class Recipe:
     streams: bool = False  # read the sinograms again for each projection
     is_lean: bool = False
 
-    def assembly(self, slab: Scan) -> Assembly:
-        method, geometry = self.method, slab.geometry if self.coupled else slab.geometry.uncoupled()
-        options = method.fineness, method.sieve_fwhm, method.by_fourier, method.kernel_options
-        return Assembly(geometry, slab.facts, self.source, *options)
+    def assembly(self, slab: Scan, layers: dict[str, Array]) -> Assembly:
+        """For a slab of one measurement."""
+        (own,), method = slab.measurements, self.method
+        geometry, source = own.geometry if self.coupled else own.geometry.uncoupled(), self.source
+        if slab.is_joined:
+            source = HeldBlocks(scanner_of(finer(geometry, method.fineness)).blocks())
+        basis = method.basis(finer(slab.geometry, method.fineness), layers)
+        options = (*basis, *own.maps), method.fineness, method.by_fourier
+        return Assembly(geometry, slab.kind, slab.gain(own), source, *options)
 
     def subsets(self, slab: Scan, layers: dict[str, Array]) -> list[Iterable[Model]]:
         """The models of each subset, within the views that `slab` has. They begin a round."""
-        assembly, geometry = self.assembly(slab), slab.geometry
+        geometry = slab.geometry
         count = self.method.subset_count(geometry.sinogram_shape[0])
         if geometry.extent:
-            return subsets_of(assembly, slab, layers, count, self.streams)
-        views = len(layers["counts"])
-        is_whole = views == geometry.sinogram_shape[0]
-        model = assembly.model(layers, None if is_whole else slab.first_view + np.arange(views))
-        return [[model.restrict(positions)] for positions in subset_views(views, count)]
+            blocks = [slab.changed(measurements=(each,)) for each in slab.measurements]
+            parts = [(self.assembly(each, layers), each) for each in blocks]
+            return subsets_of(parts, layers, count, self.streams)
+        views = slab.measurements[0].views
+        is_whole = len(views) == geometry.sinogram_shape[0]
+        model = self.assembly(slab, layers).model(layers, None if is_whole else np.array(views))
+        return [[model.restrict(positions)] for positions in subset_views(len(views), count)]
 
     def problem(
         self, slab: Scan, layers: dict[str, Array], check: Callable[[], None] = lambda: None
     ) -> LocalProblem:
         factor = self.method.fineness
         return LocalProblem(
-            finer(self.assembly(slab).geometry, factor),
+            finer(slab.geometry if self.coupled else slab.geometry.uncoupled(), factor),
             self.subsets(slab, layers),
             given_images(layers, factor),
             coupled=self.coupled,
             is_lean=self.is_lean,
-            is_list=slab.events is not None,
+            is_list=bool(slab.lists),
             check=check,
         )

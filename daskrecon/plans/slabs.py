@@ -9,12 +9,12 @@ from typing import Any
 from daskrecon.arrays import Array
 from daskrecon.cluster.runner import Piece, Runner
 from daskrecon.data.scan import Scan
-from daskrecon.plans.checkpoints import Trail, label, packed, unpacked
+from daskrecon.plans.checkpoints import TaskCheckpoints, label, packed, unpacked
 from daskrecon.plans.loading import load_lanes, slab_of, with_neighbors
 from daskrecon.plans.outputs import Finished, Output
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.task_size import Pace
-from daskrecon.solvers.keeping import solver_of
+from daskrecon.solvers.kept_iterations import solver_of
 from daskrecon.solvers.loop import Run, final_images, iterate
 
 
@@ -36,7 +36,7 @@ def run_slabs(
     for _, (parts, seconds) in runner.flow(next_piece):
         pace.note(seconds, 1)
         for part in parts:
-            output.pulse.report(label(part.span), len(part.span))
+            output.heartbeat.report(label(part.span), len(part.span))
             yield part
 
 
@@ -54,32 +54,32 @@ def _run_some(
     """
     parts, longest = [], 0.0
     for (span, wide), slab in zip(spans, slabs, strict=True):
-        output.pulse.check()
+        output.heartbeat.check()
         if (part := output.recall(span)) is None:
-            began, trail = time.monotonic(), Trail(output.checkpoints, label(span))
-            images, history = _solve(recipe, slab, span, output, trail)
+            began, checkpoints = time.monotonic(), TaskCheckpoints(output.checkpoints, label(span))
+            images, history = _solve(recipe, slab, span, output, checkpoints)
             if wide != span:
                 own = slice(span.start - wide.start, span.stop - wide.start)
                 images = {name: values[..., own] for name, values in images.items()}
                 history = {name: [row[..., own] for row in rows] for name, rows in history.items()}
             part = output.finish(span, images, history)
-            trail.drop()
+            checkpoints.drop()
             longest = max(longest, time.monotonic() - began)
         parts.append(part)
     return parts, longest
 
 
 def _solve(
-    recipe: Recipe, slab: Scan, span: range, output: Output, trail: Trail
+    recipe: Recipe, slab: Scan, span: range, output: Output, checkpoints: TaskCheckpoints
 ) -> tuple[dict[str, Array], dict[str, list[Array]]]:
     """The images and the history. All else is freed before those are written."""
-    method, pulse = recipe.method, output.pulse
-    problem = recipe.problem(slab, load_lanes(slab), pulse.check)
-    solver, saved = solver_of(method, problem), trail.resume()
+    method, heartbeat = recipe.method, output.heartbeat
+    problem = recipe.problem(slab, load_lanes(slab), heartbeat.check)
+    solver, saved = solver_of(method, problem), checkpoints.resume()
     run = unpacked(saved[1], saved[0]) if saved else Run(solver.start())
     del saved
     for _ in iterate(problem, solver, run, method.steps):
-        pulse.report(label(span), len(span) * run.iteration / (method.steps + 1))
-        if trail.is_due():
-            trail.save(run.iteration, packed(run))
+        heartbeat.report(label(span), len(span) * run.iteration / (method.steps + 1))
+        if checkpoints.is_due():
+            checkpoints.save(run.iteration, packed(run))
     return final_images(problem, solver, method, run.state), run.history

@@ -3,7 +3,8 @@
 No array is then larger than such a run of views, and a subset need not be in memory at all.
 """
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,16 +31,30 @@ class StreamedModels:
         for start in range(0, len(self.views), length):
             run = self.views[start : start + length]
             layers = load_views(self.block, run) | self.maps
-            yield self.assembly.model(layers, self.block.first_view + np.array(run))
+            yield self.assembly.model(layers, self.block.measurements[0].first_view + np.array(run))
+
+
+@dataclass(frozen=True)
+class _Chained:
+    """The models of several measurements, which are not held."""
+
+    parts: tuple[Iterable[Model], ...]
+
+    def __iter__(self) -> Iterator[Model]:
+        return itertools.chain.from_iterable(self.parts)
 
 
 def subsets_of(
-    assembly: Assembly, block: Scan, layers: dict[str, Array], subsets: int, streams: bool
+    parts: Sequence[tuple[Assembly, Scan]], layers: dict[str, Array], subsets: int, streams: bool
 ) -> list[Iterable[Model]]:
-    """`layers` has the scan's images."""
-    wanted = ["mu_map", *["anatomy"] * bool(assembly.kernel)]
-    maps = {name: layers[name] for name in wanted if name in layers}
-    views = range(len(block.layers["counts"]))
-    models = StreamedModels if block.events is None else EventModels
-    found = [models(assembly, block, maps, views[at::subsets]) for at in range(subsets)]
+    """Each part is a block of one measurement. `layers` has the scan's images."""
+    maps = {name: layers[name] for name in layers.keys() & {"mu_map"}}
+
+    def models(subset: int) -> Iterator[Iterable[Model]]:
+        for assembly, block in parts:
+            held = block.measurements[0].views
+            if views := range(len(held))[(subset - held.start) % subsets :: subsets]:
+                yield (EventModels if block.lists else StreamedModels)(assembly, block, maps, views)
+
+    found = [_Chained(tuple(models(at))) for at in range(subsets)]
     return [each if streams else list(each) for each in found]

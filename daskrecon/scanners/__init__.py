@@ -9,12 +9,12 @@ from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.custom.geometry import CustomGeometry
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.fan.geometry import FanBeam
-from daskrecon.scanners.flight.geometry import TimeOfFlight
-from daskrecon.scanners.joint.geometry import JointGeometry
 from daskrecon.scanners.line_sources.geometry import LineSources
+from daskrecon.scanners.multi_bed.geometry import MultiBedGeometry
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.scanners.pinhole.geometry import Pinhole
 from daskrecon.scanners.ring.geometry import DetectorRing
+from daskrecon.scanners.tof.geometry import TimeOfFlight
 
 GEOMETRIES: dict[str, type[Geometry]] = {
     "parallel": ParallelBeam,
@@ -26,7 +26,7 @@ GEOMETRIES: dict[str, type[Geometry]] = {
     "fan": FanBeam,
     "cone": ConeBeam,
     "pinhole": Pinhole,
-    "joint": JointGeometry,
+    "joint": MultiBedGeometry,
     "custom": CustomGeometry,
 }
 CONVERGING = "fan", "cone", "pinhole"

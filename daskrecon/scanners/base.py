@@ -8,8 +8,8 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource, NoBlocks, Partition
-from daskrecon.operators.entries import UserBlocks
-from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.entries import UserBlocks, to_csr
+from daskrecon.operators.ramp_filter import FilterName, shares_of_turn
 from daskrecon.operators.sparse import SparseOperator
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.specs import digest
@@ -42,6 +42,15 @@ class Scanner:
         """False if `emission` projects without the matrix."""
         return True
 
+    def entries(self, source: BlockSource) -> Any:
+        """Its projector as a SciPy matrix."""
+        if not self.uses_blocks(attenuated=False):
+            raise InputError(
+                "this projector is a product of several steps and has no stored entries; use "
+                "as_linear_operator"
+            )
+        return to_csr(source)
+
     @property
     def has_fourier(self) -> bool:
         """Whether `FourierOperator` can stand for its `projector`."""
@@ -52,25 +61,36 @@ class Scanner:
         return True
 
     def emission(
-        self, source: BlockSource, mu: Array | None, views: Array | None = None
+        self,
+        source: BlockSource,
+        mu: Array | None,
+        views: Array | None = None,
+        *,
+        bed: bool = False,
     ) -> tuple[Operator, Array | None]:
         """The operator, and each bin's chance to survive attenuation if the operator omits it."""
-        operator = self.emission_operator(source, mu)
+        operator = (self.bed_operator if bed else self.emission_operator)(source, mu)
         operator = operator if views is None else operator.restrict(views)
-        return operator, None if mu is None else self.survival(source, operator.views, mu)
+        return operator, None if mu is None else self.attenuation_factors(
+            source, operator.views, mu
+        )
 
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
         return self.projector(source)
+
+    def bed_operator(self, source: BlockSource, mu: Array | None) -> Operator:
+        """As `emission_operator`, for one of several beds, whose matrices no plan counts."""
+        return self.emission_operator(source, mu)
 
     def projector(self, source: BlockSource, views: Array | None = None) -> Operator:
         """That of line integrals, but for `path_gain`."""
         operator = SparseOperator(self.geometry, source)
         return operator if views is None else operator.restrict(views)
 
-    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
-        return self.pair_survival(source, views, mu)
+    def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
+        return self.pair_attenuation_factors(source, views, mu)
 
-    def pair_survival(self, source: BlockSource, views: Array, mu: Array) -> Array:
+    def pair_attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array:
         """That of two photons in opposite directions, which is the same all along their line."""
         projection = self.projector(source, views).forward(mu)
         return np.exp(-self.path_gain(views) * projection)
@@ -89,7 +109,13 @@ class Scanner:
             "scanner as a ParallelBeam, or choose an iterative method"
         )
 
-    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+    def line_shares(self, angles: Array) -> Array:
+        """(view, bin or 1): the radians that FBP weights each line by, with these views alone."""
+        return shares_of_turn(angles, 180)[:, None]
+
+    def filtered_back(
+        self, views: Array, sinogram: Array, window: FilterName, cutoff: float
+    ) -> Array:
         """What `views` add to the image that projects to `sinogram`."""
         raise InputError(self.why_no_fbp(attenuated=False))
 

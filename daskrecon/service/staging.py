@@ -13,12 +13,12 @@ import dask.array as da
 
 from daskrecon.cluster.remote import ClusterRunner
 from daskrecon.data.scan import Scan
-from daskrecon.data.scan_saving import content_of
+from daskrecon.data.scan_store import content_of
 from daskrecon.errors import InputError
 from daskrecon.lazy.arrays import holds_futures
 from daskrecon.lazy.by_view import source_of
+from daskrecon.lazy.regions import LazySource
 from daskrecon.lazy.retrying import writing
-from daskrecon.lazy.windows import LazySource
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.events import events_of
 from daskrecon.stores.input_files import NO_INPUTS
@@ -124,16 +124,15 @@ def stage(runner: ClusterRunner, scan: Scan, matrix: Any, place: Location) -> Sc
                 f"{place.url.rsplit('/', 1)[0]}; the output must be on storage that you and all "
                 "workers share, at the same path or URL"
             )
-        names = scan.layers.keys() - {name for each in scan.by_frame for name in each.layers}
-        shared = {name: _staged(runner, scan.summed(), name, place) for name in names}
-        staged = scan.changed(
-            layers=scan.layers | shared, inputs=NO_INPUTS, notes=(), corrections={}
-        )
-        frames = []
-        for at, frame in enumerate(scan.each_frame() if scan.by_frame else ()):
-            own = {n: _staged(runner, frame, n, place / str(at)) for n in scan.by_frame[at].layers}
-            frames.append(staged.changed(layers=staged.layers | own, by_frame=()))
-    return staged.with_frames(frames, scan.facts.frames) if scan.facts.frames else staged
+        images = {n: _staged(runner, scan.holding(scan.layers), n, place) for n in scan.images}
+        measurements, done = [], dict[int, Any]()
+        for at, own in enumerate((scan := scan.flattened()).measurements):
+            part = scan.changed(measurements=(own,)).holding(own.layers)
+            for name, values in own.layers.items():
+                if id(values) not in done:  # frames share their efficiency
+                    done[id(values)] = _staged(runner, part, name, place / str(at))
+            measurements.append(own.holding({n: done[id(v)] for n, v in own.layers.items()}))
+    return scan.changed(measurements=tuple(measurements), images=images, inputs=NO_INPUTS, notes=())
 
 
 def _staged(runner: ClusterRunner, scan: Scan, name: str, place: Location) -> Any:

@@ -86,7 +86,7 @@ def submit(
         "store": store.url,
     }
     passed: dict[str, Any] = request.options.model_dump(include=_PASSED_ON) | {"progress": False}
-    if request.options.check and not scan.wants_scatter:
+    if request.options.check and not scan.facts.scatter:
         # Here too, while the user is there to hear of it. The job keeps its own findings.
         found = findings_unless_damaged(request.by_geometry, *sampled_parts(request.described))
         warn_of(request.unmet(found) or ())

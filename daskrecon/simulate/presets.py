@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskrecon.geometry.base import Geometry
-from daskrecon.models.facts import Kind
+from daskrecon.models.metadata import Kind
 from daskrecon.phantoms import anatomy
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
-from daskrecon.scanners.flight.geometry import TimeOfFlight
 from daskrecon.scanners.line_sources.geometry import LineSources
 from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.scanners.ring.geometry import DetectorRing
+from daskrecon.scanners.tof.geometry import TimeOfFlight
 
 
 def _turn(views: int, extent: float) -> Any:

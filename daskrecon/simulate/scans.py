@@ -13,7 +13,6 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import Bins, Geometry, Length
 from daskrecon.models.noise import poisson_sinogram
 from daskrecon.phantoms.ellipsoids import Phantom, slice_centers
-from daskrecon.scanners.line_sources.geometry import LineSources
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.scanners.ring.events import detected_pairs, emission_points
 from daskrecon.scanners.ring.geometry import DetectorRing
@@ -88,7 +87,7 @@ def simulate_scan(
     if (extent := geometry.extent) and asked.slices not in (None, slices := extent.slices):
         raise InputError(f"this geometry has {slices} slices of its own; leave out slices")
     kind = asked.kind or (
-        "transmission" if asked.blank or isinstance(geometry, LineSources) else preset.kind
+        "transmission" if asked.blank or geometry.source_profile is not None else preset.kind
     )
     attenuated = kind == "emission" and (
         preset.attenuation if asked.attenuation is None else asked.attenuation

@@ -3,7 +3,7 @@
 from typing import Any
 
 from daskrecon.errors import InputError
-from daskrecon.models.facts import Kind
+from daskrecon.models.metadata import Kind
 from daskrecon.solvers.base import USUAL_METHODS, Method
 from daskrecon.solvers.bayesian.map import MAP
 from daskrecon.solvers.bayesian.mmse import MMSE

@@ -9,8 +9,9 @@ from pydantic import field_validator
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.models.facts import Kind
-from daskrecon.operators.guided import KernelOptions
+from daskrecon.models.metadata import Kind
+from daskrecon.operators.composed import ImageMap
+from daskrecon.operators.kernel_em import KernelOptions
 from daskrecon.operators.sparse import WIDE
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
@@ -165,6 +166,10 @@ class Method(Spec):
     def kernel_options(self) -> KernelOptions | None:
         """Of the kernel that the image is built with from the anatomy, if it is."""
         return None
+
+    def basis(self, geometry: Geometry, layers: Mapping[str, Array]) -> tuple[ImageMap, ...]:
+        """Internal: the maps from its unknowns to the image, if those are not the voxels."""
+        return ()
 
     @property
     def by_fourier(self) -> bool:

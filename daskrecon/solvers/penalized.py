@@ -15,11 +15,10 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.subpixels import finer
 from daskrecon.models.base import Model
 from daskrecon.models.custom_prior import CustomPrior
-from daskrecon.models.facts import Kind
+from daskrecon.models.events import EventModel
+from daskrecon.models.metadata import Kind
 from daskrecon.models.priors import FAMILIES, Prior, PriorName, make_potential, neighborhood
 from daskrecon.operators.gaussian import blur_in_plane, gaussian_taps
-from daskrecon.scanners.pairs.geometry import PairGeometry
-from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.solvers.balance import review_balance
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.loop import solved
@@ -142,7 +141,7 @@ class PenalizedMethod(Method):
             )
         if self.bowsher and "anatomy" not in layers:
             raise InputError("Bowsher weights need an anatomical image; pass --anatomy FILE")
-        if "anatomy" in layers and self.bowsher is None:
+        if "anatomy" in layers and self.bowsher is None and not self.kernel_options:
             warn("the anatomical image is not used; pass --bowsher N to keep N neighbors by it")
 
     def review(self, history: Mapping[str, Array]) -> None:
@@ -269,14 +268,13 @@ def _information(pilot: LocalProblem, image: Array, typical: float) -> float:
     total = float(pilot.over_all_views(_probed_information, image, impulses, stride).sum())
     # Axial blur spreads a voxel's counts over several rows, which one slice cannot show.
     geometry, spread = pilot.geometry, 1.0
-    if isinstance(geometry, ParallelBeam) and geometry.psf and pilot.coupled and geometry.psf.axial:
-        variance = geometry.psf.variance(geometry.radii.mean()) / geometry.voxel_size[0] ** 2
-        spread = float(np.square(gaussian_taps(float(variance))).sum())
+    if pilot.coupled and (variance := geometry.axial_blur_variance):
+        spread = float(np.square(gaussian_taps(variance / geometry.voxel_size[0] ** 2)).sum())
     return total / len(probes) * spread
 
 
 def _probed_information(model: Model, image: Array, impulses: Array, stride: int) -> Array:
-    if isinstance(model.operator.geometry, PairGeometry):
+    if model.operator.geometry.pet_3d or isinstance(model, EventModel):
         # The observed one, which a list has too, so that it gets the β of its histogram.
         change = divide(model.mean_change(image, impulses), model.mean(image))
         return model.by_slice(lane_sums(model.counts * np.square(change, dtype=np.float64)))

@@ -16,8 +16,8 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.lazy.arrays import slab_chunks, view_chunks
 from daskrecon.lazy.dask_array import da
+from daskrecon.lazy.regions import lazy_array
 from daskrecon.lazy.retrying import OutageError, patiently
-from daskrecon.lazy.windows import lazy_array
 from daskrecon.stores.chunks import chunks_of
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import Seal

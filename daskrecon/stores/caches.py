@@ -17,7 +17,7 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.folders import cache_folder, is_cache_entry
 from daskrecon.specs import digest
-from daskrecon.stores.holds import LOCK, Hold, claimed
+from daskrecon.stores.cache_locks import LOCK, Hold, claimed
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root
 

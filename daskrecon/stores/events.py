@@ -19,15 +19,15 @@ from daskrecon.errors import InputError
 from daskrecon.folders import cache_folder
 from daskrecon.lazy.by_view import ByView, source_of
 from daskrecon.lazy.retrying import writing
-from daskrecon.scanners.pairs.events import Batch, EventSource, Remarks, check_addresses
+from daskrecon.scanners.pairs.events import Batch, EventSource, Offsets, Remarks, check_addresses
 from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.specs import digest
 from daskrecon.stores import caches
-from daskrecon.stores.holds import Hold
+from daskrecon.stores.cache_locks import Hold
 from daskrecon.stores.location import Location
 from daskrecon.stores.root import read_root, write_root
 
-_LAYOUT = 2
+_LAYOUT = 3
 # These change no event's bin.
 _OF_THE_IMAGE = {"size", "pixel_size", "slice_size", "slices", "circle", "psf_fwhm", "along_fwhm"}
 _OF_THE_IMAGE |= {"axes", "feet_first", "prone"}
@@ -43,7 +43,7 @@ class EventCounts(ByView):
     delayed_files: int
     clock: tuple[int, int]  # the list's first millisecond, and the one after its last
     time_range: tuple[int, int] | None = None
-    draw: tuple[int, int] | None = None  # the seed and the number of a resampled copy
+    draw: tuple[int, ...] | None = None  # the seed and the numbers of a resampled copy
 
     def __post_init__(self) -> None:
         # So that no job evicts the events while a scan, or any array of it, could still read them.
@@ -70,7 +70,7 @@ class EventCounts(ByView):
 
     def counted(self, view: int) -> tuple[Array, Array]:
         """The rising addresses that have any counts, and those."""
-        found = self._read(f"views/{view}")
+        found = self.read(f"views/{view}")
         addresses = found["address"][self._within(found["time"])]
         starts = np.flatnonzero(np.diff(addresses, prepend=~addresses[:1]))
         addresses, counts = addresses[starts], np.diff(starts, append=len(addresses))
@@ -92,7 +92,7 @@ class EventCounts(ByView):
     def delayed(self) -> Iterator[Array]:
         """(2, event): their crystals."""
         for at in range(self.delayed_files):
-            events = self._read(f"delayed/{at}")["events"]
+            events = self.read(f"delayed/{at}")["events"]
             yield events[:2, self._within(events[2])]
 
     def view(self, index: int) -> Array:
@@ -113,7 +113,7 @@ class EventCounts(ByView):
     def copied_to(self, location: Location) -> Self:
         """The prompts alone."""
         for view in range(self.shape[0]):
-            (location / f"views/{view}.npz").write_arrays(self._read(f"views/{view}"), self.content)
+            (location / f"views/{view}.npz").write_arrays(self.read(f"views/{view}"), self.content)
         write_root(location, "list of events", {})
         return dataclasses.replace(self, location=location, delayed_files=0)
 
@@ -122,7 +122,7 @@ class EventCounts(ByView):
             return slice(None)
         return (times >= self.time_range[0]) & (times < self.time_range[1])
 
-    def _read(self, name: str) -> dict[str, Array]:
+    def read(self, name: str) -> dict[str, Array]:
         try:
             found = (self.location / f"{name}.npz").read_arrays(self.content)
         except PermissionError:
@@ -166,10 +166,15 @@ def sorted_events(
             caches.publish(draft, path)
     shape = (*geometry.line_shape, *geometry.sinogram_shape[2:])
     found = key, tuple(root["sizes"]), root["delayed_files"], tuple(root["clock"])
-    singles = root["singles"] and np.array(root["singles"])
-    remarks = Remarks(root["doubts"], root["unheld"], singles, root["coincidence_window"])
+    remarks = Remarks(root["doubts"], root["unheld"], [], Offsets(*root["offsets"]))
+    remarks.coincidence_window = root["coincidence_window"]
     remarks.has_delayed = root["delayed_files"] > 0
     events = EventCounts(location, shape, *found)
+    if root["singles"]:
+        singles = events.read("singles")
+        remarks.singles = [
+            (a, b, r) for (a, b), r in zip(singles["times"], singles["rates"], strict=True)
+        ]
     del hold  # they now have their own
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -224,7 +229,7 @@ def _deal_out(
     source: EventSource, geometry: PairGeometry, scratch: Path, draft: Location, key: str
 ) -> dict[str, Any]:
     """Adds each batch's prompts to a pile for their view."""
-    from daskrecon.kernels.event_lists import group_by_view  # a `Scan` must not load numba
+    from daskrecon.kernels.pet.event_lists import group_by_view  # a `Scan` must not load numba
 
     remarks, ends, files = Remarks(), list[int](), 0
     for batch in source.batches(geometry, remarks):
@@ -240,6 +245,10 @@ def _deal_out(
             (draft / f"delayed/{files}.npz").write_arrays({"events": batch.delayed}, key)
             files += 1
         ends += [int(end(batch.time)) for end in (np.min, np.max) if len(keys)]
-    singles = None if remarks.singles is None else remarks.singles.tolist()
+    if singles := bool(remarks.singles):
+        times, rates = (
+            np.array([each[part] for each in remarks.singles]) for part in (slice(2), 2)
+        )
+        (draft / "singles.npz").write_arrays({"times": times, "rates": rates}, key)
     clock = min(ends, default=0), max(ends, default=0) + 1
     return vars(remarks) | {"singles": singles, "delayed_files": files, "clock": clock}

@@ -11,7 +11,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, round_up
 from daskrecon.errors import InputError
-from daskrecon.kernels.runs import Block
+from daskrecon.kernels.projection.runs import Block
 from daskrecon.lazy.retrying import OutageError
 from daskrecon.operators.blocks import BlockSource, Partition, is_sound
 from daskrecon.stores.arrays import StoredArray

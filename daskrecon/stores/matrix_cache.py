@@ -6,7 +6,7 @@ from pathlib import Path
 
 from daskrecon.errors import InputError
 from daskrecon.folders import cache_folder
-from daskrecon.kernels.runs import Block
+from daskrecon.kernels.projection.runs import Block
 from daskrecon.operators.blocks import BlockSource, Wrapped
 from daskrecon.stores.caches import bytes_in, cache_limit, make_room
 from daskrecon.stores.location import Location

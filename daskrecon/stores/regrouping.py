@@ -14,8 +14,8 @@ from daskrecon.arrays import Array
 from daskrecon.errors import warn
 from daskrecon.lazy.arrays import holds_futures, slab_chunks
 from daskrecon.lazy.dask_array import da, is_dask
+from daskrecon.lazy.regions import Region, lazy_array, windowed
 from daskrecon.lazy.retrying import writing
-from daskrecon.lazy.windows import Window, lazy_array, windowed
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.location import Location
 
@@ -41,7 +41,7 @@ def regrouped(
     """
     if not is_dask(values) or holds_futures(values):
         return values
-    room, is_file = memory / 4, isinstance(windowed(values), Window)
+    room, is_file = memory / 4, isinstance(windowed(values), Region)
     if values.shape[axis] == 1:
         return compute(values) if values.nbytes <= (_SENT if is_file else room) else values
     rows = max(slab, slab_chunks(values.shape, axis)[axis])

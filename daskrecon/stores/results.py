@@ -10,7 +10,7 @@ from daskrecon.arrays import Array, cut
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.retrying import writing
-from daskrecon.models.facts import ScanFacts
+from daskrecon.models.metadata import ScanMetadata
 from daskrecon.scanners import geometry_from_json
 from daskrecon.solvers import method_from_json
 from daskrecon.solvers.base import Method
@@ -35,7 +35,7 @@ class Record:
 
     kind: str  # "result" or "replicates"
     geometry: Geometry
-    facts: ScanFacts
+    facts: ScanMetadata
     slices: int
     method: Method  # with the options that were chosen from the data filled in
     images: tuple[str, ...]
@@ -49,9 +49,8 @@ class Record:
     @property
     def leading(self) -> dict[str, int]:
         """The axes that each image has before its slices."""
-        if self.facts.frames:
-            return {"frame": self.facts.frames.count}
-        return {name: len(values) for name, values in self.sweep.items()}
+        frames = {"frame": self.facts.frames.count} if self.facts.frames else {}
+        return {name: len(values) for name, values in self.sweep.items()} | frames
 
     @property
     def all_slices(self) -> int:
@@ -79,7 +78,7 @@ class Record:
             return cls(
                 notes.pop("kind"),
                 geometry_from_json(notes.pop("geometry")),
-                ScanFacts(**notes.pop("facts")),
+                ScanMetadata(**notes.pop("facts")),
                 notes.pop("slices"),
                 method_from_json(notes.pop("method")),
                 tuple(notes.pop("images")),
@@ -218,7 +217,7 @@ class ResultStore:
     def _where(self, span: range) -> Any:
         frame, start = divmod(span.start, self.record.slices)
         along = () if self.record.facts.flat else (slice(start, start + len(span)),)
-        return (frame if self.record.facts.frames else ..., *along, slice(None), slice(None))
+        return (..., *[frame] * bool(self.record.facts.frames), *along, slice(None), slice(None))
 
 
 def _ome_metadata(record: Record) -> dict[str, Any]:
@@ -227,7 +226,8 @@ def _ome_metadata(record: Record) -> dict[str, Any]:
     unit = {"unit": "millimeter"} if geometry.in_mm else {}
     kept, extra = slice(int(record.facts.flat), None), len(record.leading)
     axes = [
-        {"name": name, "type": "channel" if record.sweep else "time"} for name in record.leading
+        {"name": name, "type": "channel" if name in record.sweep else "time"}
+        for name in record.leading
     ]
     axes += [{"name": name, "type": "space"} | unit for name in ("slice", "y", "x")[kept]]
     corner = [-z + 0.0, float(y + geometry.grid.y[0]), float(x + geometry.grid.x[0])]

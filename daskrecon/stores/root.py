@@ -10,7 +10,7 @@ from daskrecon.lazy.retrying import OutageError
 from daskrecon.specs import digest
 from daskrecon.stores.location import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 WORK = "work"  # the group that holds the lease, the checkpoints and a draft while a job runs
 # The attributes that tell one store's content from that of another at the same place.
 _IDENTITY = "complete", "specification", "fingerprint", "method", "replicates", "key", "stamp"

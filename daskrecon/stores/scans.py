@@ -1,7 +1,8 @@
-"""A scan in zarr: one array for each of its layers, and the rest in the root's attributes."""
+"""A scan in zarr: an array for each layer and term, and the rest in the root's attributes."""
 
 import contextlib
 import uuid
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,8 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import on_threads, slab_chunks, view_chunks
 from daskrecon.lazy.dask_array import da, is_dask
 from daskrecon.lazy.retrying import writing
-from daskrecon.models.acquisition import Acquisition
-from daskrecon.models.facts import ScanFacts
-from daskrecon.models.layers import LAYERS
+from daskrecon.models.layers import LAYERS, Layer
+from daskrecon.models.metadata import ScanMetadata
 from daskrecon.scanners import geometry_from_json
 from daskrecon.stores.arrays import StoredArray
 from daskrecon.stores.location import Location
@@ -29,30 +29,32 @@ _ROW_AXES = {"sinogram": ("view", "row", "bin", "part")}
 
 class ScanContent(NamedTuple):
     geometry: Geometry
-    facts: ScanFacts
+    facts: ScanMetadata
     layers: dict[str, Any]
     by_views: bool = False  # how the sinograms are to be chunked
     framed: tuple[str, ...] = ()  # the layers that have a first axis of frames
-    acquisition: Acquisition | None = None
+    about: Mapping[str, Any] = {}  # its clock and its measurements, as JSON
+
+    def layer_of(self, name: str) -> Layer:
+        """A term has that of its role."""
+        return LAYERS[self.about.get("roles", {}).get(name, name)]
 
 
 def read_content(location: Location) -> ScanContent:
     root = open_root(location, "scan")
     try:
-        geometry, facts = geometry_from_json(root["geometry"]), ScanFacts(**root["facts"])
-        acquisition = Acquisition(**root.get("acquisition", {}))
-        names = [name for name in root["layers"] if LAYERS[name]]
+        geometry, facts = geometry_from_json(root["geometry"]), ScanMetadata(**root["facts"])
+        scan = ScanContent(geometry, facts, {}, framed=tuple(root.get("framed", ())), about=root)
+        axes = {n: scan.layer_of(n).slice_axis + (n in scan.framed) for n in root["layers"]}
     except (KeyError, TypeError) as error:
         raise InputError(f"{location} is damaged: its attributes lack {error}") from None
     seal = Seal.of(location, root)
-    framed = tuple(root.get("framed", ()))
-    layers = {
-        name: StoredArray.open(location / name, seal).lazy(
-            LAYERS[name].slice_axis + (name in framed)
-        )
-        for name in names
-    }
-    return ScanContent(geometry, facts, layers, framed=framed, acquisition=acquisition)
+    layers = {n: StoredArray.open(location / _path(n), seal).lazy(axis) for n, axis in axes.items()}
+    return scan._replace(layers=layers)
+
+
+def _path(name: str) -> str:
+    return name.replace(" ", "_")
 
 
 def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False) -> None:
@@ -62,14 +64,14 @@ def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False
     # The stamp tells this scan from another of the same geometry that replaces it.
     root |= {"layers": list(scan.layers), "stamp": uuid.uuid4().hex}
     root |= {"framed": list(scan.framed)} if scan.framed else {}
-    root |= {"acquisition": scan.acquisition.undated().to_json()} if scan.acquisition else {}
+    root |= scan.about
     with writing(location), StoreWriter(location) as writer:
         if writer.finished and not overwrite:
             raise InputError(f"{location} holds a scan already; pass --overwrite to replace it")
         writer.begin("scan", root, afresh=True)
         try:
             for name in scan.layers:
-                write_layer(scan, name, writer.place / name, writer.scratch(name))
+                write_layer(scan, name, writer.place / _path(name), writer.scratch(name))
         except BaseException:
             with contextlib.suppress(OSError, JobError):
                 writer.abandon()
@@ -79,10 +81,10 @@ def write_scan(scan: ScanContent, location: Location, *, overwrite: bool = False
 
 def write_layer(scan: ScanContent, name: str, location: Location, scratch: Location) -> "da.Array":
     """Gives the layer as it is stored."""
-    values, layer = scan.layers[name], LAYERS[name]
+    values, layer = scan.layers[name], scan.layer_of(name)
     names = _AXES | (_ROW_AXES if scan.geometry.extent else {})
     sizes = dict(
-        zip(names["sinogram"], scan.layers["counts"].shape[bool(scan.framed) :], strict=False)
+        zip(names["sinogram"], scan.layers["counts"].shape["counts" in scan.framed :], strict=False)
     )
     if extent := scan.geometry.extent:
         sizes["slice"] = extent.slices
@@ -94,7 +96,7 @@ def write_layer(scan: ScanContent, name: str, location: Location, scratch: Locat
         along, chunks, files = 0, view_chunks(shape), view_chunks(shape, stored=True)
     # xarray needs another name for an axis that has been shrunk to one.
     axes = [
-        axis if sizes.get(axis, length) == length else f"{name}_{axis}"
+        axis if sizes.get(axis, length) == length else f"{_path(name)}_{axis}"
         for axis, length in zip(names[layer.space], shape, strict=False)
     ]
     if scan.geometry.cuts_into_slabs and along == 0 and layer.space == "sinogram" and files[0] == 1:

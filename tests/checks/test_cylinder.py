@@ -52,7 +52,7 @@ def test_a_job_warns_and_the_figure_is_drawn():
     scan = simulated("timed, with gaps")
     with pytest.warns(dr.DataWarning, match="time bins fit the direct planes in the reverse"):
         result = dr.reconstruct(
-            dr.open_scan(scan.changed(layers=scan.layers | {"counts": scan.counts[..., ::-1]}))
+            dr.open_scan(scan.holding(scan.layers | {"counts": scan.counts[..., ::-1]}))
         )
     assert [each.cause for each in result.findings] == ["time"]
     assert len(dr.check(scan).plot().axes) >= 4

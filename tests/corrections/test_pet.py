@@ -152,7 +152,7 @@ def test_each_correction_can_be_saved_and_plotted(run, tmp_path):
     whole, scatter = (dr.open_scan(tmp_path / name) for name in ("all.zarr", "s.zarr"))
     assert_close(dr.open_scan(tmp_path / "n.zarr").counts, efficiency)
     assert_close(whole.layers["background"], scatter.counts + np.load(tmp_path / "r.npy"))
-    assert not whole.wants_scatter
+    assert not whole.facts.scatter
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 
 import daskrecon as dr
-from daskrecon.files.event_arrays import EventArrays
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.list_mode.event_arrays import EventArrays
 from daskrecon.opening import inputs
+from daskrecon.opening.options import ScanOptions
 from daskrecon.scanners.pairs.events import Remarks
 from tests.files import writers as w
 from tests.files.test_limits import LITTLE, within
@@ -57,7 +57,7 @@ WRITERS = {
 
 def batches_in(path, **options):
     reading = inputs.read(path, ScanOptions(events=True, geometry=SCANNER, **options))
-    events = reading.events or EventArrays(reading.counts)
+    events = reading.events[0] if reading.events else EventArrays(reading.counts)
     return list(events.batches(SCANNER, Remarks()))
 
 
@@ -114,7 +114,7 @@ def test_no_field_is_passed_over_or_unpickled(tmp_path, third, message):
 def test_a_heading_may_state_units(tmp_path, heading, row):
     (path := tmp_path / "a.csv").write_text(f"{heading}\n{row}\n")
     options = ScanOptions(events=True, geometry=SCANNER)
-    (columns,) = inputs.read(path, options).events._chunks()
+    (columns,) = inputs.read(path, options).events[0]._chunks()
     assert columns == pytest.approx({"first": 1, "second": 9, "tof": -250, "time": 1.5})
     path.write_text("first,second,tof (mm)\n1,9,30\n")
     with pytest.raises(dr.InputError, match=r"tof \(mm\)"):

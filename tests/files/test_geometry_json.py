@@ -96,7 +96,7 @@ def test_a_plan_does_not_build_a_large_matrix():
 def test_randoms_are_not_fitted_for_a_huge_ring():
     ring = dr.DetectorCylinder(detectors=8192, rings=1, radius=900, ring_spacing=4, bins=16)
     events = {"first": [0, 1], "second": [4096, 4097], "delayed": [0, 1]}
-    assert dr.open_scan(events, events=True, geometry=ring, randoms="none").events.total() == 1
+    assert dr.open_scan(events, events=True, geometry=ring, randoms="none").lists[0].total() == 1
     with within(LITTLE), pytest.raises(dr.InputError, match="4,096 detectors in a ring"):
         dr.open_scan(events, events=True, geometry=ring)
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.files.options import ScanOptions
 from daskrecon.files.units import degrees, millimeters
 from daskrecon.opening.inputs import read
 from daskrecon.opening.inspection import inspect_path
+from daskrecon.opening.options import ScanOptions
 from tests.files import beamline as b
 from tests.files.beamline import ANGLES, DETECTOR, FLAT, MIDDLE, UNLIT
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import daskrecon as dr
-from daskrecon.files import raw
-from daskrecon.lazy.windows import Window, windowed
+from daskrecon.files.arrays import raw
+from daskrecon.lazy.regions import Region, windowed
 from tests.files.test_interfile_keys import stir_image
 from tests.scanners.cylinders import TIMING, cylinder, lopsided, write_siemens, write_stir
 from tests.twins import assert_close, rms
@@ -102,7 +102,7 @@ def test_layers_may_lack_the_time_axis(tmp_path):
         background=write_stir(tmp_path / "b.hs", whole, randoms, views_first=False),
     )
     assert "shared equally among the 9 time bins" in " ".join(scan.notes)
-    assert all(isinstance(windowed(values), Window) for values in scan.layers.values())
+    assert all(isinstance(windowed(values), Region) for values in scan.layers.values())
     found = dr.reconstruct(scan, dr.OSEM(iterations=8)).image
     assert rms(found, volume) < 0.1
     arrays = dr.Scan(counts, TIMED, efficiency=factors, background=randoms / 9)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.files.options import ScanOptions
 from daskrecon.opening import inputs
+from daskrecon.opening.options import ScanOptions
 from tests.files import writers as w
 from tests.files.beamline import opened
 from tests.files.test_interfile import COUNTS, write

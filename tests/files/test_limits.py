@@ -19,11 +19,12 @@ from hypothesis import strategies as st
 from pydicom import encaps, uid
 
 import daskrecon as dr
-from daskrecon.files import limits, raw
-from daskrecon.files.options import ScanOptions
+from daskrecon.files import limits
+from daskrecon.files.arrays import raw
 from daskrecon.files.table import read_list
 from daskrecon.opening import inputs
 from daskrecon.opening.inspection import inspect_path
+from daskrecon.opening.options import ScanOptions
 from tests.files import writers as w
 
 LITTLE = 8 << 20  # bytes; the smallest claim here is 32 times as much

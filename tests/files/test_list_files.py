@@ -83,7 +83,7 @@ def test_a_list_in_several_files_is_one_scan(tmp_path, suffix):
     scan, expected = (dr.open_scan(each, **options, **cuts) for each in (paths, whole))
     assert_same(scan, expected)
     np.testing.assert_allclose(scan.frame_times, expected.frame_times)
-    assert scan.frame(0).events is not None
+    assert scan.frame(0).lists
     with pytest.warns(dr.DataWarning, match="no events from (3|2.99).* to 7"):
         dr.open_scan(paths[:2], **options)
     with pytest.raises(dr.InputError, match="same events"):

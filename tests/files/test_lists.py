@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 
 import daskrecon as dr
-from daskrecon.files import event_arrays, npz
+from daskrecon.files.arrays import npz
+from daskrecon.files.list_mode import event_arrays
 from tests.files.lists import SCANNER, as_arrays, events, write_gate, write_petlink, write_petsird
 from tests.twins import assert_close
 

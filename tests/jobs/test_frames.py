@@ -313,8 +313,6 @@ def test_frames_that_do_not_fit_are_refused(options, message):
 
 
 def test_what_needs_one_volume_says_so():
-    with pytest.raises(dr.InputError, match="--frames K or --sum-frames"):
-        dr.replicate(scan_of(), replicates=2)
     with pytest.raises(dr.InputError, match="this scan has none"):
         dr.open_scan(beating()[0], geometry=CAMERA, frames=0)
     with pytest.raises(dr.InputError, match="take frame"):

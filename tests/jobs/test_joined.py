@@ -205,7 +205,7 @@ def test_beds_from_stores_keep_their_times_and_their_study(tmp_path, first):
         scan = dr.open_scan(inputs, mu_map=water(), calibration=1)
         np.testing.assert_allclose(profile(scan), 1, atol=0.02)
     assert "2024" not in json.dumps(
-        json.loads((b / "zarr.json").read_text())["attributes"]["acquisition"]["start"]
+        json.loads((b / "zarr.json").read_text())["attributes"]["clock"]["zero"]
     )
     with pytest.raises(dr.InputError, match="differ in study"):
         dr.open_scan([a, other])

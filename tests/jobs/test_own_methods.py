@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import daskrecon as dr
-from daskrecon.operators.guided import Kernel, KernelOptions
+from daskrecon.operators.kernel_em import Kernel, KernelOptions
 from tests.jobs.test_lists import listed
 from tests.jobs.test_objective import BEAM, BLURRED, RINGS
 from tests.operators.test_fourier import apart
@@ -210,7 +210,7 @@ def test_the_kernel_is_its_formula(across):
     weights *= (squares <= 4) * np.outer(inside, inside)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
     kernel = Kernel(geometry, KernelOptions(80, 0.3, across), anatomy)
-    np.testing.assert_allclose(kernel.image(image).ravel(), weights @ image.ravel(), atol=1e-5)
+    np.testing.assert_allclose(kernel.forward(image).ravel(), weights @ image.ravel(), atol=1e-5)
     np.testing.assert_allclose(kernel.adjoint(image).ravel(), image.ravel() @ weights, atol=1e-5)
 
 

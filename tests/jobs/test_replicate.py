@@ -104,10 +104,10 @@ def test_an_interrupted_study_goes_on_to_the_same_bits(tmp_path, monkeypatch):
     out, drawn, run = tmp_path / "study.zarr", [], batches.Batches.run
     expected = dr.replicate(SCAN, replicates=300)
 
-    def failing(self, slab, replicates, trail):
+    def failing(self, slab, replicates, checkpoints):
         if slab.facts.first_slice == 2 and 290 in replicates:
             raise RuntimeError("power cut")
-        return run(self, slab, replicates, trail)
+        return run(self, slab, replicates, checkpoints)
 
     monkeypatch.setattr(batches.Batches, "run", failing)
     with pytest.raises(RuntimeError, match="power cut"):

@@ -58,7 +58,7 @@ def test_kernels_run_with_nowhere_to_cache(tmp_path):
 def test_lane_kernels_are_right_and_vectorized_without_avx(tmp_path):
     code = """
 import json, numpy as np, daskrecon as dr
-from daskrecon.kernels.runs import forward_lanes
+from daskrecon.kernels.projection.runs import forward_lanes
 matrix = dr.system_matrix(dr.ParallelBeam(angles=[0, 30, 77], bins=20, size=12))
 sums = matrix.forward(np.ones((32, 12, 12))).sum(axis=2) / matrix.geometry.grid.support.sum()
 code = forward_lanes.inspect_asm(forward_lanes.signatures[0])

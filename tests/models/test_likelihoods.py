@@ -22,7 +22,7 @@ SCANS = {
 def model_of(scan):
     recipe = Recipe(METHODS["fbp"](), scanner_of(scan.geometry).blocks(), False)
     layers = load_lanes(scan)
-    return recipe.assembly(scan).model(layers), layers["truth"]
+    return recipe.assembly(scan, layers).model(layers), layers["truth"]
 
 
 @pytest.mark.parametrize("name", SCANS)

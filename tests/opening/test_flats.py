@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import daskrecon as dr
 from daskrecon.corrections.flats import is_dim, is_lit, is_shaded, judge
-from daskrecon.lazy.windows import LazySource
+from daskrecon.lazy.regions import LazySource
 from tests.files import beamline as b
 from tests.files.beamline import ANGLES, FLAT, UNLIT
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import daskrecon as dr
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.nuclides import nuclides_in
 from daskrecon.opening.energy_windows import choose_window
 from tests.files import writers as w
@@ -58,7 +58,7 @@ def detected(nuclides, low, high, scatter):
 
 def chosen(windows, nuclides=(), **fields):
     """A window is (counts, range or None, name)."""
-    made = [Window(np.full((2, 1, 3), n), (r,) if r else (), name) for n, r, name in windows]
+    made = [EnergyWindow(np.full((2, 1, 3), n), (r,) if r else (), name) for n, r, name in windows]
     reading = Reading("test", windows=made, nuclides=tuple(nuclides), **fields)
     choose_window(reading, None)
     (at,) = (at for at, each in enumerate(made) if each is reading.window)

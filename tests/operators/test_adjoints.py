@@ -5,7 +5,7 @@ import pytest
 
 import daskrecon as dr
 from daskrecon.operators.fourier import FourierOperator
-from daskrecon.operators.sieve import Sieve
+from daskrecon.operators.gaussian import Blur
 from daskrecon.scanners.registry import scanner_of
 from tests.twins import assert_close, turn
 
@@ -74,7 +74,7 @@ OPERATORS = {
         time_bin_size=9,
         along_fwhm=20,
     ),
-    "sieve": lambda size, lanes: Sieve(_of(_beam(size, **BLUR), lanes), 9),
+    "sieve": lambda size, lanes: Blur(beam := _beam(size, **BLUR), 9).before(_of(beam, lanes)),
 }
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import daskrecon as dr
-from daskrecon.lazy.windows import lazy_array
+from daskrecon.lazy.regions import lazy_array
 from daskrecon.plans import loading, memory
 from daskrecon.plans.blockwise_problem import view_blocks
 from daskrecon.stores.arrays import StoredArray

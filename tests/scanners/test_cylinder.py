@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import daskrecon as dr
-from daskrecon.kernels.cylinder import LANES
+from daskrecon.kernels.pet.cylinder import LANES
 from daskrecon.scanners.cylinder.layout import layout_of
 from tests.scanners.cylinders import FLAT, TIMING, UNEVEN, cylinder, lopsided, marched
 from tests.twins import assert_close, rms

@@ -55,7 +55,7 @@ def test_the_default_set_ups_listen_on_loopback_alone(service, client):
 
 def test_the_workers_are_warm_and_the_dashboard_is_up(service, on):
     def compiled():
-        from daskrecon.kernels import camera, runs
+        from daskrecon.kernels.projection import camera, runs
 
         return [
             any(getattr(each, "signatures", None) for each in vars(module).values())

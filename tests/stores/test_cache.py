@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import daskrecon as dr
-from daskrecon.files import event_arrays
 from daskrecon.files.base import file_identity
-from daskrecon.files.event_arrays import EventArrays
+from daskrecon.files.list_mode import event_arrays
+from daskrecon.files.list_mode.event_arrays import EventArrays
 from daskrecon.folders import cache_folder
 from daskrecon.service import staging
 from daskrecon.stores import caches
@@ -32,7 +32,8 @@ LONG_AGO = 10**9, 10**9
 HOLDER = """
 import sys
 from pathlib import Path
-from daskrecon.stores import caches, holds
+from daskrecon.stores import caches
+from daskrecon.stores import cache_locks as holds
 hold = holds.Hold.on(Path(sys.argv[1]))
 with caches.drafted(Path(sys.argv[1]).parent) as (draft, own):
     (draft / "0").write_bytes(b"events")
@@ -44,7 +45,7 @@ with caches.drafted(Path(sys.argv[1]).parent) as (draft, own):
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
     """An empty one with room for one list, in which new files would be open to all."""
-    import daskrecon.kernels.event_lists  # noqa: F401  (so that its kernel stays in the usual one)
+    import daskrecon.kernels.pet.event_lists  # noqa: F401  (so that its kernel stays in the usual one)
 
     monkeypatch.setenv("DASKRECON_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("DASKRECON_CACHE_SIZE", "600kB")
@@ -61,7 +62,7 @@ def listed(seed=0, **options):
 
 
 def entry_of(scan):
-    return cache_folder("events") / os.path.basename(scan.events.location.url)
+    return cache_folder("events") / os.path.basename(scan.lists[0].location.url)
 
 
 def is_private(path):
@@ -185,9 +186,9 @@ def test_a_folder_to_sort_into_stays_the_users_own(tmp_path):
 
 
 def test_users_who_share_a_folder_have_their_own_entries_of_the_same_job(monkeypatch):
-    own = listed().events
+    own = listed().lists[0]
     monkeypatch.setattr(os, "getuid", lambda: 54321)
-    other = listed().events
+    other = listed().lists[0]
     assert other.location != own.location
     assert other.digest == own.digest
 
@@ -219,7 +220,7 @@ def test_a_list_under_another_name_is_the_same_job_and_a_mended_one_is_not(tmp_p
         words = [4 << 29, *[1 << 30 | 13] * prompts, *[0xA0000007] * (40_000 - prompts)]
         write_petlink(tmp_path / f"{name}.l.hdr", words=words)
         os.utime(tmp_path / f"{name}.l", LONG_AGO if name == "a" else None)
-        return dr.open_scan(tmp_path / f"{name}.l.hdr", geometry=TIMED).events
+        return dr.open_scan(tmp_path / f"{name}.l.hdr", geometry=TIMED).lists[0]
 
     first, copy, mended = opened("a", 40_000), opened("b", 40_000), opened("a", 30_000)
     assert (copy.location, copy.digest) == (first.location, first.digest)
@@ -257,5 +258,5 @@ def test_a_worker_of_another_user_says_why_it_cannot_read_and_harms_nothing(monk
     scan = listed()
     monkeypatch.setattr(Location, "read_arrays", denied)
     with pytest.raises(dr.InputError, match="private to the user"):
-        scan.events.counted(0)
+        scan.lists[0].counted(0)
     assert (entry_of(scan) / "zarr.json").exists()

@@ -9,7 +9,7 @@ import tifffile
 
 import daskrecon as dr
 from daskrecon.jobs.steps import starting
-from daskrecon.lazy.windows import LazySource
+from daskrecon.lazy.regions import LazySource
 from daskrecon.stores import regrouping
 from tests.twins import small_scan
 

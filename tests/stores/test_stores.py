@@ -204,7 +204,7 @@ def test_jobs_may_fill_and_empty_the_cache_at_once(cache, monkeypatch):
 def test_the_root_says_how_a_result_was_made(tmp_path):
     dr.reconstruct(small_scan(), dr.MLEM(iterations=2), out=tmp_path / "volume.zarr")
     root = json.loads((tmp_path / "volume.zarr" / "zarr.json").read_text())["attributes"]
-    assert (root["kind"], root["format_version"], root["complete"]) == ("result", 2, True)
+    assert (root["kind"], root["format_version"], root["complete"]) == ("result", 3, True)
     assert (root["specification"]["method"]["iterations"], root["software_version"]) == (
         2,
         dr.__version__,

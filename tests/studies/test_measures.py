@@ -52,7 +52,7 @@ def test_the_scored_lung_holds_column_100_and_is_the_more_blurred(lab):
 def test_the_curvatures_are_those_of_equation_30(lab):
     scan = lab.noisy(5.6)
     recipe = Recipe(dr.PSCA(), scanner_of(scan.geometry).blocks(), coupled=False)
-    model, image = recipe.assembly(scan).model(load_lanes(scan)), lab.truth[..., None]
+    model, image = recipe.assembly(scan, {}).model(load_lanes(scan)), lab.truth[..., None]
     curvatures, shares = curvatures_and_shares(model, image)
     bins = np.concatenate([beam.bins for beam in model.beams])
     totals = np.zeros(model.counts.shape)

@@ -9,7 +9,7 @@ from daskrecon.files.dicom.header import dicom_files, is_dicom, quietly, read_he
 from daskrecon.files.dicom.identity import Identity, identity_of
 from daskrecon.files.dicom.regions import read_regions
 from daskrecon.files.dicom.tomo import read_tomo
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.stores.input_files import note_input
 
 
@@ -32,7 +32,7 @@ def _kind(path: Path) -> str:
         return types[2] if modality == "NM" and len(types) > 2 else modality
 
 
-def _read_scan(path: Path, options: ScanOptions) -> Reading:
+def _read_scan(path: Path, options: ReadOptions) -> Reading:
     kinds = {each: _kind(each) for each in (dicom_files(path) if path.is_dir() else [path])}
     scans = [each for each, kind in kinds.items() if kind == "TOMO"]
     if len(scans) > 1:

@@ -13,7 +13,7 @@ from daskrecon.files.dicom.focus import FARTHEST_FOCUS, FOCUSED
 from daskrecon.files.dicom.header import first, floats, term, terms
 from daskrecon.files.dicom.scale import value_caveats
 from daskrecon.files.dicom.sweeps import Sweep
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 
 _COLLIMATORS = {"SLNT": "slant-hole", "ASTG": "astigmatic", "DIVG": "diverging"}
 _LEAST_TILT = 0.5  # degrees: less moves a point 200 mm away by under 2 mm
@@ -24,7 +24,7 @@ _USUAL_POSTURE_NAME = re.compile(r"SUPINE|HEAD.?FIRST")
 
 
 def check_acquisition(
-    dataset: Any, path: Path, sweeps: list[Sweep], options: ScanOptions, reading: Reading
+    dataset: Any, path: Path, sweeps: list[Sweep], options: ReadOptions, reading: Reading
 ) -> None:
     heads = list({id(each.head): each.head for each in sweeps}.values())
     rotations = list({id(each.rotation): each.rotation for each in sweeps}.values())
@@ -51,7 +51,7 @@ def _spread(items: list[Any], keyword: str) -> float:
     return float(np.ptp([value for each in items for value in floats(each, keyword)] or [0]))
 
 
-def _of_head(head: Any, dataset: Any, options: ScanOptions) -> Iterator[str]:
+def _of_head(head: Any, dataset: Any, options: ReadOptions) -> Iterator[str]:
     if term(head, "CollimatorType") not in FOCUSED and options.geometry is None:
         yield from _of_parallel_holes(head)
     tilt = float(first(head, "GantryDetectorTilt", first(dataset, "GantryDetectorTilt", 0)))
@@ -94,7 +94,7 @@ def _of_motion(dataset: Any, rotations: list[Any]) -> Iterator[str]:
         )
 
 
-def _of_counts(dataset: Any, options: ScanOptions, reading: Reading) -> Iterator[str]:
+def _of_counts(dataset: Any, options: ReadOptions, reading: Reading) -> Iterator[str]:
     corrected = terms(dataset, "CorrectedImage")
     for code, what, flags, names in (
         ("ATTN", "attenuation", "--mu-map or --mu-outline", ("mu_map", "mu_outline")),

@@ -7,7 +7,7 @@ import numpy as np
 from daskrecon.files.base import Reading
 from daskrecon.files.dicom.header import first, floats, terms
 from daskrecon.files.dicom.sweeps import Sweep
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 
 _SAME_CENTER = 0.25  # bins: a smaller difference blurs less than interpolating would
 
@@ -22,7 +22,7 @@ def find_shifts(
     dataset: Any,
     sweeps: list[Sweep],
     row: tuple[int, float, int],
-    options: ScanOptions,
+    options: ReadOptions,
     reading: Reading,
 ) -> list[float]:
     """Sets the center, and gives the bins that each view must move by to share it.

@@ -6,13 +6,13 @@ from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
 from daskrecon.files.dicom.header import floats, term
 from daskrecon.files.dicom.sweeps import Sweep
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 
 FOCUSED = {"FANB": "fan", "CONE": "cone", "PINH": "pinhole"}
 FARTHEST_FOCUS = 9000  # mm: some writers put 9999 or more for infinity
 
 
-def read_focus(sweeps: list[Sweep], path: Path, options: ScanOptions, reading: Reading) -> None:
+def read_focus(sweeps: list[Sweep], path: Path, options: ReadOptions, reading: Reading) -> None:
     kinds = {FOCUSED.get(term(each.head, "CollimatorType")) for each in sweeps}
     if kinds == {None}:
         return

@@ -11,7 +11,7 @@ from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
 from daskrecon.files.dicom.header import first, term, values_of
 from daskrecon.files.dicom.identity import started_at
-from daskrecon.models.facts import MOST_FRAMES, Frames
+from daskrecon.models.metadata import MOST_FRAMES, Frames
 
 GATES = "RRIntervalVector", "TimeSlotVector"
 PHASES = "PhaseVector", "TimeSliceVector"

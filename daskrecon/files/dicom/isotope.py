@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from daskrecon.files.base import Window
+from daskrecon.files.base import EnergyWindow
 from daskrecon.files.dicom.header import first, floats, term, values_of
 from daskrecon.files.nuclides import coded
 
@@ -27,10 +27,10 @@ def stated_half_life(dataset: Any) -> float | None:
     return lives.pop() if len(lives) == 1 else None
 
 
-def window_of(stack: list[Any], item: Any) -> Window:
+def window_of(stack: list[Any], item: Any) -> EnergyWindow:
     limits = [
         floats(each, "EnergyWindowLowerLimit") + floats(each, "EnergyWindowUpperLimit")
         for each in values_of(item, "EnergyWindowRangeSequence")
     ]
     ranges = sorted((pair[0], pair[1]) for pair in limits if len(pair) == 2 and pair[0] < pair[1])
-    return Window.of_frames(stack, tuple(ranges), str(first(item, "EnergyWindowName", "")))
+    return EnergyWindow.of_frames(stack, tuple(ranges), str(first(item, "EnergyWindowName", "")))

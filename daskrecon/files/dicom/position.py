@@ -10,7 +10,7 @@ from daskrecon.files.base import Reading
 from daskrecon.files.dicom.center import zoom_center
 from daskrecon.files.dicom.header import first, floats, term
 from daskrecon.files.dicom.sweeps import Sweep
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 
 _GE = re.compile(r"GE(MS|HC)?(?![A-Z])|GENERAL ELECTRIC")
 _PARALLEL = 0.99  # a cosine: directions within 8° are the same but for rounding and tilt
@@ -35,7 +35,7 @@ def place(
     dataset: Any,
     sweeps: list[Sweep],
     frame: tuple[int, int],
-    options: ScanOptions,
+    options: ReadOptions,
     reading: Reading,
 ) -> tuple[int, int]:
     """Sets the origin. Gives the steps, 1 or -1, that put rows and columns in the usual order."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
+from daskrecon.files.arrays.raw import Frames, in_slabs
 from daskrecon.files.base import Reading, Timing
 from daskrecon.files.dicom.caveats import check_acquisition
 from daskrecon.files.dicom.center import find_shifts
@@ -25,9 +26,8 @@ from daskrecon.files.dicom.position import place
 from daskrecon.files.dicom.scale import Scale, scale_of
 from daskrecon.files.dicom.sweeps import Sweep, find_sweeps
 from daskrecon.files.limits import MOST_PARTS
-from daskrecon.files.options import ScanOptions
-from daskrecon.files.raw import Frames, in_slabs
-from daskrecon.models.facts import Frames as Timed
+from daskrecon.files.options import ReadOptions
+from daskrecon.models.metadata import Frames as Timed
 
 _VECTORS = "EnergyWindowVector", "DetectorVector", "RotationVector", "AngularViewVector"
 _OF_A_ROTATION = "StartAngle", "AngularStep", "RotationDirection", "TableTraverse"
@@ -54,7 +54,7 @@ class _FrameReader:
             )
 
 
-def read_tomo(dataset: Any, path: Path, options: ScanOptions) -> Reading:
+def read_tomo(dataset: Any, path: Path, options: ReadOptions) -> Reading:
     reading, pixels = Reading("DICOM NM"), pixels_of(dataset, path)
     size = pixels.shape[1:]
     vectors = _vectors(dataset, path, pixels.shape[0], reading)

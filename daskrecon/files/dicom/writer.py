@@ -11,10 +11,10 @@ import numpy as np
 
 from daskrecon import __version__
 from daskrecon.errors import InputError, warn
+from daskrecon.files.arrays.raw import slabs
 from daskrecon.files.base import Create, Volume, frame_path
 from daskrecon.files.dicom.header import first, term, values_of
 from daskrecon.files.dicom.identity import REQUIRED, started_at
-from daskrecon.files.raw import slabs
 
 _UCUM = {"Bq/mL": "Bq/ml", "1/cm": "/cm", "1/bin": "1"}
 _MOST_BYTES = (1 << 32) - 2

@@ -4,15 +4,15 @@ import re
 from pathlib import Path
 
 from daskrecon.errors import InputError
+from daskrecon.files.arrays.containers import counts_name, how_to_name, pick, read_named
 from daskrecon.files.base import Format, Reading, Variable
-from daskrecon.files.containers import counts_name, how_to_name, pick, read_named
 from daskrecon.files.exposures import sought
 from daskrecon.files.hdf5 import data_exchange
 from daskrecon.files.hdf5.fields import Fields, Items
 from daskrecon.files.hdf5.file import Item, list_items
 from daskrecon.files.hdf5.nxtomo import read_frames
 from daskrecon.files.hdf5.nxtomo_geometry import read_geometry
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.files.text import as_float
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -25,7 +25,7 @@ def _numeric(items: Items) -> dict[str, Variable]:
     return {name: Variable(item.shape, item.load) for name, item in items.items() if item.numeric}
 
 
-def _read_scan(path: Path, options: ScanOptions) -> Reading:
+def _read_scan(path: Path, options: ReadOptions) -> Reading:
     dangling: dict[str, str] = {}
     items = list_items(path, dangling)
     entries = [name.rpartition("/")[0] for name in items if items[name].text() == "NXtomo"]
@@ -33,7 +33,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
     keyed = any(name.endswith("/image_key") for name in (*items, *dangling))
     _refuse_broken(path, dangling, asked, keyed)
 
-    def named(options: ScanOptions) -> Reading:
+    def named(options: ReadOptions) -> Reading:
         units = {name: item.units for name, item in items.items()}
         return read_named(path, "HDF5", _numeric(items), options, units, dangling)
 
@@ -68,7 +68,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
 
 
 def _asked(
-    path: Path, items: Items, dangling: dict[str, str], entries: list[str], options: ScanOptions
+    path: Path, items: Items, dangling: dict[str, str], entries: list[str], options: ReadOptions
 ) -> str | None:
     """The dataset with the frames, where the user or the layout names one."""
     asked = options.dataset and "/" + options.dataset.strip("/")

@@ -15,14 +15,14 @@ from daskrecon.files.angles import take_angles
 from daskrecon.files.base import Reading
 from daskrecon.files.exposures import is_needed, sought
 from daskrecon.files.hdf5.file import Item
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.geometry.base import LARGEST_AXIS
 
 Items = dict[str, Item]
 
 
 @contextlib.contextmanager
-def overridable(option: str, options: ScanOptions) -> Iterator[None]:
+def overridable(option: str, options: ReadOptions) -> Iterator[None]:
     """Adds to the refusal of a field that a flag can stand in for it."""
     try:
         yield
@@ -39,7 +39,7 @@ class Fields:
     data: Item
     items: Items
     dangling: dict[str, str]
-    options: ScanOptions
+    options: ReadOptions
     reading: Reading
 
     def needs(self, option: str) -> bool:

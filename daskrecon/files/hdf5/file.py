@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.files.arrays.raw import in_slabs
 from daskrecon.files.base import parsing
-from daskrecon.files.event_arrays import are_event_records
 from daskrecon.files.hdf5.storage import NeverWrittenError, check_stored, link_target
 from daskrecon.files.limits import check_items, check_shape
-from daskrecon.files.raw import in_slabs
+from daskrecon.files.list_mode.event_arrays import are_event_records
 from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.lazy.dask_array import da
 

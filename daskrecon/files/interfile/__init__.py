@@ -14,10 +14,10 @@ from daskrecon.files.interfile.siemens import read_siemens
 from daskrecon.files.interfile.spect import read_spect
 from daskrecon.files.interfile.study import name_unused, read_nuclides, refuse_series
 from daskrecon.files.interfile.timing import read_timing
-from daskrecon.files.options import BedOptions, ScanOptions
+from daskrecon.files.options import ReadOptions
 
 
-def _read_scan(path: Path, options: ScanOptions) -> Reading:
+def _read_scan(path: Path, options: ReadOptions) -> Reading:
     header = Header(path)
     if is_multi(first_bytes(path)):
         return read_multi(header, lambda one: _read_scan(one, options))
@@ -32,7 +32,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
         header, lambda one: _read_pet(one, options) if is_pet else read_spect(one, options)
     )
     reading.nuclides, reading.timing = read_nuclides(header), read_timing(header)
-    name_unused(header, reading, is_joined=isinstance(options, BedOptions))
+    name_unused(header, reading, is_joined=options.is_joined)
     return reading
 
 
@@ -40,7 +40,7 @@ def _is_list(header: Header) -> bool:
     return is_siemens(header) and "coincidencelist" in header.says("data format")
 
 
-def _read_pet(header: Header, options: ScanOptions) -> Reading:
+def _read_pet(header: Header, options: ReadOptions) -> Reading:
     is_always_3d = is_siemens(header) or time_bins_of(header) > 1
     if is_always_3d and options.fully_3d is False:
         raise header.error(

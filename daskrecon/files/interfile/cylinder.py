@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.interfile.data import open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
 from daskrecon.files.interfile.pet import (
@@ -21,7 +21,7 @@ from daskrecon.files.interfile.position import KNOWN, read_placement
 from daskrecon.files.interfile.segmented import Segmented
 from daskrecon.files.interfile.study import LEVELS, read_window
 from daskrecon.files.limits import MOST_PET_BINS
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import Segments, as_span
@@ -33,7 +33,7 @@ _WIDTH = "size of unmashed TOF time bins (ps)", "size of timing bin (ps)"
 _RESOLUTION = "TOF timing resolution (ps)", "timing resolution (ps)"
 
 
-def read_cylinder(header: Header, options: ScanOptions) -> Reading:
+def read_cylinder(header: Header, options: ReadOptions) -> Reading:
     reading, axes = Reading("Interfile PET"), read_axes(header)
     views = header.whole(f"matrix size [{axes['view']}]")
     bins, times = header.whole("matrix size [1]", most=MOST_PET_BINS), time_bins_of(header)
@@ -46,7 +46,7 @@ def read_cylinder(header: Header, options: ScanOptions) -> Reading:
     )
     sizes = tuple(planes[at] for at in order)
     counts = Segmented(data, sizes, firsts, axes["view"] == 3, read_scale(header))
-    reading.windows = [Window(counts.lazy(), *read_window(header, 0, 1))]
+    reading.windows = [EnergyWindow(counts.lazy(), *read_window(header, 0, 1))]
     segments = tuple((int(lows[at]), int(highs[at])) for at in order)
     try:
         fields = _geometry(header, views, bins, segments) | _timing(header, times)

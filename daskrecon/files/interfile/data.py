@@ -9,10 +9,10 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
+from daskrecon.files.arrays.raw import RawArray
 from daskrecon.files.base import Reading, files_in, first_bytes
 from daskrecon.files.interfile.header import Header, is_interfile
 from daskrecon.files.limits import MOST_PARTS, check_shape
-from daskrecon.files.raw import RawArray
 from daskrecon.files.text import as_float
 
 _KINDS = {"unsigned integer": "u", "signed integer": "i"}

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.interfile.header import Header
-from daskrecon.models.facts import MOST_FRAMES, Frames
+from daskrecon.models.metadata import MOST_FRAMES, Frames
 
 _OF_GATES = "gates", "respiratory gates", "cardiac gates"
 
@@ -30,7 +30,7 @@ def read_frames(header: Header, read: Callable[[Header], Reading]) -> Reading:
     if reading.events or reading.frames:
         raise header.error(f"'number of {name}' should be 1 for a list or a gated SPECT study")
     reading.windows = [
-        Window.of_frames([each.windows[at].counts for each in readings], *window[1:3])
+        EnergyWindow.of_frames([each.windows[at].counts for each in readings], *window[1:3])
         for at, window in enumerate(reading.windows)
     ]
     reading.frames = _timing(header, count, name in _OF_GATES, reading)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.files.base import Reading, Window, first_bytes
+from daskrecon.files.base import EnergyWindow, Reading, first_bytes
 from daskrecon.files.interfile.header import Header, is_interfile, normalized
 from daskrecon.files.text import decode, lines_of
-from daskrecon.models.facts import MOST_FRAMES, Frames
+from daskrecon.models.metadata import MOST_FRAMES, Frames
 
 
 def is_multi(head: bytes) -> bool:
@@ -36,7 +36,7 @@ def read_multi(header: Header, read: Callable[[Path], Reading]) -> Reading:
         return reading
     reading.frames = _frames(readings)
     reading.windows = [
-        Window.of_frames([each.windows[at].counts for each in readings], *window[1:3])
+        EnergyWindow.of_frames([each.windows[at].counts for each in readings], *window[1:3])
         for at, window in enumerate(reading.windows)
     ]
     if all(each.delayed for each in readings):

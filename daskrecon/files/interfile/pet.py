@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array, plain
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.arrays.raw import RawArray, of_raw
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.interfile.data import Scale, open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
 from daskrecon.files.interfile.position import read_placement
 from daskrecon.files.interfile.study import read_window
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS, check_shape
-from daskrecon.files.raw import RawArray, of_raw
 from daskrecon.geometry.patient import PatientPosition
 from daskrecon.lazy.dask_array import da
 
@@ -78,7 +78,7 @@ def read_pet(header: Header) -> Reading:
     if lying.feet_first:
         counts = counts[:, ::-1]
         reading.weights = None if reading.weights is None else reading.weights[:, ::-1]
-    reading.windows = [Window(counts, *read_window(header, 0, 1))]
+    reading.windows = [EnergyWindow(counts, *read_window(header, 0, 1))]
     reading.geometry |= {"angles": angles, "slice_size": spacing, "modality": "pet"}
     if normalized(header.text("PET data type") or "") == "transmission":
         reading.scan["kind"] = "transmission"

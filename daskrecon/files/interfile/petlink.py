@@ -13,7 +13,7 @@ from daskrecon.files.interfile.data import data_file
 from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.siemens import alternating, read_layout, read_scanner, rows_in_file
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.segments import rows_of, segments_of_span
 from daskrecon.scanners.pairs.events import Batch, EventSource, Remarks
@@ -24,7 +24,7 @@ _TIME_TAG = 4
 _NONE = 2**32 - 1
 
 
-def read_petlink(header: Header, options: ScanOptions) -> Reading:
+def read_petlink(header: Header, options: ReadOptions) -> Reading:
     reading = Reading("Siemens list mode")
     if (bits := header.whole("%LM event and tag words format (bits)", default=32)) != 32:
         raise header.error(f"lists of 32-bit words are read, but these have {bits}; rebin them")
@@ -173,7 +173,7 @@ class _Words(EventSource):
 
     def _events(self) -> Iterator[tuple[Array, Array]]:
         clock, room = None, np.empty((2, 2 * _WORDS_AT_ONCE), np.uint32)
-        from daskrecon.kernels.event_lists import split_words
+        from daskrecon.kernels.pet.event_lists import split_words
 
         with self._path.open("rb") as file:
             file.seek(self._offset)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array
+from daskrecon.files.arrays.raw import RawArray
 from daskrecon.files.interfile.data import Scale
-from daskrecon.files.raw import RawArray
 from daskrecon.lazy.arrays import view_chunks
 from daskrecon.lazy.dask_array import da
-from daskrecon.lazy.windows import lazy_array
+from daskrecon.lazy.regions import lazy_array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.interfile.cylinder import describe_cylinder
 from daskrecon.files.interfile.data import open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
@@ -13,14 +13,14 @@ from daskrecon.files.interfile.pet import is_arc_corrected, name_factors
 from daskrecon.files.interfile.position import KNOWN
 from daskrecon.files.interfile.segmented import Segmented
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.scanners.cylinder.presets import PRESETS
 from daskrecon.scanners.cylinder.segments import rows_of, segments_of_span
 
 _DELAYED = {"randoms", "delayeds", "delayed"}
 
 
-def read_siemens(header: Header, options: ScanOptions) -> Reading:
+def read_siemens(header: Header, options: ReadOptions) -> Reading:
     _refuse_other_data(header)
     reading = Reading("Siemens sinogram")
     bins, views = (header.whole(f"matrix size [{axis}]", most=MOST_PET_BINS) for axis in (1, 2))
@@ -36,7 +36,7 @@ def read_siemens(header: Header, options: ScanOptions) -> Reading:
     counts = Segmented(
         data, tuple(sizes), tuple(map(tuple, firsts.tolist())), False, read_scale(header)
     )
-    reading.windows = [Window(counts.lazy())]
+    reading.windows = [EnergyWindow(counts.lazy())]
     if parts > times and not header.says("scan data type description") & {"nettrues"}:
         last = (tuple((times * sum(sizes) + before).tolist()),)
         reading.delayed = [dataclasses.replace(counts, firsts=last).lazy()]
@@ -112,7 +112,7 @@ def _check_offsets(header: Header, first: int, size: int, parts: int) -> None:
 
 
 def read_scanner(
-    header: Header, rings: int, views: int, times: int, options: ScanOptions
+    header: Header, rings: int, views: int, times: int, options: ReadOptions
 ) -> dict[str, Any]:
     system = header.text("originating system") or "not stated"
     if normalized(system) not in KNOWN:

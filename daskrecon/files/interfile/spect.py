@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from daskrecon.files.base import Reading, Window
+from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.interfile.data import open_data, read_scale
 from daskrecon.files.interfile.frames import read_gates
 from daskrecon.files.interfile.header import Header
@@ -14,11 +14,11 @@ from daskrecon.files.interfile.orbit import ORBIT_FILE, ByHead, check_axis, read
 from daskrecon.files.interfile.position import read_position
 from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_window
 from daskrecon.files.limits import MOST_PARTS
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.options import ReadOptions
 from daskrecon.lazy.dask_array import da
 
 
-def read_spect(header: Header, options: ScanOptions) -> Reading:
+def read_spect(header: Header, options: ReadOptions) -> Reading:
     reading, writer = Reading("Interfile SPECT"), _writer(header)
     # A header that was converted for STIR keeps these comments, but not SIMIND's sense of angle.
     if writer == "SIMIND" or "simind" in header.says("originating system"):
@@ -42,7 +42,7 @@ def read_spect(header: Header, options: ScanOptions) -> Reading:
         part = dataclasses.replace(data, shape=shape, offset=offset)
         counts = da.empty(shape, dtype=data.dtype, chunks=-1) if reading.missing else part.lazy()
         stack = _gates(header, scale.apply(counts), gates) if gates > 1 else [scale.apply(counts)]
-        reading.windows.append(Window.of_frames(stack, *read_window(header, index, windows)))
+        reading.windows.append(EnergyWindow.of_frames(stack, *read_window(header, index, windows)))
     by_head = ByHead(header, heads, windows)
     bin_size, slice_size = (
         header.number(f"scaling factor (mm/pixel) [{axis}]", f"scale factor (mm/pixel) [{axis}]")

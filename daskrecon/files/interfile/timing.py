@@ -6,7 +6,7 @@ import re
 from daskrecon.files.base import Timing
 from daskrecon.files.interfile.header import Header, normalized
 from daskrecon.files.interfile.study import UNSTATED
-from daskrecon.models.acquisition import NO_DATE
+from daskrecon.models.clock import NO_DATE
 
 _LONGEST = 1e8  # seconds
 _HALF_LIVES = "radionuclide halflife (sec)", "isotope gamma halflife (sec)"

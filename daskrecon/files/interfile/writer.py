@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from daskrecon.files.arrays.raw import slabs
 from daskrecon.files.base import Create, Volume
-from daskrecon.files.raw import slabs
 
 
 def data_path(path: Path) -> Path:

@@ -8,8 +8,8 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Format, Reading, first_bytes
-from daskrecon.files.event_arrays import EventArrays
-from daskrecon.files.options import ScanOptions
+from daskrecon.files.list_mode.event_arrays import EventArrays
+from daskrecon.files.options import ReadOptions
 from daskrecon.files.table.columns import in_our_units, numbers_a_list, perhaps_index, role_of
 from daskrecon.files.table.events import crystal_columns, read_events
 from daskrecon.files.table.lines import is_row, without_comment
@@ -78,7 +78,7 @@ def _opened(path: Path) -> tuple[Reading, Table]:
     return reading, table
 
 
-def _read_scan(path: Path, options: ScanOptions) -> Reading:
+def _read_scan(path: Path, options: ReadOptions) -> Reading:
     reading, table = _opened(path)
     if options.events:
         reading.counts = read_events(path, table, reading)
@@ -95,7 +95,7 @@ def read_crystal_events(path: Path) -> Reading:
 
 
 def _read_image(path: Path) -> Array:
-    reading = _read_scan(path, ScanOptions())
+    reading = _read_scan(path, ReadOptions())
     for conflict in reading.conflicts:
         if conflict.settled_by is None:
             warn(conflict.what)

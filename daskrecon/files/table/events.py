@@ -6,7 +6,7 @@ from pathlib import Path
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
-from daskrecon.files.event_arrays import COLUMNS
+from daskrecon.files.list_mode.event_arrays import COLUMNS
 from daskrecon.files.table.columns import perhaps_index, role_of, stem
 from daskrecon.files.table.reading import Table, even_step
 from daskrecon.files.units import is_stated, seconds

@@ -9,6 +9,7 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.files.table import read_list
 from daskrecon.files.table.columns import role_of
+from daskrecon.files.table.lines import read_lines
 from daskrecon.files.table.reading import read_table
 
 _RATE = re.compile(r"rate|singles|cps|hz|/ ?s\b|per.?s(ec|\b)")
@@ -22,9 +23,10 @@ def _is_number(name: str) -> bool:
 
 def read_singles(path: Path) -> Array:
     """In counts a second, in the order of the crystals' numbers."""
-    table = read_table(path, is_list=True)
-    if len(table.names) == 1 and "," in table.names[0] and _is_number(table.names[0].split(",")[0]):
-        table = read_table(path)  # "7,1500" is then no decimal
+    above = read_lines(path).above
+    first, comma, _ = above[-1].text.partition(",") if above else ("", "", "")
+    # Under such a heading, "7,1500" is no decimal.
+    table = read_table(path, is_list=not (comma and _is_number(first.strip())))
     names = [name.lower() for name in table.names]
     rates = [at for at, name in enumerate(names) if _RATE.search(name)]
     if len(rates) != 1:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from daskrecon.arrays import Array
 from daskrecon.errors import warn
+from daskrecon.files.arrays.raw import slabs
 from daskrecon.files.base import Create, Format, Reading, Volume
 from daskrecon.files.exposures import NOUNS, Exposures, is_needed, sought
-from daskrecon.files.options import ScanOptions
-from daskrecon.files.raw import slabs
+from daskrecon.files.options import ReadOptions
 from daskrecon.files.tiff.folder import (
     MARKS,
     Series,
@@ -25,7 +25,7 @@ def _matches(path: Path, head: bytes) -> bool:
     return holds_tiffs(path) if path.is_dir() else head[:4] in MARKS
 
 
-def _read_scan(path: Path, options: ScanOptions) -> Reading:
+def _read_scan(path: Path, options: ReadOptions) -> Reading:
     reading = Reading("TIFF", axes_known=False)
     paths, layer = [path], sought(options)
     if path.is_dir():
@@ -49,7 +49,7 @@ def _read_scan(path: Path, options: ScanOptions) -> Reading:
     return reading
 
 
-def _take_layer(reading: Reading, layer: str, series: Series, options: ScanOptions) -> None:
+def _take_layer(reading: Reading, layer: str, series: Series, options: ReadOptions) -> None:
     names = ", ".join(series)
     if not is_needed(layer, options):
         if not sought(options):

@@ -12,9 +12,9 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
+from daskrecon.files.arrays.raw import Frames, RawArray, in_slabs
 from daskrecon.files.base import Reading, parsing
 from daskrecon.files.limits import check_packed, check_shape
-from daskrecon.files.raw import Frames, RawArray, in_slabs
 from daskrecon.files.units import millimeters
 from daskrecon.stores.input_files import note_input
 

@@ -3,23 +3,27 @@
 from collections.abc import Sequence
 from typing import Any
 
+from daskrecon.checks.examination import looked_for
 from daskrecon.checks.finding import Finding
 from daskrecon.cluster.runner import Piece, Runner
-from daskrecon.data.sampling import checked_form, findings_of, sampled_parts, sampled_spans
+from daskrecon.data.sampling import (
+    Examined,
+    checked_form,
+    findings_of,
+    sampled_parts,
+    sampled_spans,
+)
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError, warn
-from daskrecon.jobs.steps.crystals_check import crystal_findings
-from daskrecon.jobs.steps.cylinder_check import cylinder_findings, direct_planes
-from daskrecon.jobs.steps.joint_check import joint_findings
+from daskrecon.jobs.steps.crystals_check import OF_CRYSTALS, crystal_findings
+from daskrecon.jobs.steps.cylinder_check import LOOKED_FOR, cylinder_findings, direct_planes
+from daskrecon.jobs.steps.multi_bed_check import multi_bed_findings
 from daskrecon.plans.loading import slab_of
-from daskrecon.scanners.cylinder.geometry import DetectorCylinder
-from daskrecon.scanners.joint.geometry import JointGeometry
-from daskrecon.scanners.pairs.geometry import PairGeometry
 from daskrecon.stores.results import Record
 
 
 def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
-    if isinstance(scan.geometry, PairGeometry | JointGeometry):
+    if scan.is_joined or scan.geometry.pet_3d:
         whole = slab_of(runner, scan, range(scan.slices))
         return Piece("check-description", findings_unless_damaged, (by_geometry, whole))
     scan = checked_form(scan)
@@ -32,22 +36,24 @@ def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
         return (
             findings_of(parts, by_geometry=by_geometry)
             if parts[0].geometry.extent is None
-            else findings_in(parts[0])
+            else examined(parts[0]).findings
         )
     except InputError:
         # The survey meets the same damage, and knows where it first occurs.
         return []
 
 
-def findings_in(scan: Scan) -> list[Finding]:
-    """Of a whole scan of any geometry, in this process."""
-    if isinstance(scan.geometry, JointGeometry):
-        return joint_findings(scan, findings_in)
-    if isinstance(scan.geometry, DetectorCylinder):
-        return cylinder_findings(scan, direct_planes(scan))
-    if isinstance(scan.geometry, PairGeometry):
-        return crystal_findings(scan)
-    return findings_of(sampled_parts(checked_form(scan)))
+def examined(scan: Scan) -> Examined:
+    """A whole scan of any geometry, in this process."""
+    if scan.is_joined:
+        return multi_bed_findings(scan, examined)
+    if scan.geometry.pet_3d and not scan.geometry.pet_3d.has_direct_planes:
+        return Examined(crystal_findings(scan), scan, OF_CRYSTALS)
+    shown = direct_planes(scan) if scan.geometry.pet_3d else checked_form(scan)
+    scope = looked_for(shown.geometry, "mu_map" in shown.layers)
+    if scan.geometry.pet_3d:
+        return Examined(cylinder_findings(scan, shown), shown, LOOKED_FOR + scope)
+    return Examined(findings_of(sampled_parts(shown)), shown, scope)
 
 
 def warn_of(findings: Sequence[Finding]) -> None:

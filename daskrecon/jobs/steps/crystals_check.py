@@ -5,15 +5,13 @@ import numpy as np
 from daskrecon.checks.event_times import reversed_times
 from daskrecon.checks.finding import Finding
 from daskrecon.data.scan import Scan
-from daskrecon.scanners.crystals.geometry import CrystalTable
 
 OF_CRYSTALS = "the sign of a list's times of flight alone, for a table of crystals"
 _MOST_EVENTS = 400_000
 
 
 def crystal_findings(scan: Scan) -> list[Finding]:
-    geometry, events = scan.geometry, scan.events
-    assert isinstance(geometry, CrystalTable)
+    geometry, events = scan.geometry.pet_3d, scan.measurements[0].events
     if events is None or not geometry.along_fwhm or not geometry.time_bin_size:
         return []
     centers, parts, found = (geometry.time_edges[1:] + geometry.time_edges[:-1]) / 2, [], 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from daskrecon.checks.signs import View, reversed_signs
 from daskrecon.data.sampling import findings_of
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.arrays import computed, part_of
-from daskrecon.lazy.windows import windowed
+from daskrecon.lazy.regions import windowed
 from daskrecon.models.layers import LAYERS, check_values
 from daskrecon.operators.ramp_filter import filtered_back
 from daskrecon.plans.loading import load_views
@@ -52,8 +53,7 @@ _EMPTY = 0.02
 
 
 def cylinder_findings(scan: Scan, direct: Scan) -> list[Finding]:
-    geometry = scan.geometry
-    assert isinstance(geometry, DetectorCylinder)
+    geometry = scan.geometry.pet_3d
     if miscounted := _miscounted_pairs(scan, geometry, direct):
         return miscounted
     # In half a turn, attenuation and scatter can pass for an axis, which a ring cannot have wrong.
@@ -134,7 +134,7 @@ def _sinograms(scan: Scan, views: range, rows: range) -> tuple[Array, Array, Arr
             values = windowed(values)
             layers[name] = part_of(values, 1, rows) if values.shape[1] > 1 else values
     with np.errstate(over="ignore"):
-        found = load_views(scan.changed(layers=layers), views)
+        found = load_views(scan.holding(layers), views)
     for name, values in found.items():
         check_values(name, values, views.start, "the block from view")
     own = CylinderScanner(geometry).pairs(np.array(views), counted="efficiency" not in found)
@@ -154,8 +154,7 @@ def _direct_rows(geometry: DetectorCylinder) -> tuple[range, Array]:
 
 def direct_planes(scan: Scan) -> Scan:
     """The nearly direct rows added into their planes, without time, and pooled to equal bins."""
-    geometry = scan.geometry
-    assert isinstance(geometry, DetectorCylinder)
+    geometry = scan.geometry.pet_3d
     views, (rows, planes) = _sampled_views(scan), _direct_rows(geometry)
     along = plain(geometry.row_table.plane[rows][:, None] == planes)
     beam, across = _as_parallel(geometry, views, planes)
@@ -214,8 +213,8 @@ def _as_parallel(
 
 
 def _views_to_compare(scan: Scan, geometry: DetectorCylinder, direct: Scan) -> Iterator[View]:
-    beam, layers = direct.geometry, direct.layers
-    assert isinstance(beam, ParallelBeam)
+    beam: Any = direct.geometry
+    layers = direct.layers
     side = min(2 * geometry.grid.reach, geometry.field_of_view)
     pixel = min(side / _MOST_PIXELS, geometry.along_fwhm or math.inf)
     grid = {"size": math.ceil(side / pixel), "pixel_size": pixel, "circle": True}

@@ -22,6 +22,7 @@ from daskrecon.specs import digest
 
 # A task looks at as many slabs as make about this much, since one alone is too little work.
 _LEAST_BYTES, _MOST_BYTES = 1 << 20, 1 << 24
+_NO_COUNTS = {"counts": np.zeros((1, 1, 1))}
 _PILOT_SLICES = 32  # of a cone, whose volume may not fit the memory
 
 
@@ -77,7 +78,7 @@ def survey(runner: Runner, scan: Scan, slab: int, beside: Piece | None = None) -
 def _task_share(runner: Runner, scan: Scan) -> float:
     sources = ((values, source_of(values)) for values in scan.layers.values())
     size = 4 * sum(values.size for values, source in sources if not (source and source.digest))
-    size += 8 * sum(scan.events.sizes) + 1 if scan.events else 1
+    size += 8 * sum(sum(events.sizes) for events in scan.lists) + 1
     return float(np.clip(size / runner.cores, _LEAST_BYTES, _MOST_BYTES) / size)
 
 
@@ -88,12 +89,15 @@ def _looks(runner: Runner, scan: Scan, slab: int) -> Iterator[tuple[Any, Any]]:
 
 
 def _looks_at_views(runner: Runner, scan: Scan) -> Iterator[tuple[Any, Any]]:
-    everything, views = range(scan.slices), len(scan.layers["counts"])
+    everything = range(scan.slices)
     if images := {name: scan.layers[name] for name in held_layers(scan)}:
-        yield _look, (slab_of(runner, scan.changed(layers=images), everything),)
-    sinograms = {name: scan.layers[name] for name in scan.layers.keys() - images}
-    for span in cut(0, views, max(1, int(_task_share(runner, scan) * views))):
-        yield _look_at_views, (slab_of(runner, scan.changed(layers=sinograms), everything, span),)
+        yield _look, (slab_of(runner, scan.holding(images | _NO_COUNTS), everything), [*images])
+    for own in scan.measurements:
+        part = scan.changed(measurements=(own,))
+        part = part.holding({name: own.layers[name] for name in own.layers.keys() - images})
+        length = max(1, int(_task_share(runner, part) * len(own.views)))
+        for span in cut(own.views.start, own.views.stop, length):
+            yield _look_at_views, (slab_of(runner, part, everything, span),)
 
 
 def _typical(scan: Scan, totals: Array) -> int:
@@ -105,10 +109,10 @@ def _typical(scan: Scan, totals: Array) -> int:
     return int(order[np.searchsorted(running, running[-1] / 2)])
 
 
-def _look(slab: Scan) -> _Findings:
+def _look(slab: Scan, names: list[str] | None = None) -> _Findings:
     by_slice = (
         (name, np.moveaxis(computed(slab.layers[name]), LAYERS[name].slice_axis, 0))
-        for name in sorted(slab.layers)
+        for name in sorted(names or slab.layers)
     )
     first = slab.facts.first_slice
     return _findings(slab, by_slice, range(first, first + slab.slices), "slice")
@@ -116,15 +120,17 @@ def _look(slab: Scan) -> _Findings:
 
 def _look_at_views(block: Scan) -> _Findings:
     """What is made from checked parts is known by their digest, and is not worked out for this."""
-    views = range(block.first_view, block.first_view + len(block.layers["counts"]))
+    (own,) = block.measurements
+    views = own.views
     sources = {name: source_of(block.layers[name]) for name in sorted(block.layers)}
     known = {name: source.digest for name, source in sources.items() if source and source.digest}
     by_view = ((name, computed(block.layers[name])) for name in sources if name not in known)
     findings = _findings(block, by_view, views, "view")
     if known:
         findings.hashes = [digest([line, known]) for line in findings.hashes]
-    if events := block.events:
-        findings.totals = [float(events.counted(view)[1].sum()) for view in views]
+    if events := own.events:
+        counted = (events.counted(own.first_view + at) for at in range(len(views)))
+        findings.totals = [float(counts.sum()) for _, counts in counted]
     elif "counts" in known:
         findings.totals = [
             float(one_view(block.layers["counts"], at).sum()) for at in range(len(views))

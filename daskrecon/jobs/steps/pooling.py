@@ -81,37 +81,33 @@ class _Pooling:
 
 
 def pooled(runner: Runner, scan: Scan) -> Pooled:
-    assert isinstance(scan.geometry, DetectorCylinder)
-    pooling = _Pooling(scan.geometry)
+    pooling = _Pooling(scan.geometry.pet_3d)
     layers = {n: each for n, each in scan.layers.items() if LAYERS[n].space == "sinogram"}
     starts = np.searchsorted(pooling.views, np.arange(pooling.views[-1] + 2))
     spans = (
         range(starts[run.start], starts[run.stop]) for run in cut(0, len(starts) - 1, _VIEWS_A_TASK)
     )
-    blocks = (
-        (slab_of(runner, scan.changed(layers=layers), range(scan.slices), span),) for span in spans
-    )
+    blocks = ((slab_of(runner, scan.holding(layers), range(scan.slices), span),) for span in spans)
     return Pooled(
         pooling.geometry, *np.concatenate(runner.map("pool-views", _pool, blocks), axis=1)
     )
 
 
 def _pool(block: Scan) -> Array:
-    geometry, layers = block.geometry, block.layers
-    assert isinstance(geometry, DetectorCylinder)
+    geometry, layers, (own,) = block.geometry.pet_3d, block.layers, block.measurements
     pooling, views = _Pooling(geometry), range(len(layers["counts"]))
-    into = pooling.views[block.first_view :][: len(views)]
+    into = pooling.views[own.first_view :][: len(views)]
     sums = np.zeros((3, into[-1] - into[0] + 1, *pooling.shape), np.float32)
     for at in views:
         counts, efficiency, background = sums[:, into[at] - into[0]]
-        lines = line_efficiency(geometry, layers.get("efficiency"), at, block.first_view + at)
+        lines = line_efficiency(geometry, layers.get("efficiency"), at, own.first_view + at)
         efficiency += pooling.added(lines)
         if "background" in layers:
             background += pooling.added(
                 _whole_lines(geometry, layers["background"], at) * (lines > 0)
             )
-        if events := block.events:
-            addresses, found = events.counted(block.first_view + at)
+        if events := own.events:
+            addresses, found = events.counted(own.first_view + at)
             row, index, _ = events.places(addresses)
             live = np.broadcast_to(lines, geometry.line_shape[1:])[row, index] > 0
             np.add.at(counts, (pooling.rows[row], pooling.bins[index]), found * live)

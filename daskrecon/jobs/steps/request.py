@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from daskrecon.checks import stripes
+from daskrecon.checks import ring_artifacts
 from daskrecon.checks.finding import Finding
 from daskrecon.data.overlap import without_overlap
 from daskrecon.data.scan import Scan
@@ -50,7 +50,7 @@ class Request:
             raise InputError(f"expected a method such as OSEM(), but got {method!r:.60}")
         asked = method.with_checked_code(scan.geometry, scan.slices)
         method = _suited(asked, scan, matrix is not None)
-        described = scan.summed()
+        described, scan = scan.summed(), scan.flattened()
         if not method.models_overlap:
             scan = without_overlap(scan)
         if matrix is not None and not isinstance(matrix, SystemMatrix):
@@ -66,7 +66,7 @@ class Request:
 
     def unmet(self, findings: list[Finding] | None) -> list[Finding] | None:
         """Without those that the method deals with."""
-        met = stripes.CAUSE if self.method.options.get("rings") else None
+        met = ring_artifacts.CAUSE if self.method.options.get("rings") else None
         return findings and [each for each in findings if each.cause != met]
 
     def varied(self, **changes: Any) -> Method:
@@ -89,6 +89,8 @@ class Request:
             "slices": scan.slices,
             "matrix": self.matrix and self.matrix.key,
         }
+        if scan.is_joined and any(exposures := [scan.exposure(m) - 1 for m in scan.measurements]):
+            specification["exposures"] = [float(f"{each + 1:.9g}") for each in exposures]
         notes = {"specification": specification | asked}
         return Record(
             kind, scan.geometry, scan.facts, scan.slices, self.method, tuple(images), notes
@@ -97,7 +99,7 @@ class Request:
 
 def _suited(method: Method, scan: Scan, has_matrix: bool) -> Method:
     method.check(scan.geometry, scan.kind, scan.layers)
-    if scan.events:
+    if scan.lists:
         method.check_list()
     # Iterating on emission counts needs weights that are never negative.
     allowed = not has_matrix and not (scan.kind == "emission" and method.steps)

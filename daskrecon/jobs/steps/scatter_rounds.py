@@ -23,9 +23,9 @@ from daskrecon.errors import InputError, warn
 from daskrecon.jobs.steps.pooling import Pooled, coarsened, line_efficiency, pooled
 from daskrecon.lazy.arrays import computed
 from daskrecon.lazy.by_view import ByView, source_of
-from daskrecon.lazy.windows import windowed
+from daskrecon.lazy.regions import windowed
 from daskrecon.models.emission import EmissionModel
-from daskrecon.models.facts import EnergyWindow
+from daskrecon.models.metadata import EnergyWindow
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.projector import CylinderOperator
 from daskrecon.scanners.cylinder.scanner import CylinderScanner
@@ -43,11 +43,18 @@ _SURE_ENOUGH = 0.2
 
 def with_scatter(runner: Runner, scan: Scan, image: Array | None = None) -> Scan:
     """With an `image` on the scan's grid and in its units, once and unscaled."""
-    if scan.facts.frames:
-        frames = [with_scatter(runner, each, image) for each in scan.each_frame()]
-        return scan.with_frames(frames, scan.facts.frames)
-    geometry, window = scan.geometry, scan.facts.scatter
-    assert isinstance(geometry, DetectorCylinder)
+    measurements, notes = [], dict.fromkeys(scan.notes)
+    for own, part in zip(scan.measurements, scan.parts(), strict=True):
+        seen = own.placement.own_slices(image) if own.placement and image is not None else image
+        values, note = _scatter(runner, part, seen)
+        measurements.append(own.with_term("scatter", "background", values))
+        notes |= {} if scan.facts.frames else {note: None}
+    return scan.with_measurements(measurements, scatter=None).changed(notes=tuple(notes))
+
+
+def _scatter(runner: Runner, scan: Scan, image: Array | None) -> tuple[Any, str]:
+    """Of one measurement, and a note on it."""
+    geometry, window = scan.geometry.pet_3d, scan.facts.scatter
     assert window is not None
     mu = (
         computed(scan.layers["mu_map"]).clip(0)
@@ -59,25 +66,23 @@ def with_scatter(runner: Runner, scan: Scan, image: Array | None = None) -> Scan
         _simulated, runner, Probes.of(geometry), window, bool(geometry.time_bins)
     )
     if image is not None:
-        activity = np.broadcast_to(image * scan.facts.gain(geometry), mu.shape)
+        activity = np.broadcast_to(image * scan.gain(scan.measurements[0]), mu.shape)
         field, scales = simulate(Body(activity, mu, geometry.voxel_size)), np.ones(1)
         note = "scatter is simulated from the given image, and not scaled"
     else:
         data = pooled(runner, scan)
         coarse, scatter = data.geometry, np.zeros_like(data.counts)
         mu = coarsened(mu, geometry, coarse)
-        survival = runner.run("coarse-attenuation", _survival, coarse, mu)
+        attenuation_factors = runner.run("coarse-attenuation", _attenuation_factors, coarse, mu)
         for _ in range(_ROUNDS):
-            activity = runner.run("coarse-image", _image, data, survival, scatter)
+            activity = runner.run("coarse-image", _image, data, attenuation_factors, scatter)
             field = simulate(Body(activity, mu, coarse.voxel_size))
-            scale, scatter = _scaled(data, survival, field)
+            scale, scatter = _scaled(data, attenuation_factors, field)
         _review(scale)
         scales = scale.planes[:: geometry.ring_direction]
         share = scatter.sum() / max(1, (data.counts - data.background).sum())
         note = f"scatter is {share:.0%} of the net counts; the tails scale it by {scale.whole:.2f}"
-    values = Scatter(geometry, field, scales, scan.layers.get("efficiency")).lazy()
-    done = scan.changed(facts=scan.facts.replace(scatter=None), notes=(*scan.notes, note))
-    return done.with_correction("scatter", values)
+    return Scatter(geometry, field, scales, scan.layers.get("efficiency")).lazy(), note
 
 
 def _simulated(
@@ -98,15 +103,17 @@ def _simulated(
     )
 
 
-def _survival(geometry: DetectorCylinder, mu: Array) -> Array:
+def _attenuation_factors(geometry: DetectorCylinder, mu: Array) -> Array:
     scanner, views = CylinderScanner(geometry), np.arange(geometry.sinogram_shape[0])
     return sinogram_from_lanes(
-        scanner.survival(scanner.blocks(), views, volume_to_lanes(mu * geometry.attenuation_length))
+        scanner.attenuation_factors(
+            scanner.blocks(), views, volume_to_lanes(mu * geometry.attenuation_length)
+        )
     )
 
 
-def _image(data: Pooled, survival: Array, scatter: Array) -> Array:
-    sinograms = data.counts, data.background + scatter, data.efficiency * survival
+def _image(data: Pooled, attenuation_factors: Array, scatter: Array) -> Array:
+    sinograms = data.counts, data.background + scatter, data.efficiency * attenuation_factors
     counts, background, efficiency = map(sinogram_to_lanes, sinograms)
     model, method = (
         EmissionModel(CylinderOperator(data.geometry), counts, background, efficiency),
@@ -120,10 +127,10 @@ def _image(data: Pooled, survival: Array, scatter: Array) -> Array:
     return volume_from_lanes(solved(problem, method.solver(problem), method.steps)["image"])
 
 
-def _scaled(data: Pooled, survival: Array, field: ScatterField) -> tuple[Scale, Array]:
+def _scaled(data: Pooled, attenuation_factors: Array, field: ScatterField) -> tuple[Scale, Array]:
     lines, planes = ScatterLines(field, data.geometry), data.geometry.row_table.plane
     simulated = data.efficiency * np.stack([lines.view(at) for at in range(len(data.counts))])
-    tails = tails_of(survival)
+    tails = tails_of(attenuation_factors)
     sums = (
         np.bincount(planes, (each * tails).sum(axis=(0, 2), dtype=float))
         for each in (data.counts, data.background, simulated)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from daskrecon.checks.finding import Finding
-from daskrecon.cluster.heartbeats import Pulse, listen
+from daskrecon.cluster.heartbeats import Heartbeat, listen
 from daskrecon.cluster.progress_bar import progress_bar
 from daskrecon.cluster.resources import IDLE_BYTES, USABLE, Resources, process_limit
 from daskrecon.cluster.runner import Piece, Runner
@@ -102,8 +102,8 @@ class Started:
             raise InputError(f"{error} with --overwrite") from None
 
     @contextlib.contextmanager
-    def watched(self, total: float) -> Iterator[Pulse]:
-        """The pulse of a job whose tasks will report `total` units of work in all."""
+    def watched(self, total: float) -> Iterator[Heartbeat]:
+        """The heartbeat of a job whose tasks will report `total` units of work in all."""
         done, watcher, request = 0.0, supervision(), self.request
         proof = self.target.writer.lease.proof if self.target else None
         with progress_bar(request.method.name.upper(), request.options.progress) as show:
@@ -114,8 +114,8 @@ class Started:
                 show(done)
                 watcher.progress = done
 
-            with listen(self.runner, proof, advance) as pulse:
-                yield pulse
+            with listen(self.runner, proof, advance) as heartbeat:
+                yield heartbeat
 
 
 def _read_through(store: ResultStore, span: range) -> None:
@@ -143,14 +143,14 @@ def started(
             target.check_visible(runner)
         with _until_tasks_end(runner):
             request = _read_once(request, runner, plan, target, site.resources)
-            check = None if request.scan.wants_scatter else _check_piece(runner, request)
+            check = None if request.scan.facts.scatter else _check_piece(runner, request)
             found = survey(runner, request.scan, plan.slab, check)
             warn_of(request.unmet(found.beside) or ())
             record = noted(record, fingerprint=found.fingerprint, plan=plan.to_json())
             if target:
                 target.settle(record)
             findings = request.unmet(found.beside)
-            if request.scan.wants_scatter and not (target and target.is_done):
+            if request.scan.facts.scatter and not (target and target.is_done):
                 request, findings = _with_scatter(runner, request)
             record = noted(record, **notes_of(findings, target.earlier if target else None))
             yield Started(request, record, target, runner, plan, found, site.resources, planning)
@@ -165,7 +165,7 @@ def _check_piece(runner: Runner, request: Request) -> Piece | None:
 def _with_scatter(runner: Runner, request: Request) -> tuple[Request, list[Finding] | None]:
     """The check comes after it, since it would take scatter for activity outside the body."""
     scan = with_scatter(runner, request.scan)
-    request = dataclasses.replace(request, scan=scan, described=scan.summed())
+    request = dataclasses.replace(request, scan=scan.flattened(), described=scan.summed())
     if (check := _check_piece(runner, request)) is None:
         return request, None
     warn_of(findings := runner.run(check.name, check.function, *check.args))
@@ -198,7 +198,7 @@ def _read_once(
     request: Request, runner: Runner, plan: Plan, target: Target | None, on: Resources
 ) -> Request:
     scan = request.scan
-    if scan.slices <= 2 * plan.slab or scan.by_frame:
+    if scan.slices <= 2 * plan.slab or scan.facts.frames or scan.is_joined:
         return request
     layers = {
         name: regrouped(
@@ -211,9 +211,7 @@ def _read_once(
         )
         for name, values in scan.layers.items()
     }
-    described = request.described
-    same = {
-        name: layers[name] for name in layers if described.layers.get(name) is scan.layers[name]
-    }
-    described = described.changed(layers=described.layers | same)
-    return dataclasses.replace(request, scan=scan.changed(layers=layers), described=described)
+    # The check sees the same arrays, unless the method takes the scan in a simpler form.
+    regrouped_scan = scan.holding(layers)
+    described = regrouped_scan if request.method.models_overlap else request.described
+    return dataclasses.replace(request, scan=regrouped_scan, described=described)

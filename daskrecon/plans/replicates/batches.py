@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from daskrecon.arrays import Array, plain
-from daskrecon.cluster.heartbeats import Pulse
+from daskrecon.cluster.heartbeats import Heartbeat
+from daskrecon.data.measurement import Measurement
 from daskrecon.data.scan import Scan
+from daskrecon.geometry.base import LARGEST_AXIS
 from daskrecon.lazy.arrays import computed, part_of
-from daskrecon.lazy.windows import windowed
+from daskrecon.lazy.regions import windowed
 from daskrecon.models.layers import LAYERS
 from daskrecon.models.noise import poisson_part
 from daskrecon.operators.gaussian import blur_across_slices, taps_of_fwhm
-from daskrecon.plans.checkpoints import Trail, packed, unpacked
+from daskrecon.plans.checkpoints import TaskCheckpoints, packed, unpacked
 from daskrecon.plans.loading import held_layers, load_lanes
 from daskrecon.plans.recipe import Recipe
 from daskrecon.plans.replicates.moments import Moments
@@ -51,16 +53,25 @@ class _DrawnViews:
     means: Any
     seed: int
     replicate: int
+    first: int  # the number of its first view's stream
 
     def __len__(self) -> int:
         return len(self.means)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.means.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     def __getitem__(self, where: tuple[slice]) -> Array:
         views = range(len(self.means))[where[0]]
         means = np.maximum(plain(computed(part_of(self.means, 0, views))), 0)
         return np.stack(
             [
-                poisson_part(mean, self.seed, self.replicate, view)
+                poisson_part(mean, self.seed, self.replicate, self.first + view)
                 for view, mean in zip(views, means, strict=True)
             ]
         )
@@ -75,46 +86,57 @@ class Batches:
 
     recipes: Sequence[Recipe]
     seed: int
-    pulse: Pulse
+    heartbeat: Heartbeat
+    has_frames: bool
 
-    def run(self, slab: Scan, replicates: range, trail: Trail | None) -> Moments:
-        self.pulse.check()
+    def run(self, slab: Scan, replicates: range, checkpoints: TaskCheckpoints | None) -> Moments:
+        self.heartbeat.check()
+        # Each frame has streams of its own.
+        first = LARGEST_AXIS * slab.measurements[0].unknown * self.has_frames
         if slab.geometry.extent:
             (replicate,) = replicates
-            counts: Any = _DrawnViews(slab.layers["counts"], self.seed, replicate)
-            if events := slab.events:
-                counts = windowed(replace(events, draw=(self.seed, replicate)).lazy())
-            slab = slab.changed(layers=slab.layers | {"counts": counts})
+            drawn = (self._drawn(each, replicate, first) for each in slab.measurements)
+            slab = slab.changed(measurements=tuple(drawn))
             layers = load_lanes(slab, [name for name in held_layers(slab) if name != "truth"])
         else:
-            layers = self._noisy(slab, replicates)
+            layers = self._noisy(slab, replicates, first)
         masks = layers.pop("rois", np.zeros((*slab.geometry.grid.shape, 0, slab.slices)))
         # Checkpoints are numbered through all the variants.
         stride = 1 + max(recipe.method.steps for recipe in self.recipes)
-        parts, run, before = *self._resumed(trail, stride), None
+        parts, run, before = *self._resumed(checkpoints, stride), None
         for recipe in self.recipes[len(parts) :]:
             method = recipe.method
             if before is None or run is None or not _follows(method, before, run.iteration):
-                problem = recipe.problem(slab, layers, self.pulse.check)
+                problem = recipe.problem(slab, layers, self.heartbeat.check)
                 solver = method.solver(problem)
                 run = run if run and before is None else Run(solver.start())
             for _ in iterate(problem, solver, run, method.steps):
-                if trail and trail.is_due():
+                if checkpoints and checkpoints.is_due():
                     earlier = dict(zip(_EARLIER, _stacked(parts), strict=False))
-                    trail.save(len(parts) * stride + run.iteration, packed(run) | earlier)
+                    checkpoints.save(len(parts) * stride + run.iteration, packed(run) | earlier)
             image = final_images(problem, solver, method, run.state)["image"]
             parts.append(_moments_of(slab, method, image, masks[..., : slab.slices]))
             before = method
         return Moments(*_stacked(parts))
 
-    def _resumed(self, trail: Trail | None, stride: int) -> tuple[list[Part], Run | None]:
-        if not trail or not (saved := trail.resume()):
+    def _drawn(self, own: Measurement, replicate: int, first: int) -> Measurement:
+        first += own.views.start
+        counts: Any = _DrawnViews(own.counts, self.seed, replicate, first)
+        if events := own.events:
+            draw = self.seed, replicate, *[first] * bool(first)
+            counts = windowed(replace(events, draw=draw).lazy())
+        return own.replace(arrays={**own.arrays, "counts": counts})
+
+    def _resumed(
+        self, checkpoints: TaskCheckpoints | None, stride: int
+    ) -> tuple[list[Part], Run | None]:
+        if not checkpoints or not (saved := checkpoints.resume()):
             return [], None
         number, arrays = saved
         parts = list(zip(*(arrays.pop(name, ()) for name in _EARLIER), strict=True))
         return parts, unpacked(arrays, number % stride)
 
-    def _noisy(self, slab: Scan, replicates: range) -> dict[str, Array]:
+    def _noisy(self, slab: Scan, replicates: range, first: int) -> dict[str, Array]:
         """Lane `replicate * slices + slice`."""
         clean = load_lanes(slab, [name for name in slab.layers if name != "truth"])
         means, slices = clean.pop("counts"), clean.pop("lanes")[0]
@@ -126,7 +148,7 @@ class Batches:
         }
         keys = [(int(index), replicate) for replicate in replicates for index in slices]
         draws = [
-            poisson_part(means[..., index - slices[0]], self.seed, replicate, index)
+            poisson_part(means[..., index - slices[0]], self.seed, replicate, first + index)
             for index, replicate in keys
         ]
         counts = np.ascontiguousarray(np.moveaxis(np.array(draws), 0, -1))

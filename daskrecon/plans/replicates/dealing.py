@@ -28,7 +28,7 @@ class Dealer:
         self, runner: Runner, ledger: Ledger, slab: Callable[[range], Any], *, continues: bool
     ) -> None:
         self._runner, self._ledger, self._slab, self._continues = runner, ledger, slab, continues
-        self._shared, self._pulse = runner.share("method", ledger), ledger.batches.pulse
+        self._shared, self._pulse = runner.share("method", ledger), ledger.batches.heartbeat
         self._name = f"{ledger.batches.recipes[0].method.name}-replicates"
         self._slabs: dict[range, Any] = {}
         self._tallies: dict[range, Tally] = {}
@@ -79,7 +79,7 @@ class Dealer:
 
     def _batches_a_task(self, span: range) -> int:
         ledger = self._ledger
-        size = 16 * math.prod(ledger.record.shape) * len(span) / ledger.record.slices
+        size = 16 * math.prod(ledger.record.shape) * len(span) / ledger.record.all_slices
         return self._pace.units(self._left / ledger.batch, max(_SECONDS, size / _BYTES_A_SECOND))
 
     def _add(self, span: range, run: range, moments: Moments | None) -> None:

@@ -10,7 +10,7 @@ from daskrecon.arrays import Array, plain
 from daskrecon.data.scan import Scan
 from daskrecon.lazy.arrays import computed
 from daskrecon.lazy.retrying import writing
-from daskrecon.plans.checkpoints import Checkpoints, Trail, label, numbers_in
+from daskrecon.plans.checkpoints import Checkpoints, TaskCheckpoints, label, numbers_in
 from daskrecon.plans.loading import loaded
 from daskrecon.plans.replicates.batches import Batches
 from daskrecon.plans.replicates.moments import Moments, Parts, halves, merge
@@ -69,39 +69,45 @@ class Ledger:
 
     def run(self, slab: Scan, span: range, run: range, parts: Parts) -> Outcome:
         """Compute a run's moments, or merge them from its `parts`."""
-        self.batches.pulse.check()
+        self.batches.heartbeat.check()
         file = self._file(span, run) if self.store else None
         if file and _load(file):
             return Outcome(None, 0)
-        began, trail = time.monotonic(), self._trail(span, run)
-        moments = self._moments(slab if parts else loaded(slab), span, run, parts, trail, run)
+        began, checkpoints = time.monotonic(), self._trail(span, run)
+        moments = self._moments(slab if parts else loaded(slab), span, run, parts, checkpoints, run)
         if file is None:
             return Outcome(moments, time.monotonic() - began)
-        self.batches.pulse.check_now()
+        self.batches.heartbeat.check_now()
         with writing(file):
             file.write_arrays(vars(moments))
-        self._tidy(span, parts, trail)
+        self._tidy(span, parts, checkpoints)
         return Outcome(None, time.monotonic() - began)
 
     def finish(self, slab: Scan, span: range, run: range, parts: Parts) -> Outcome:
         """`run` is all that the slab still needs."""
-        self.batches.pulse.check()
-        began, moments, trail = time.monotonic(), self._earlier(span), None
+        self.batches.heartbeat.check()
+        began, moments, checkpoints = time.monotonic(), self._earlier(span), None
         slab = slab if parts or not run else loaded(slab)
         if moments is None or moments.count != self.total:
             if run.start and (moments is None or moments.count != run.start):
                 moments = self._moments(slab, span, range(run.start), {}, None, run)
             if run:
-                trail = self._trail(span, run)
-                added = self._moments(slab, span, run, parts, trail, run)
+                checkpoints = self._trail(span, run)
+                added = self._moments(slab, span, run, parts, checkpoints, run)
                 moments = merge(moments, added) if moments and run.start else added
         assert moments is not None
         summary = self._summarize(slab, span, moments)
-        self._tidy(span, parts, trail)
+        self._tidy(span, parts, checkpoints)
         return Outcome(summary, time.monotonic() - began)
 
     def _moments(
-        self, slab: Scan, span: range, run: range, parts: Parts, trail: Trail | None, task: range
+        self,
+        slab: Scan,
+        span: range,
+        run: range,
+        parts: Parts,
+        checkpoints: TaskCheckpoints | None,
+        task: range,
     ) -> Moments:
         if run in parts and (found := parts[run] or _load(self._file(span, run))):
             return found
@@ -110,18 +116,20 @@ class Ledger:
                 self._moments(slab, span, h, parts, None, task) for h in halves(run, self.batch)
             )
             return merge(*each)
-        moments = self.batches.run(slab, run, trail)
+        moments = self.batches.run(slab, run, checkpoints)
         if not parts:
-            self.batches.pulse.report(label(span, task), len(span) * (run.stop - task.start))
+            self.batches.heartbeat.report(label(span, task), len(span) * (run.stop - task.start))
         return moments
 
-    def _trail(self, span: range, run: range) -> Trail | None:
+    def _trail(self, span: range, run: range) -> TaskCheckpoints | None:
         """Batches share a task only if they are short, and then need no checkpoints."""
-        return Trail(self.checkpoints, label(span, run)) if len(run) <= self.batch else None
+        return (
+            TaskCheckpoints(self.checkpoints, label(span, run)) if len(run) <= self.batch else None
+        )
 
-    def _tidy(self, span: range, parts: Parts, trail: Trail | None) -> None:
-        if trail:
-            trail.drop()
+    def _tidy(self, span: range, parts: Parts, checkpoints: TaskCheckpoints | None) -> None:
+        if checkpoints:
+            checkpoints.drop()
         for run in parts if self.store else ():
             self._file(span, run).remove()
 
@@ -147,7 +155,7 @@ class Ledger:
             sizes = masks.sum(axis=(0, 1, 2), dtype=np.float64) * (slab.slices / len(masks))
         if self.store is None:
             return Summary(images, moments.roi_sums, sizes)
-        self.batches.pulse.check_now()
+        self.batches.heartbeat.check_now()
         with writing(self.store.location):
             (self.store.unfinished(MOMENTS) / f"{label(span)}.npz").write_arrays(vars(moments))
             for name, values in images.items():

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from daskrecon.arrays import Array, crop_lanes, plain
-from daskrecon.kernels.converging import INVERSE_SQUARE
-from daskrecon.operators.ramp_filter import Window, ramp_response, shares_of_turn
+from daskrecon.kernels.projection.converging import INVERSE_SQUARE
+from daskrecon.operators.ramp_filter import FilterName, ramp_response, shares_of_turn
 from daskrecon.scanners.converging.geometry import Converging
 from daskrecon.scanners.converging.projector import Sweep, path_gain, slants
 
@@ -16,7 +16,7 @@ _WIDEST_GAP, _LEAST_TAPER = 45, 5
 
 
 def filtered_back(
-    geometry: Converging, views: Array, sinogram: Array, window: Window, cutoff: float
+    geometry: Converging, views: Array, sinogram: Array, window: FilterName, cutoff: float
 ) -> Array:
     """What `views` add to the image that projects to `sinogram` (view, bin, lane)."""
     (focus,), behind = geometry.all_foci, geometry.source_distance - geometry.distances[0]
@@ -49,7 +49,7 @@ def filtered_back(
     return crop_lanes(image, sweep.lanes)
 
 
-def _response(geometry: Converging, length: int, window: Window, cutoff: float) -> Array:
+def _response(geometry: Converging, length: int, window: FilterName, cutoff: float) -> Array:
     response = ramp_response(length, window, cutoff)
     if not geometry.is_curved:
         return response

@@ -6,11 +6,9 @@ import numpy as np
 import scipy
 
 from daskrecon.arrays import Array, plain
-from daskrecon.geometry.base import FWHM_PER_SIGMA
 from daskrecon.phantoms.ellipsoids import Phantom, escaping, slice_centers
-from daskrecon.scanners.converging.geometry import Converging, Focus, Panel
+from daskrecon.scanners.converging.geometry import Converging, Focus
 from daskrecon.scanners.converging.projector import line_weights, slants
-from daskrecon.scanners.pinhole.geometry import Pinhole
 
 _WITHIN = -0.25, 0.25  # of a bin or a row: where its lines run
 # Points of an aperture of unit diameter, with the mean and the variance of its disc.
@@ -31,18 +29,14 @@ def integrals(
                 for ray in _rays(geometry, view, focus, slices)
             ]
             values += np.mean(lines, axis=0) * _passed(geometry, focus)
-    if isinstance(geometry, Pinhole):
-        sigma = (
-            geometry.intrinsic_fwhm
-            / FWHM_PER_SIGMA
-            / np.array([geometry.bin_size, geometry.row_step])
-        )
+    if geometry.detector_sigma:
+        sigma = geometry.detector_sigma / np.array([geometry.bin_size, geometry.row_step])
         sinogram = scipy.ndimage.gaussian_filter(sinogram, (0, *sigma), mode="constant")
     return plain(sinogram.swapaxes(1, 2))
 
 
 def _passed(geometry: Converging, focus: Focus) -> Array | float:
-    if not isinstance(geometry, Pinhole):
+    if focus.hole is None:
         return 1.0
     u, v = slants(geometry, focus)
     nearer = (geometry.detector_distance - geometry.source_distance) / focus.away
@@ -58,17 +52,17 @@ def _rays(geometry: Converging, view: int, focus: Focus, slices: int) -> list[tu
         np.array([[cos, -sin, 0], [-sin, -cos, 0], [0, 0, 1]]),
         geometry.distances[view],
     )
-    is_panel, rays, apertures = isinstance(geometry, Panel), [], [0j]
-    if isinstance(geometry, Pinhole) and geometry.hole_diameter:
-        apertures = list(_APERTURE * (focus.hole.diameter or geometry.hole_diameter))
+    edges, diameter, rays = geometry.axial_edges, geometry.aperture(focus), []
+    apertures = list(_APERTURE * diameter) if diameter else [0j]
     for du, dv, spot in itertools.product(
-        _WITHIN if is_panel else np.arange(-1.5, 2) / 4, _WITHIN if is_panel else [0], apertures
+        _WITHIN if edges else np.arange(-1.5, 2) / 4, _WITHIN if edges else [0], apertures
     ):
         u = (geometry.bin_positions + du * geometry.bin_size)[:, None]
         u = focus.away * np.tan(u / focus.away) if geometry.is_curved else u
-        if isinstance(geometry, Panel):
-            v = geometry.row_edges[:-1] + (0.5 + dv) * geometry.row_step
-            z, middle = np.array(focus.along + spot.imag), geometry.slice_edges[[0, -1]].mean()
+        if edges:
+            row_edges, slice_edges = edges
+            v = row_edges[:-1] + (0.5 + dv) * geometry.row_step
+            z, middle = np.array(focus.along + spot.imag), slice_edges[[0, -1]].mean()
         else:
             v, middle = slice_centers(geometry, slices), 0
             z = v

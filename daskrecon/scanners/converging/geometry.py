@@ -102,7 +102,34 @@ class Converging(Rotating):
         return ratios if self.is_curved else np.arctan(ratios)
 
     @property
-    def detects_pairs(self) -> bool:
+    def fan_width(self) -> float:
+        return float(np.degrees(np.ptp(self.fan_angles)))
+
+    @property
+    def row_step(self) -> float:
+        """Internal: in mm on the detector."""
+        return self.voxel_size[0]
+
+    @property
+    def axial_edges(self) -> tuple[Array, Array] | None:
+        """Internal: of the rows and of the slices, if its lines converge along the axis too."""
+        return None
+
+    def row_reach(self, focus: Focus) -> float:
+        """Internal: the most mm that a line rises along the axis, from the focus to any row."""
+        return 0.0
+
+    def aperture(self, focus: Focus) -> float:
+        """Internal: the diameter of a pinhole, in mm."""
+        return 0.0
+
+    @property
+    def detector_sigma(self) -> float:
+        """Internal: in mm, the intrinsic blur of a detector that has no collimator's PSF."""
+        return 0.0
+
+    @property
+    def is_pet(self) -> bool:
         return False
 
     @property
@@ -158,7 +185,6 @@ class Panel(Converging):
 
     @property
     def row_step(self) -> float:
-        """Internal."""
         return self.row_size or self.bin_size
 
     @property
@@ -189,6 +215,13 @@ class Panel(Converging):
         """Internal: in mm from the plane of the orbit."""
         *_, first, last = self.part or (0, self.rows)
         return (np.arange(first, last + 1) - 0.5 - self.middle_row) * self.row_step
+
+    @property
+    def axial_edges(self) -> tuple[Array, Array]:
+        return self.row_edges, self.slice_edges
+
+    def row_reach(self, focus: Focus) -> float:
+        return float(np.abs(self.replace(part=None).row_edges - focus.along).max())
 
     def describe(self) -> dict[str, Any]:
         rows = f"{self.rows} of {self.row_step:g} mm, with the orbit at row {self.middle_row:g}"

@@ -1,4 +1,4 @@
-"""The tables that the kernels of `kernels/converging.py` walk through, for one focus."""
+"""The tables that the kernels of `kernels/projection/converging.py` walk through, for one focus."""
 
 import functools
 import math
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskrecon.arrays import Array, plain, round_up
-from daskrecon.kernels.converging import BINS_AT_ONCE, BLOCK, Bands
+from daskrecon.kernels.projection.converging import BINS_AT_ONCE, BLOCK, Bands
 from daskrecon.operators.gaussian import gaussian_taps
-from daskrecon.scanners.converging.geometry import Converging, Focus, Panel
+from daskrecon.scanners.converging.geometry import Converging, Focus
 
 NO_BANDS = Bands(np.zeros(0, np.int64), np.zeros(1, np.int64), np.zeros((0, BLOCK), np.float32))
 # Of a slice: how far a layer's outermost pixel may land from its place, on the outermost row.
@@ -46,8 +46,7 @@ def layout_of(geometry: Converging, focus: Focus, attenuated: bool) -> Layout:
     low, high = behind.min() - grid.reach, behind.max() + grid.reach
     pixel, is_blurred = min(grid.spacing), geometry.blur(focus, np.array([low])) is not None
     thickness = high - low
-    if isinstance(geometry, Panel):
-        rows = np.abs(geometry.replace(part=None).row_edges - focus.along).max()
+    if rows := geometry.row_reach(focus):
         thickness = max(
             2 * _ASTRAY * geometry.voxel_size[0] * focus.away / rows, pixel * is_blurred
         )
@@ -71,8 +70,7 @@ def layout_of(geometry: Converging, focus: Focus, attenuated: bool) -> Layout:
 def _blurs(geometry: Converging, focus: Focus, depths: Array) -> Blurs | None:
     if (variances := geometry.blur(focus, depths)) is None:
         return None
-    row = geometry.row_step if isinstance(geometry, Panel) else geometry.voxel_size[0]
-    across, along = variances[0] / geometry.bin_size**2, variances[1] / row**2
+    across, along = variances[0] / geometry.bin_size**2, variances[1] / geometry.row_step**2
     steps = np.floor(np.log((across + _OFFSET) / (across.min() + _OFFSET)) / math.log(_RATIO))
     chosen = np.unique([0, *np.flatnonzero(np.diff(steps)), len(depths) - 1])
     shares = [np.interp(np.arange(len(depths)), chosen, each) for each in np.eye(len(chosen))]
@@ -83,9 +81,9 @@ def _blurs(geometry: Converging, focus: Focus, depths: Array) -> Blurs | None:
 @functools.lru_cache(maxsize=32)
 def bands_of(geometry: Converging, focus: Focus, attenuated: bool, way: str) -> Bands:
     """`way` is "forward", "back", or "mean": each slice gets the mean of the rows in its shadow."""
-    if not isinstance(geometry, Panel):
+    if (edges := geometry.axial_edges) is None:
         return NO_BANDS
-    rows, slices, parts = geometry.row_edges - focus.along, geometry.slice_edges - focus.along, []
+    rows, slices, parts = edges[0] - focus.along, edges[1] - focus.along, []
     if way == "mean":
         rows[[0, -1]] = -1e30, 1e30
     elif not geometry.inverts:

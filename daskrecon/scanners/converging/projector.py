@@ -9,13 +9,13 @@ import scipy
 
 from daskrecon.arrays import Array, aligned_zeros, crop_lanes, pad_lanes, plain, round_up
 from daskrecon.geometry.grid import Grid
-from daskrecon.kernels import converging
 from daskrecon.kernels.blur import add_blurred, add_lanes_blurred, add_mixed
-from daskrecon.kernels.converging import BLOCK, Footprints, View
+from daskrecon.kernels.projection import converging
+from daskrecon.kernels.projection.converging import BLOCK, Footprints, View
 from daskrecon.kernels.vectors import width_of
 from daskrecon.operators.base import Operator, Transform
 from daskrecon.operators.columns import Columns, remembered
-from daskrecon.scanners.converging.geometry import Converging, Focus, Panel
+from daskrecon.scanners.converging.geometry import Converging, Focus
 from daskrecon.scanners.converging.layout import Blurs, Layout, bands_of, layout_of
 
 
@@ -112,16 +112,16 @@ class Sweep:
 def slants(geometry: Converging, focus: Focus) -> tuple[Array, Array]:
     """(bin, row or 1): each line's slope along the bins, and along the rows."""
     across = (geometry.bin_positions - focus.across) / focus.away
-    if not isinstance(geometry, Panel):
+    if (edges := geometry.axial_edges) is None:
         return np.tan(across)[:, None] if geometry.is_curved else across[:, None], np.zeros((1, 1))
-    edges = geometry.row_edges
-    return across[:, None], ((edges[1:] + edges[:-1]) / 2 - focus.along)[None] / focus.away
+    rows, _ = edges
+    return across[:, None], ((rows[1:] + rows[:-1]) / 2 - focus.along)[None] / focus.away
 
 
 @functools.lru_cache(maxsize=64)
 def line_weights(geometry: Converging, focus: Focus) -> Array | None:
     """(bin, row): what the kernels leave out, since it depends on the line alone."""
-    if not isinstance(geometry, Panel):
+    if geometry.extent is None:
         return None
     u, v = slants(geometry, focus)
     if (hole := focus.hole) is None:
@@ -136,7 +136,7 @@ class _Sight(NamedTuple):
     """What one focus of one view sees."""
 
     focus: Focus
-    survival: Array | None  # (layer, bin, row)
+    attenuation_factors: Array | None  # (layer, bin, row)
 
 
 class ConvergingOperator(Operator):
@@ -235,13 +235,15 @@ class ConvergingOperator(Operator):
             for focus in geometry.foci(view):
                 if mu is None or geometry.inverts is False:
                     sweep.place(view, focus, law, scale)
-                survival = None if mu is None else self._survival(sweep, view, focus, mu)
+                attenuation_factors = (
+                    None if mu is None else self._attenuation_factors(sweep, view, focus, mu)
+                )
                 if mu is not None and geometry.inverts:
                     sweep.place(view, focus, law, scale)
-                sights.append(_Sight(focus, survival))
+                sights.append(_Sight(focus, attenuation_factors))
             yield sights
 
-    def _survival(self, sweep: Sweep, view: int, focus: Focus, mu: Array) -> Array:
+    def _attenuation_factors(self, sweep: Sweep, view: int, focus: Focus, mu: Array) -> Array:
         """The map is projected layer by layer, and added up from the detector's side."""
         geometry, layout = self.geometry, sweep.layout(focus)
         if geometry.inverts:
@@ -261,15 +263,15 @@ class ConvergingOperator(Operator):
 
     def _project(self, sweep: Sweep, sight: _Sight, image: Array) -> Array:
         layout = sweep.layout(focus := sight.focus)
-        is_layered = layout.blurs or sight.survival is not None
+        is_layered = layout.blurs or sight.attenuation_factors is not None
         sweep.project(
             image,
             focus,
             planes := sweep.planes(focus, layout.layers if is_layered else 1),
             "forward",
         )
-        if sight.survival is not None:
-            planes *= sight.survival
+        if sight.attenuation_factors is not None:
+            planes *= sight.attenuation_factors
         plane = (
             _blurred(planes, layout.blurs, sweep.rows)
             if layout.blurs
@@ -286,8 +288,8 @@ class ConvergingOperator(Operator):
         sweep.on_detector(focus, planes)[0] = values if weights is None else values * weights
         if layout.blurs:
             planes = _unblurred(planes[0], layout.blurs, sweep.rows)
-        if sight.survival is not None:
-            planes = planes * sight.survival
+        if sight.attenuation_factors is not None:
+            planes = planes * sight.attenuation_factors
         sweep.project(image, focus, planes, "back")
 
 
@@ -317,7 +319,7 @@ class FanOperator(ConvergingOperator):
 def path_gain(geometry: Converging) -> float:
     """From the projection of attenuation to its line integrals."""
     gain = geometry.grid.pixel_area / geometry.bin_size / geometry.attenuation_length
-    return gain * (geometry.voxel_size[0] / geometry.row_step if isinstance(geometry, Panel) else 1)
+    return gain * (geometry.voxel_size[0] / geometry.row_step)
 
 
 def _blurred(planes: Array, blurs: Blurs, rows: int) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from daskrecon.arrays import Array
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
-from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.ramp_filter import FilterName
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.base import MatrixFreeScanner
 from daskrecon.scanners.converging import fbp, formulas
@@ -23,7 +23,7 @@ class ConvergingScanner(MatrixFreeScanner):
         operator = ConvergingOperator(self.geometry)
         return operator if views is None else operator.restrict(views)
 
-    def survival(self, source: BlockSource, views: Array, mu: Array) -> None:
+    def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> None:
         return None
 
     def path_gain(self, views: Array) -> Array:
@@ -36,7 +36,12 @@ class ConvergingScanner(MatrixFreeScanner):
             return "fbp cannot model SPECT attenuation; use --method osem, or leave out --mu-map"
         return None
 
-    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+    def line_shares(self, angles: Array) -> Array:
+        return fbp.line_shares(self.geometry.model_copy(update={"angles": tuple(angles)}))
+
+    def filtered_back(
+        self, views: Array, sinogram: Array, window: FilterName, cutoff: float
+    ) -> Array:
         return fbp.filtered_back(self.geometry, views, sinogram, window, cutoff)
 
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.base import FWHM_PER_SIGMA
-from daskrecon.kernels import crystals
+from daskrecon.kernels.pet import crystals
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.events import Bins, EventOperator
-from daskrecon.operators.gaussian import blur_across_slices, blur_in_plane, taps_of_fwhm
+from daskrecon.operators.gaussian import Blur
 from daskrecon.scanners.crystals.geometry import CrystalTable
 from daskrecon.scanners.pairs.scanner import PairScanner
 
@@ -18,15 +18,6 @@ _BELOW = plain(
     [math.erfc(-x / math.sqrt(2)) / 2 for x in np.linspace(-crystals.REACH, crystals.REACH, 2049)]
 )
 _BELOW[[0, -1]] = 0, 1
-
-
-def _blurred(geometry: CrystalTable, image: Array) -> Array:
-    """It is its own adjoint."""
-    image = image * geometry.grid.support[..., None]
-    if not geometry.psf_fwhm:
-        return image
-    image = blur_across_slices(image, taps_of_fwhm(geometry.psf_fwhm, geometry.voxel_size[0]))
-    return blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
 
 
 class _Tracer:
@@ -44,10 +35,10 @@ class _Tracer:
     def bordered(self, image: Array) -> Array:
         if image.shape != tuple(side - 2 for side in self.shape):
             raise ValueError(f"an image of shape {image.shape} does not fit the crystals' grid")
-        return plain(np.pad(_blurred(self._geometry, image), 1))
+        return plain(np.pad(image * self._geometry.grid.support[..., None], 1))
 
     def image(self, bordered: Array) -> Array:
-        return plain(_blurred(self._geometry, bordered[1:-1, 1:-1, 1:-1]))
+        return plain(bordered[1:-1, 1:-1, 1:-1] * self._geometry.grid.support[..., None])
 
     def trace(self, bordered: Array, bins: Bins, values: Array, *, back: bool) -> None:
         ends = self._geometry.crystals_of(bins.view, bins.row, bins.bin)
@@ -104,11 +95,15 @@ class CrystalOperator(Operator):
 class CrystalScanner(PairScanner):
     geometry: CrystalTable
 
+    @property
+    def _resolution(self) -> Blur:
+        return Blur(self.geometry, self.geometry.psf_fwhm, across_slices=True)
+
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
-        return CrystalOperator(self.geometry)
+        return self._resolution.before(CrystalOperator(self.geometry))
 
     def event_operator(self, bins: Bins) -> Operator:
-        return CrystalEvents(self.geometry, bins)
+        return self._resolution.before(CrystalEvents(self.geometry, bins))
 
     def pairs(self, views: Array, *, counted: bool) -> Array:
         ones = np.ones(len(self.geometry.positions))

@@ -4,7 +4,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.base import FWHM_PER_SIGMA
-from daskrecon.kernels.ellipsoids import Shapes, add_pair_integrals
+from daskrecon.kernels.projection.ellipsoids import Shapes, add_pair_integrals
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.lines import line_ends

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -102,6 +102,8 @@ class DetectorCylinder(PairGeometry):
     feet_first: bool = False
     prone: bool = False
 
+    has_direct_planes: ClassVar[bool] = True
+
     @classmethod
     def preset(cls, scanner: str, **changes: Any) -> Self:
         """Siemens' "mmr" or "mct", or GE's four-ring "discovery-mi", in their usual sinograms."""
@@ -171,6 +173,10 @@ class DetectorCylinder(PairGeometry):
                     f"{self.flat_blocks} equal sides of {side:.4g} mm"
                 )
         return self
+
+    @property
+    def is_oriented(self) -> bool:
+        return True
 
     @property
     def orientation(self) -> str:

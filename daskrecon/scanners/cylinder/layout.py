@@ -1,4 +1,4 @@
-"""The tables that the kernels of `kernels/cylinder.py` walk through."""
+"""The tables that the kernels of `kernels/pet/cylinder.py` walk through."""
 
 import functools
 import math
@@ -9,8 +9,8 @@ import scipy
 
 from daskrecon.arrays import Array, plain, round_up
 from daskrecon.geometry.base import FWHM_PER_SIGMA
-from daskrecon.kernels.cylinder import LANES, MOST_LANES, Bundles, Taps
-from daskrecon.kernels.cylinder_time import Knots
+from daskrecon.kernels.pet.cylinder import LANES, MOST_LANES, Bundles, Taps
+from daskrecon.kernels.pet.cylinder_tof import Knots
 from daskrecon.operators.gaussian import taps_of_fwhm
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.lines import mean_ends, row_depths

@@ -6,17 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, cut, plain
-from daskrecon.kernels import cylinder, cylinder_events, cylinder_time
-from daskrecon.kernels.cylinder_events import Events
+from daskrecon.kernels.pet import cylinder, cylinder_events, cylinder_tof
+from daskrecon.kernels.pet.cylinder_events import Events
 from daskrecon.operators.base import Operator, Transform
 from daskrecon.operators.events import EventOperator
-from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.layout import Layout, layout_of
 
 # The views that share one sweep through the image, which is larger than any cache, hold this much.
 _GROUP_BYTES = 1 << 23
-_NO_KNOTS = cylinder_time.Knots(np.zeros((0, 0), np.float32), np.zeros((0, 2), np.int64), 1.0)
+_NO_KNOTS = cylinder_tof.Knots(np.zeros((0, 0), np.float32), np.zeros((0, 2), np.int64), 1.0)
 
 
 class _OnColumns:
@@ -32,9 +31,6 @@ class _OnColumns:
         geometry, columns = self.geometry, self._no_columns()
         if image.shape != (*geometry.grid.shape, geometry.extent.slices):
             raise ValueError(f"an image of shape {image.shape} does not fit the cylinder")
-        if geometry.psf_fwhm:
-            image = image * geometry.grid.support[..., None]
-            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
         cylinder.to_columns(plain(image), geometry.grid.support, layout_of(geometry).taps, columns)
         return columns
 
@@ -42,13 +38,11 @@ class _OnColumns:
         geometry = self.geometry
         image = aligned_zeros((*geometry.grid.shape, geometry.extent.slices))
         cylinder.from_columns(columns, geometry.grid.support, layout_of(geometry).taps, image)
-        if geometry.psf_fwhm:
-            image = blur_in_plane(image, geometry.grid, geometry.psf_fwhm)
         return image
 
 
 class CylinderOperator(_OnColumns, Operator):
-    """It gives line integrals in mm, and stores nothing but a few numbers for each line."""
+    """It gives line integrals in mm. Of the resolution model, it has the blur along the axis."""
 
     geometry: DetectorCylinder
 
@@ -112,7 +106,7 @@ class CylinderEvents(_OnColumns, EventOperator):
 
 def _forward(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:
     if layout.knots:
-        cylinder_time.forward(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
+        cylinder_tof.forward(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
     else:
         packed = aligned_zeros((len(lines), layout.bundles.packed))
         cylinder.forward(columns, lines, layout.bundles, packed, sinogram.reshape(-1))
@@ -120,7 +114,7 @@ def _forward(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> N
 
 def _back(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:
     if layout.knots:
-        cylinder_time.back(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
+        cylinder_tof.back(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
     else:
         packed = aligned_zeros((len(lines), layout.bundles.packed))
         cylinder.back(columns, lines, layout.bundles, packed, sinogram.reshape(-1))

@@ -7,10 +7,11 @@ import numpy as np
 from daskrecon.arrays import Array, divide, plain, sinogram_from_lanes, volume_to_lanes
 from daskrecon.errors import InputError
 from daskrecon.geometry.subpixels import finer
-from daskrecon.kernels.ring_pairs import add_ring_fans, add_ring_products
+from daskrecon.kernels.pet.ring_pairs import add_ring_fans, add_ring_products
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.operators.events import Bins
+from daskrecon.operators.gaussian import Blur
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.cylinder.formulas import pair_integrals
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
@@ -29,11 +30,15 @@ def _detector_pairs(geometry: DetectorCylinder) -> Array:
 class CylinderScanner(PairScanner):
     geometry: DetectorCylinder
 
+    @property
+    def _resolution(self) -> Blur:
+        return Blur(self.geometry, self.geometry.psf_fwhm)
+
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
-        return CylinderOperator(self.geometry)
+        return self._resolution.before(CylinderOperator(self.geometry))
 
     def event_operator(self, bins: Bins) -> Operator:
-        return CylinderEvents(self.geometry, bins)
+        return self._resolution.before(CylinderEvents(self.geometry, bins))
 
     def pairs(self, views: Array, *, counted: bool) -> Array:
         across, along = (each if counted else np.sign(each) for each in _real_pairs(self.geometry))
@@ -90,6 +95,8 @@ class CylinderScanner(PairScanner):
             volume_to_lanes(phantom.volume(fine.geometry, slices, what, 2))
             for what in ("activity", "mu")
         )
-        operator, survival = fine.emission(fine.blocks(), mu if attenuated else None)
+        operator, attenuation_factors = fine.emission(fine.blocks(), mu if attenuated else None)
         counts = operator.forward(activity) * self.efficiency(views, None)
-        return sinogram_from_lanes(counts if survival is None else counts * survival)
+        return sinogram_from_lanes(
+            counts if attenuation_factors is None else counts * attenuation_factors
+        )

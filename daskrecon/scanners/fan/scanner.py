@@ -1,5 +1,7 @@
 """The physics of a fan."""
 
+from typing import Any
+
 from daskrecon.arrays import Array, sinogram_from_lanes, volume_to_lanes
 from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.base import Operator
@@ -22,6 +24,11 @@ class FanScanner(ConvergingScanner):
         is_plain = mu is None and self.geometry.psf is None
         return self.projector(source) if is_plain else ConvergingOperator(self.geometry, mu)
 
+    def entries(self, source: BlockSource) -> Any:
+        if self.geometry.psf is None:
+            return ConvergingOperator(self.geometry).entries()
+        return super().entries(source)
+
     def why_no_fbp(self, attenuated: bool) -> str | None:
         if self.geometry.psf:
             return "fbp cannot model collimator blur; use --method osem, or leave out --psf"
@@ -35,7 +42,6 @@ class FanScanner(ConvergingScanner):
         if self.geometry.psf is None:
             return super().emitted(phantom, slices, attenuated)
         fine = finer(self.geometry, 2)
-        assert isinstance(fine, FanBeam)
         activity, mu = (
             volume_to_lanes(phantom.volume(fine, slices, w, 2)) for w in ("activity", "mu")
         )

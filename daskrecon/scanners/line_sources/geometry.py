@@ -92,6 +92,10 @@ class LineSources(Rotating):
         return lit * np.array(self.strengths) / (1 + (across / self.source_distance) ** 2) ** 1.5
 
     @property
+    def source_profile(self) -> Array:
+        return self.profile
+
+    @property
     def beams(self) -> tuple[Beam, ...]:
         beams, row = [], 0
         for source, column in enumerate(self.profile.T):

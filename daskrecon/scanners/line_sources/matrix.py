@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from daskrecon.kernels.fans import fan_lengths
-from daskrecon.kernels.runs import Block
+from daskrecon.kernels.projection.fans import fan_lengths
+from daskrecon.kernels.projection.runs import Block
 from daskrecon.operators.blocks import BlockSource, Partition, matrix_key
 from daskrecon.operators.entries import pack_block
 from daskrecon.operators.strips import StripBlocks

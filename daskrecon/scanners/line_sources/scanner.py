@@ -4,7 +4,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.operators.blocks import BlockSource
-from daskrecon.operators.ramp_filter import Window, filtered_back
+from daskrecon.operators.ramp_filter import FilterName, filtered_back
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.base import Scanner
 from daskrecon.scanners.line_sources.formulas import fans_transmitted
@@ -25,7 +25,9 @@ class LineSourceScanner(Scanner):
     def why_no_fbp(self, attenuated: bool) -> str | None:
         return None
 
-    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+    def filtered_back(
+        self, views: Array, sinogram: Array, window: FilterName, cutoff: float
+    ) -> Array:
         """As if the beams were parallel and did not overlap."""
         image = filtered_back(self.geometry, views, sinogram, window, cutoff)
         return image * np.float32(self.geometry.sampling / self.geometry.grid.pixel_area)

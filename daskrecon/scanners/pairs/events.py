@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,15 +25,61 @@ class Batch(NamedTuple):
     delayed: Array  # (3, event): the two crystals and the time
 
 
+# A start and a stop in seconds, and each crystal's mean singles a second between them.
+Singles: TypeAlias = tuple[float, float, Array]
+_FEWEST_OFFSETS = 30
+_MOST_SINGLES = 1 << 23
+
+
+class Offsets(NamedTuple):
+    """Of a list's times of flight, in mm, whatever the time bins."""
+
+    farthest_prompt: float = 0.0
+    farthest_delayed: float = 0.0
+    delayed: int = 0
+    squares: float = 0.0  # the sum of the delayed events'
+
+    def with_events(self, offsets: Array, is_delayed: Array) -> "Offsets":
+        prompts, late = np.abs(offsets[~is_delayed]), np.abs(offsets[is_delayed], dtype=float)
+        return Offsets(
+            float(prompts.max(initial=self.farthest_prompt)),
+            float(late.max(initial=self.farthest_delayed)),
+            self.delayed + len(late),
+            self.squares + float(late @ late),
+        )
+
+    def window(self, time_bin: float) -> tuple[float, float]:
+        """The width of the coincidence window, or zero; and by how much that may be off."""
+        if self.delayed < _FEWEST_OFFSETS:
+            return 0.0, 0.0
+        if not 0 < self.farthest_delayed < 3 * self.farthest_prompt:  # they have the delay in them
+            return 2 * self.farthest_prompt, 1.01 * time_bin
+        width = math.sqrt(12 * self.squares / self.delayed)
+        doubt = 2 * width / math.sqrt(self.delayed)
+        is_even = 2 * max(self.farthest_delayed, self.farthest_prompt) <= width + doubt + time_bin
+        return (width, doubt) if is_even else (0.0, 0.0)
+
+
 @dataclass
 class Remarks:
     """What a reader learns as it goes through a list."""
 
     doubts: list[str] = field(default_factory=list)
     unheld: int = 0  # prompts that the sinogram has no bin for
-    singles: Array | None = None  # for each crystal and second
+    singles: list[Singles] = field(default_factory=list)
+    offsets: Offsets = field(default_factory=Offsets)
     coincidence_window: float | None = None  # the whole of it, in ns
     has_delayed: bool = False
+
+    def add_singles(self, start: float, stop: float, counts: Array) -> None:
+        """Neighbors in time are merged once they would take too much memory."""
+        self.singles += [(start, stop, counts / (stop - start))] * (stop > start)
+        if len(self.singles) > 2 and len(self.singles) * len(counts) > _MOST_SINGLES:
+            pairs = [self.singles[at : at + 2] for at in range(0, len(self.singles), 2)]
+            self.singles = [
+                (p[0][0], p[-1][1], np.average([s[2] for s in p], 0, [s[1] - s[0] for s in p]))
+                for p in pairs
+            ]
 
     def doubt(self, *doubts: str) -> None:
         self.doubts += [each for each in doubts if each not in self.doubts]
@@ -76,6 +122,8 @@ class Pairs(NamedTuple):
             np.broadcast_to(self.is_delayed, first.shape),
         )
         index, is_timely = self._time_bins(geometry, places.is_swapped)
+        if geometry.time_bins:
+            remarks.offsets = remarks.offsets.with_events(self.offset, is_delayed)
         late, kept = places.is_held & is_delayed, places.is_held & is_timely & ~is_delayed
         remarks.unheld += int(np.count_nonzero(~kept & ~is_delayed))
         address = (

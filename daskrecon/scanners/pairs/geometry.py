@@ -38,6 +38,8 @@ class PairGeometry(Geometry):
     keeps_all_times: ClassVar[bool] = False
     # Whether its axis may lean away from the image's.
     can_tilt: ClassVar[bool] = False
+    # Whether some of its rows are a parallel beam's slices.
+    has_direct_planes: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _check_blurs(self) -> Self:
@@ -61,6 +63,15 @@ class PairGeometry(Geometry):
     @abstractmethod
     def locate(self, first: Array, second: Array) -> Places:
         """Internal."""
+
+    @property
+    def pet_3d(self) -> Self:
+        return self
+
+    @property
+    def is_oriented(self) -> bool:
+        """Internal: whether it says how it lies in the patient."""
+        return self.axes is not None
 
     @property
     def orientation(self) -> str:

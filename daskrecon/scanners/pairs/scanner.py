@@ -32,11 +32,11 @@ class PairScanner(MatrixFreeScanner):
     def partner_sums(self, factors: Array) -> Array:
         """For each crystal, the factors of all those that it has a bin with."""
 
-    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array:
+    def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array:
         whole = self._of_whole_lines().emission_operator(source, None).restrict(views)
         return self._for_all_times(self._surviving(whole.forward(mu)))
 
-    def event_survival(self, bins: Bins, mu: Array) -> Array:
+    def event_attenuation_factors(self, bins: Bins, mu: Array) -> Array:
         lines = bins._replace(time=np.zeros_like(bins.time))
         return self._surviving(self._of_whole_lines().event_operator(lines).forward(mu))
 

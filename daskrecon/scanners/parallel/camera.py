@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from daskrecon.arrays import Array, aligned_zeros, plain
-from daskrecon.kernels import camera
 from daskrecon.kernels.blur import add_blurred, add_lanes_blurred
+from daskrecon.kernels.projection import camera
 from daskrecon.operators.columns import Columns
 from daskrecon.operators.gaussian import gaussian_taps
 from daskrecon.operators.layered import LayeredOperator

@@ -1,5 +1,6 @@
 """A gamma camera, a rebinned PET scanner or a parallel beam."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -61,8 +62,25 @@ class ParallelBeam(Rotating):
         return self
 
     @property
-    def detects_pairs(self) -> bool:
+    def is_pet(self) -> bool:
         return self.modality == "pet"
+
+    @property
+    def is_parallel(self) -> bool:
+        return True
+
+    @property
+    def has_blurred_strips(self) -> bool:
+        return self.psf is not None
+
+    @property
+    def axial_blur_variance(self) -> float:
+        return float(self.psf.variance(self.radii.mean())) if self.psf and self.psf.axial else 0.0
+
+    def axial_blur_reach(self, radius_of_grid: float) -> float:
+        if not (self.psf and self.psf.axial):
+            return 0.0
+        return 3 * math.sqrt(self.psf.variance(self.radii.max() + radius_of_grid / 2))
 
     @property
     def couples_slices(self) -> bool:

@@ -6,7 +6,7 @@ from daskrecon.arrays import Array
 from daskrecon.geometry.rotating import Rotating
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
-from daskrecon.operators.ramp_filter import Window, filtered_back
+from daskrecon.operators.ramp_filter import FilterName, filtered_back
 from daskrecon.operators.strips import StripBlocks
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.base import Scanner
@@ -29,7 +29,9 @@ class StripScanner(Scanner):
     def why_no_fbp(self, attenuated: bool) -> str | None:
         return None
 
-    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+    def filtered_back(
+        self, views: Array, sinogram: Array, window: FilterName, cutoff: float
+    ) -> Array:
         return filtered_back(self.geometry, views, sinogram, window, cutoff)
 
 
@@ -48,8 +50,15 @@ class ParallelScanner(StripScanner):
             return super().emission_operator(source, mu)
         return CameraOperator(self.geometry, mu)
 
-    def survival(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
-        return self.pair_survival(source, views, mu) if self.geometry.modality == "pet" else None
+    def bed_operator(self, source: BlockSource, mu: Array | None) -> Operator:
+        return CameraOperator(self.geometry, None if self.geometry.is_pet else mu)
+
+    def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
+        return (
+            self.pair_attenuation_factors(source, views, mu)
+            if self.geometry.modality == "pet"
+            else None
+        )
 
     def why_no_fbp(self, attenuated: bool) -> str | None:
         if self.uses_blocks(attenuated):
@@ -65,8 +74,8 @@ class ParallelScanner(StripScanner):
             return formulas.blurred_integrals(phantom, geometry, slices, attenuated)
         if attenuated and geometry.modality == "spect":
             return formulas.attenuated_strip_integrals(phantom, geometry, slices)
-        survival = self.transmitted(phantom, slices) if attenuated else 1
-        return formulas.strip_integrals(phantom, geometry, slices, "activity") * survival
+        attenuation_factors = self.transmitted(phantom, slices) if attenuated else 1
+        return formulas.strip_integrals(phantom, geometry, slices, "activity") * attenuation_factors
 
     def transmitted(self, phantom: Phantom, slices: int) -> Array:
         return formulas.transmitted(phantom, self.geometry, slices)

@@ -89,11 +89,18 @@ class Pinhole(Panel):
         own = hole.model_copy(update={"view": None})
         return Focus(hole.across, hole.along, self.source_distance - hole.out, own)
 
+    def aperture(self, focus: Focus) -> float:
+        return focus.hole.diameter or self.hole_diameter
+
+    @property
+    def detector_sigma(self) -> float:
+        return self.intrinsic_fwhm / FWHM_PER_SIGMA
+
     def blur(self, focus: Focus, depths: Array) -> tuple[Array, Array] | None:
         if not self.hole_diameter and not self.intrinsic_fwhm:
             return None
-        shadow = (focus.hole.diameter or self.hole_diameter) * (1 + focus.away / abs(depths))
-        variance = (shadow / 4) ** 2 + (self.intrinsic_fwhm / FWHM_PER_SIGMA) ** 2
+        shadow = self.aperture(focus) * (1 + focus.away / abs(depths))
+        variance = (shadow / 4) ** 2 + self.detector_sigma**2
         return variance, variance
 
     def describe(self) -> dict[str, Any]:

@@ -92,6 +92,10 @@ class DetectorRing(Geometry):
         return self.tubes.pairs.copy()
 
     @property
+    def lor_detectors(self) -> Array:
+        return self.tubes.pairs
+
+    @property
     def sinogram_shape(self) -> tuple[int, ...]:
         return _sinogram_shape(self.detectors, self.field_of_view / 2 / self.radius)
 

@@ -5,8 +5,8 @@ import scipy
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.grid import Grid
-from daskrecon.kernels.ring import angles_of_view
-from daskrecon.kernels.runs import Block
+from daskrecon.kernels.pet.ring import angles_of_view
+from daskrecon.kernels.projection.runs import Block
 from daskrecon.operators.blocks import ENTRY_BYTES, BlockSource, Partition, matrix_key
 from daskrecon.operators.entries import pack_block
 from daskrecon.operators.symmetry import SYMMETRIES, wedge_of

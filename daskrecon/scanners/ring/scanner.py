@@ -7,8 +7,8 @@ import numpy as np
 from daskrecon.arrays import Array, plain
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
-from daskrecon.operators.ramp_filter import Window, filtered_back
-from daskrecon.operators.sieve import Sieve
+from daskrecon.operators.gaussian import Blur
+from daskrecon.operators.ramp_filter import FilterName, filtered_back
 from daskrecon.phantoms.ellipsoids import Phantom
 from daskrecon.scanners.base import Scanner
 from daskrecon.scanners.parallel.geometry import ParallelBeam
@@ -24,12 +24,8 @@ class RingScanner(Scanner):
         return RingBlocks(self.geometry, self.geometry.grid)
 
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
-        operator = super().emission_operator(source, mu)
-        return (
-            Sieve(operator, self.geometry.positron_range)
-            if self.geometry.positron_range
-            else operator
-        )
+        blur = Blur(self.geometry, self.geometry.positron_range or 0)
+        return blur.before(super().emission_operator(source, mu))
 
     def path_gain(self, views: Array) -> Array:
         ring = self.geometry
@@ -39,7 +35,9 @@ class RingScanner(Scanner):
     def why_no_fbp(self, attenuated: bool) -> str | None:
         return None
 
-    def filtered_back(self, views: Array, sinogram: Array, window: Window, cutoff: float) -> Array:
+    def filtered_back(
+        self, views: Array, sinogram: Array, window: FilterName, cutoff: float
+    ) -> Array:
         """Tubes are taken as line integrals, and resampled to equal steps of half their pitch."""
         ring, tubes = self.geometry, self.geometry.tubes
         step = ring.sampling * (1 + ring.detectors % 2) / 2

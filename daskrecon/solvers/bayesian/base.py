@@ -10,15 +10,13 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.geometry.grid import Grid
-from daskrecon.kernels.relaxation import Evidence
-from daskrecon.kernels.relaxation import Field as Lattice
+from daskrecon.kernels.solving.relaxation import Evidence
+from daskrecon.kernels.solving.relaxation import Field as Lattice
 from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.emission import EmissionModel
-from daskrecon.models.facts import Kind
+from daskrecon.models.metadata import Kind
 from daskrecon.models.priors import PriorName
 from daskrecon.operators.gaussian import blur_in_plane
-from daskrecon.scanners.flight.geometry import TimeOfFlight
-from daskrecon.scanners.parallel.geometry import ParallelBeam
 from daskrecon.solvers.bayesian.chains import Gibbs, evidence_of
 from daskrecon.solvers.emission.em import MLEM, EMSolver
 from daskrecon.solvers.penalized import PenalizedMethod, pixel_precision
@@ -119,10 +117,7 @@ def hottest_spot(image: Array, geometry: Geometry) -> float:
     """EM spreads a small lesion out. This gathers what stands above each ring around a pixel."""
     hottest = float(image.max())
     # The wider ring takes in a small organ too, and a needlessly wide range slows the chains.
-    is_blurred = isinstance(geometry, TimeOfFlight) or (
-        isinstance(geometry, ParallelBeam) and geometry.psf is not None
-    )
-    for radius in _RINGS[: 1 + is_blurred]:
+    for radius in _RINGS[: 1 + geometry.has_blurred_strips]:
         ring = np.pad(np.zeros((2 * radius - 1,) * 2, bool), 1, constant_values=True)
         for cut in np.moveaxis(np.pad(image, [(radius, radius)] * 2 + [(0, 0)]), -1, 0):
             squares = np.lib.stride_tricks.sliding_window_view(cut, ring.shape)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskrecon.arrays import Array, divide, plain
-from daskrecon.kernels import relaxation
-from daskrecon.kernels.relaxation import CHAINS, Evidence, Field
+from daskrecon.kernels.solving import relaxation
+from daskrecon.kernels.solving.relaxation import CHAINS, Evidence, Field
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import Prior
 from daskrecon.operators.columns import Columns

@@ -11,7 +11,7 @@ from pydantic import Field as Limits
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import warn
 from daskrecon.geometry.subpixels import binned, spread
-from daskrecon.kernels.relaxation import CHAINS
+from daskrecon.kernels.solving.relaxation import CHAINS
 from daskrecon.models.emission import EmissionModel
 from daskrecon.solvers.balance import lost_share
 from daskrecon.solvers.base import Footprint, Solver, State

@@ -9,18 +9,17 @@ from pydantic import model_validator
 from daskrecon.arrays import Array, divide, lane_sums, plain
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.kernels.poisson import em_summary, em_update
+from daskrecon.kernels.solving.poisson import em_summary, em_update
 from daskrecon.models.base import Model
 from daskrecon.models.emission import EmissionModel
-from daskrecon.models.facts import Kind
-from daskrecon.operators.gaussian import blur_in_plane
-from daskrecon.operators.guided import Kernel, KernelOptions
+from daskrecon.models.metadata import Kind
 from daskrecon.scanners.registry import scanner_of
-from daskrecon.solvers.base import Footprint, Method, Solver, State
+from daskrecon.solvers.base import Footprint, Solver, State
+from daskrecon.solvers.emission.basis import BasisMethod
 from daskrecon.solvers.emission.merging import Merging
 from daskrecon.solvers.emission.shrinkage import Shrinkage, shrink
 from daskrecon.solvers.linear.fbp import filtered_back
-from daskrecon.solvers.problem import Field, LocalProblem, Problem
+from daskrecon.solvers.problem import Field, Problem
 from daskrecon.specs import Count, Positive
 
 # Relative to a slice's mean. It lets a pixel come back, and keeps it clear of slow subnormals.
@@ -29,12 +28,9 @@ FLOOR = 1e-12
 _LEAST_START = 1e-4
 # And FBP's to this, since its zeros are noise and not knowledge.
 _LEAST_OF_FBP = 0.02
-# Of the anatomy's deviation over the field: above its usual noise, and below that between tissues.
-_CONTRAST = 0.25
-_WIDEST_KERNEL = 8  # voxels; the work grows as its cube
 
 
-class EMMethod(Method):
+class EMMethod(BasisMethod):
     """The base of MLEM and OSEM.
 
     Parameters
@@ -43,14 +39,8 @@ class EMMethod(Method):
         Stop a slice once `gap`, the most that its log likelihood could still rise, is below this.
     initial : {"flat", "fbp"}
         The first image, unless `reconstruct` is given one.
-    sieve : float, optional
-        Build each slice from Gaussians of this FWHM in mm (Snyder and Miller, 1985).
-    kernel : float, optional
-        Kernel EM: build the image from Gaussians of this FWHM in mm, which stop at the edges of
-        the scan's `anatomy` (Wang and Qi, 2015).
-    kernel_contrast : float, optional
-        The deviation of a Gaussian in the anatomy's values, which weighs each neighbor too; by
-        default a share of their spread.
+    sieve, kernel, kernel_contrast
+        See `BasisMethod`.
     dimensions : {2, 3}, optional
         Whether the kernel reaches across slices, as it does by default.
     shrinkage : {"peng", "clevenson-zidek", "tsui-press"}, optional
@@ -59,49 +49,14 @@ class EMMethod(Method):
 
     tolerance: Positive | None = None
     initial: Literal["flat", "fbp"] = "flat"
-    sieve: Positive | None = None
     shrinkage: Shrinkage | None = None
-    kernel: Positive | None = None
-    kernel_contrast: Positive | None = None
     dimensions: Literal[2, 3] | None = None
 
     @model_validator(mode="after")
-    def _one_basis(self) -> Self:
-        if self.kernel and self.sieve:
-            raise ValueError("kernel and sieve each say what the image is built from; give one")
-        if not self.kernel and (self.kernel_contrast or self.dimensions):
-            raise ValueError(
-                f"{self.name} has no option dimensions or kernel_contrast without a kernel"
-            )
+    def _has_a_kernel(self) -> Self:
+        if self.dimensions and not self.kernel:
+            raise ValueError(f"{self.name} has no option dimensions without a kernel")
         return self
-
-    @property
-    def kernel_options(self) -> KernelOptions | None:
-        if not self.kernel:
-            return None
-        return KernelOptions(self.kernel, self.kernel_contrast or 1.0, self.couples_slices)
-
-    @property
-    def couples_slices(self) -> bool:
-        return bool(self.kernel) and self.dimensions != 2
-
-    @property
-    def needs_whole_volume(self) -> bool:
-        return self.couples_slices
-
-    @property
-    def needs_tuning(self) -> bool:
-        return bool(self.kernel) and self.kernel_contrast is None
-
-    def tuned(self, pilot: LocalProblem) -> Self:
-        anatomy = np.asarray(pilot.given("anatomy"))[pilot.geometry.grid.support]
-        if not (spread := float(anatomy.std(dtype=np.float64))):
-            raise InputError("the anatomy is flat where the counts are; pass --kernel-contrast")
-        return self.replace(kernel_contrast=float(f"{_CONTRAST * spread:.3g}"))
-
-    @property
-    def sieve_fwhm(self) -> float | None:
-        return self.sieve
 
     def solver(self, problem: Problem) -> Solver:
         return EMSolver(problem, self)
@@ -119,22 +74,10 @@ class EMMethod(Method):
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
-        if options := self.kernel_options:
-            _check_kernel(options, geometry, layers)
         if self.initial == "fbp" and (
             reason := scanner_of(geometry).why_no_fbp("mu_map" in layers)
         ):
             raise InputError(f"the first image cannot come from FBP: {reason}")
-
-
-def _check_kernel(options: KernelOptions, geometry: Geometry, layers: Collection[str]) -> None:
-    if "anatomy" not in layers:
-        raise InputError("kernel EM needs an anatomical image; pass --anatomy FILE")
-    if not 1 <= (radius := max(options.radii(geometry))) <= _WIDEST_KERNEL:
-        raise InputError(
-            f"the kernel should reach 1 to {_WIDEST_KERNEL} voxels, but one of FWHM "
-            f"{options.fwhm:g} reaches {radius}; give it in mm, about three voxels wide"
-        )
 
 
 class MLEM(EMMethod):
@@ -253,10 +196,7 @@ class EMSolver(Solver):
         image, problem = state["image"], self._problem
         if self._method.shrinkage:
             image = problem.each(_shrunk, image, self.sensitivity, self._method.shrinkage)
-        if options := self._method.kernel_options:
-            image = problem.each(_built, image, problem.geometry, options, problem.given("anatomy"))
-        if self._method.sieve:
-            image = problem.each(blur_in_plane, image, problem.geometry.grid, self._method.sieve)
+        image = self._method.built(problem, image)
         return {"image": image}
 
     def _with_bound(self, image: Field) -> State:
@@ -273,10 +213,6 @@ class EMSolver(Solver):
         if self._tolerance is not None:
             state["running"] = problem.each(np.greater, problem.pool(bound.gap), self._tolerance)
         return state
-
-
-def _built(image: Array, geometry: Geometry, options: KernelOptions, anatomy: Array) -> Array:
-    return Kernel(geometry, options, anatomy).image(image)
 
 
 def _flat(image: Array) -> Array:

@@ -1,20 +1,22 @@
 """Penalized likelihood for emission scans, by variance-reduced ordered subsets."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import InputError
 from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.lanes import lane_dots
-from daskrecon.kernels.steps import svrg_update
+from daskrecon.kernels.solving.steps import svrg_update
 from daskrecon.models.custom_prior import CustomPrior
 from daskrecon.models.emission import EmissionModel
 from daskrecon.models.priors import PriorName
 from daskrecon.operators.gaussian import blur_in_plane
 from daskrecon.solvers.balance import lost_share
 from daskrecon.solvers.base import Footprint, Solver, State
+from daskrecon.solvers.emission.basis import BasisMethod
 from daskrecon.solvers.emission.em import FLOOR, OSEM, EMSolver
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
@@ -53,7 +55,7 @@ _STILL = 1
 _SLOW = 3
 
 
-class SVRG(PenalizedMethod):
+class SVRG(BasisMethod, PenalizedMethod):
     """Converges to the maximum of the penalized likelihood, at the speed of ordered subsets.
 
     Each update follows one subset's gradient, corrected by the gradients that all subsets had at
@@ -75,6 +77,8 @@ class SVRG(PenalizedMethod):
         For the order of the subsets.
     prior, beta, resolution, delta, gamma, dimensions, diagonals, bowsher, subpixels
         See `PenalizedMethod`.
+    sieve, kernel, kernel_contrast
+        See `BasisMethod`. The prior then acts on the blobs' weights.
     """
 
     name: Literal["svrg"] = "svrg"
@@ -86,6 +90,14 @@ class SVRG(PenalizedMethod):
 
     smoothing: ClassVar[float] = 2.0
     extends: ClassVar[bool] = False
+
+    @model_validator(mode="after")
+    def _one_blur(self) -> Self:
+        if self.resolution and (self.sieve or self.kernel):
+            raise ValueError(
+                "a sieve or a kernel blurs beside the prior; give beta, not resolution"
+            )
+        return self
 
     def usual_subsets(self, views: int) -> int:
         return min(24, views // 4)
@@ -161,6 +173,9 @@ class _Solver(Solver):
             | (self._judged(state, image) if refresh else {"image": image})
             | {"passes": passes}
         )
+
+    def outputs(self, state: State) -> dict[str, Field]:
+        return {"image": self._method.built(self._problem, state["image"])}
 
     def _judged(self, state: State, image: Field) -> State:
         problem, reached = self._problem, image

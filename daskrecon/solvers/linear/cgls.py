@@ -11,7 +11,7 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.kernels.lanes import lane_dots
 from daskrecon.models.base import Model
 from daskrecon.models.emission import NetData
-from daskrecon.models.facts import Kind
+from daskrecon.models.metadata import Kind
 from daskrecon.solvers.base import Footprint, Method, Solver, State
 from daskrecon.solvers.problem import Field, Problem
 from daskrecon.specs import Count

@@ -8,13 +8,12 @@ from pydantic import Field as Limits
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.rotating import Rotating
 from daskrecon.models.base import Model
-from daskrecon.models.facts import Kind
+from daskrecon.models.metadata import Kind
 from daskrecon.operators import ramp_filter
 from daskrecon.operators.base import Operator
 from daskrecon.operators.fourier import FourierOperator
-from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.ramp_filter import FilterName
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Footprint, Method, Solver, State
 from daskrecon.solvers.linear.gaps import live_views, missing_degrees, reweighted
@@ -45,7 +44,7 @@ class FBP(Method):
     """
 
     name: Literal["fbp"] = "fbp"
-    filter: Window = "ramp"
+    filter: FilterName = "ramp"
     cutoff: Annotated[float, Limits(gt=0, le=1)] = 1.0
     fourier: bool | None = None
 
@@ -60,10 +59,7 @@ class FBP(Method):
         return Footprint(images=2, sinograms=3)
 
     def suited(self, geometry: Geometry, has_fourier: bool) -> Self:
-        if (
-            isinstance(geometry, Rotating)
-            and (missing := missing_degrees(geometry)) > _MOST_MISSING
-        ):
+        if geometry.rotation and (missing := missing_degrees(geometry.rotation)) > _MOST_MISSING:
             warn(
                 f"fbp needs {missing:.0f}° more of angles than this scan has, so its values are "
                 "too low and its shapes distorted; an iterative --method does better"
@@ -76,18 +72,20 @@ class FBP(Method):
             raise InputError(reason)
 
 
-def filtered_back(model: Model, window: Window, cutoff: float) -> Array:
+def filtered_back(model: Model, window: FilterName, cutoff: float) -> Array:
     return _filtered_back(model.operator, model.linear().corrected(), window, cutoff)
 
 
-def _with_gaps(model: Model, live: Array, window: Window, cutoff: float) -> Array:
+def _with_gaps(model: Model, live: Array, window: FilterName, cutoff: float) -> Array:
     operator = model.operator
-    assert isinstance(operator.geometry, Rotating)
-    sinogram = reweighted(model.linear().corrected(), operator.geometry, operator.views, live)
+    assert operator.geometry.rotation
+    sinogram = reweighted(
+        model.linear().corrected(), operator.geometry.rotation, operator.views, live
+    )
     return _filtered_back(operator, sinogram, window, cutoff)
 
 
-def _filtered_back(operator: Operator, sinogram: Array, window: Window, cutoff: float) -> Array:
+def _filtered_back(operator: Operator, sinogram: Array, window: FilterName, cutoff: float) -> Array:
     if isinstance(operator, FourierOperator):
         strips = operator.geometry, operator.views, sinogram, window, cutoff
         return ramp_filter.filtered_back(*strips, FourierOperator)
@@ -100,7 +98,7 @@ class _Solver(Solver):
 
     def start(self) -> State:
         problem, options = self._problem, (self._method.filter, self._method.cutoff)
-        if not isinstance(problem.geometry, Rotating) or len(problem.geometry.sinogram_shape) > 2:
+        if not problem.geometry.rotation or len(problem.geometry.sinogram_shape) > 2:
             return {"image": problem.over_all_views(filtered_back, *options)}
         return {
             "image": problem.over_all_views(

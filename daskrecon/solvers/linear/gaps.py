@@ -7,17 +7,13 @@ from daskrecon.geometry.rotating import Rotating
 from daskrecon.models.base import Model
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.operators.ramp_filter import shares_of_turn
-from daskrecon.scanners.converging.fbp import line_shares
-from daskrecon.scanners.converging.geometry import Converging
+from daskrecon.scanners.registry import scanner_of
 
 
 def missing_degrees(geometry: Rotating) -> float:
     """Of the half turn, plus any fan, that measures every line."""
-    angles = np.array(geometry.angles)
-    if isinstance(geometry, Converging):
-        needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
-        return float(needed - np.degrees(shares_of_turn(angles, 360).sum()))
-    return float(180 - np.degrees(shares_of_turn(angles, 180).sum()))
+    covered = shares_of_turn(np.array(geometry.angles), 360 if geometry.fan_width else 180)
+    return float(180 + geometry.fan_width - np.degrees(covered.sum()))
 
 
 def live_views(model: Model) -> Array:
@@ -39,13 +35,7 @@ def reweighted(sinogram: Array, geometry: Rotating, views: Array, live: Array) -
 
 def _factors(geometry: Rotating, is_live: Array) -> Array:
     """(view, bin or 1)."""
-    angles = np.array(geometry.angles)
-
-    def shares(kept: Array) -> Array:
-        if isinstance(geometry, Converging):
-            return line_shares(geometry.model_copy(update={"angles": tuple(kept)}))
-        return shares_of_turn(kept, 180)[:, None]
-
+    angles, shares = np.array(geometry.angles), scanner_of(geometry).line_shares
     factors = np.ones_like(whole := shares(angles))
     if is_live.sum() > 1:
         factors[is_live] = divide(shares(angles[is_live]), whole[is_live])

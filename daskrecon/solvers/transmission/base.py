@@ -5,12 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from daskrecon.arrays import Array, lane_sums, plain
-from daskrecon.geometry.rotating import Rotating
 from daskrecon.models.custom_prior import CustomPrior
-from daskrecon.models.facts import Kind
+from daskrecon.models.metadata import Kind
 from daskrecon.models.priors import PriorName
 from daskrecon.models.transmission import TransmissionModel
-from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.ramp_filter import FilterName
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers.base import Solver, State
 from daskrecon.solvers.linear.fbp import filtered_back
@@ -72,7 +71,7 @@ def _flat(pilot: LocalProblem) -> Array:
 
 
 def first_image(
-    problem: Problem, penalty: Penalty, gains: Field | None = None, window: Window = "hann"
+    problem: Problem, penalty: Penalty, gains: Field | None = None, window: FilterName = "hann"
 ) -> Field:
     image = problem.given("start")
     if image is None and has_fbp(problem):
@@ -89,7 +88,7 @@ class GainsSolver(Solver):
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._rings = rings
 
-    def first_state(self, window: Window) -> State:
+    def first_state(self, window: FilterName) -> State:
         gains = first_gains(self._problem) if self._rings else None
         image = first_image(self._problem, self._penalty, gains, window)
         return {"image": image} | ({"gains": gains} if self._rings else {})
@@ -103,8 +102,8 @@ class GainsSolver(Solver):
 
     def progress(self, state: State, image: Field, left: Field) -> State:
         """A missing wedge hides broad shapes, which the prior holds less than `left` assumes."""
-        geometry, tolerance = self._problem.geometry, self._method.tolerance
-        turn = np.sort(np.mod(geometry.angles, 180)) if isinstance(geometry, Rotating) else None
+        rotation, tolerance = self._problem.geometry.rotation, self._method.tolerance
+        turn = np.sort(np.mod(rotation.angles, 180)) if rotation else None
         has_wedge = turn is not None and np.diff(turn, append=turn[0] + 180).max() > _WEDGE
         doubted = bool(has_wedge or self._method.custom)  # whose curvature is not followed
         return progress(self._problem, state, image, tolerance, left=left, doubted=doubted)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from daskrecon.arrays import Array, divide, lane_sums, plain
-from daskrecon.kernels.steps import filtered_update, free_slopes
+from daskrecon.kernels.solving.steps import filtered_update, free_slopes
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import State
 from daskrecon.solvers.problem import Field, Problem

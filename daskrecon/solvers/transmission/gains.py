@@ -12,7 +12,7 @@ import scipy
 
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.models.transmission import GainedGradient, TransmissionModel
-from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.ramp_filter import FilterName
 from daskrecon.solvers.linear.fbp import filtered_back
 from daskrecon.solvers.problem import Field, Problem
 
@@ -35,7 +35,7 @@ def next_gains(gains: Array, found: GainedGradient, running: Array) -> Array:
     return plain(np.where(running if len(running) == new.shape[-1] else running.any(), new, gains))
 
 
-def filtered_back_with(model: TransmissionModel, gains: Array | None, window: Window) -> Array:
+def filtered_back_with(model: TransmissionModel, gains: Array | None, window: FilterName) -> Array:
     return filtered_back(model.with_gains(gains), window, 1.0)
 
 

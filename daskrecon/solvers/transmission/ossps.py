@@ -8,9 +8,8 @@ import numpy as np
 from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.rotating import Rotating
-from daskrecon.kernels.steps import momentum_update
-from daskrecon.models.facts import Kind
+from daskrecon.kernels.solving.steps import momentum_update
+from daskrecon.models.metadata import Kind
 from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.problem import Field, Problem
@@ -96,7 +95,7 @@ class OSSPS(TransmissionMethod):
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)
-        if self.rings and (geometry.sources > 1 or not isinstance(geometry, Rotating)):
+        if self.rings and (geometry.sources > 1 or not geometry.rotation):
             raise InputError(
                 "rings come from the bins of one beam that turns about the object, and this scan "
                 f"is of a {geometry.name} geometry; leave out --rings"

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from daskrecon.arrays import Array, pad_lanes, plain, round_up
-from daskrecon.kernels.surrogates import ascend
+from daskrecon.kernels.solving.surrogates import ascend
 from daskrecon.kernels.vectors import width_of
 from daskrecon.models.priors import Prior
 from daskrecon.models.transmission import TransmissionModel

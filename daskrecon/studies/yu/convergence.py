@@ -41,7 +41,7 @@ def climb(scan: dr.Scan, method: TransmissionMethod) -> Climb:
     scan = scan if method.overlap else without_overlap(scan)
     recipe = Recipe(method, HeldBlocks(scanner_of(scan.geometry).blocks()), coupled=False)
     layers = load_lanes(scan)
-    problem, model = recipe.problem(scan, layers), recipe.assembly(scan).model(layers)
+    problem, model = recipe.problem(scan, layers), recipe.assembly(scan, {}).model(layers)
     assert isinstance(model, TransmissionModel)
     solver, penalty = method.solver(problem), Penalty(problem, method)
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import lsqr
 from skimage.transform import iradon
 
 import daskrecon as dr
-from daskrecon.operators.ramp_filter import Window
+from daskrecon.operators.ramp_filter import FilterName
 from tests.twins import assert_close, rms, small_scan, strip_matrix, turn
 
 DISC = dr.Phantom(
@@ -38,7 +38,7 @@ def test_an_offset_detector_on_a_full_turn():
     assert _inside_error(geometry, dr.FBP()) < 0.01
 
 
-@pytest.mark.parametrize("window", get_args(Window))
+@pytest.mark.parametrize("window", get_args(FilterName))
 def test_every_window_keeps_the_value_and_cuts_noise(window):
     geometry = dr.ParallelBeam(angles=turn(90, 0, 180), bins=64, bin_size=2)
     assert _inside_error(geometry, dr.FBP(filter=window)) < 0.005

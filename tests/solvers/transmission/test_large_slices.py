@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 import daskrecon as dr
-from daskrecon.lazy.windows import LazySource
+from daskrecon.lazy.regions import LazySource
 from daskrecon.solvers.transmission import filtered
 from daskrecon.stores import regrouping
 from tests.operators.test_fourier import LARGE, apart

@@ -1,0 +1,1 @@
+"""Bare arrays, which say nothing of their scanner."""

@@ -1,0 +1,1 @@
+"""List-mode formats. Siemens' is in `interfile`, with its header."""

@@ -1,0 +1,1 @@
+"""The loops of PET's projectors, list mode and corrections."""

@@ -1,0 +1,1 @@
+"""The loops of the parallel and converging projectors, and of sparse matrices."""

@@ -1,0 +1,1 @@
+"""The loops of likelihoods, priors and image updates."""

@@ -72,3 +72,13 @@ def test_frames_and_rows_that_are_not_slices(folder):
             dr.reconstruct(each, make.newer_method(name), check=False) for each in (scan, made)
         )
         assert_close(*(each.image for each in again))
+
+
+@pytest.mark.parametrize("folder", range(3, FORMAT_VERSION + 1), indirect=True)
+def test_corrections_by_name_and_beds_with_frames(folder):
+    held = json.loads((folder / "numbers.json").read_text())
+    for name in "list", "whole-body":
+        for part, values in make.corrected_numbers(dr.open_scan(folder / f"{name}.zarr")).items():
+            assert_close(values, np.array(held[name][part]))
+    study = dr.open_result(folder / "frames-study.zarr")
+    assert {k: v.tolist() for k, v in make.numbers(study).items()} == held["frames-study"]

@@ -40,6 +40,31 @@ def newer_scans():
     }
 
 
+def corrected_scans():
+    """What version 3 brought: corrections by name, and beds that have frames."""
+    cylinder, steps = dr.DetectorCylinder(**CYLINDER), np.arange(400)
+    events = {
+        "first": steps % 16,
+        "second": (steps + 3 + steps // 16 % 3) % 8 + steps // 64 % 2 * 8,
+    }
+    events |= {"tof": steps % 7 * 50.0 - 150}
+    options = {"events": True, "geometry": cylinder, "frame_durations": [4, 6], "half_life": 30}
+    options |= {"norm": 1 + np.resize(COUNTS, (4, 4, 5)) / 10, "coincidence_window": 1}
+    beds = [
+        dr.open_scan(events | {"time": start + steps / 40}, singles=singles, **options)
+        for start, singles in ((0, np.full(16, 4e3)), (15, np.full(16, 3e3)))
+    ]
+    maps = np.resize(IMAGE, (2, 5, 3, 3)) / 30
+    whole = dr.open_scan(beds, bed_positions=[0, -6], mu_map=maps, calibration=2)
+    return {"list": beds[0], "whole-body": whole}
+
+
+def corrected_numbers(scan):
+    arrays = {name: scan.correction(name).counts for name in ("normalization", "randoms")}
+    arrays["image"] = dr.reconstruct(scan, dr.MLEM(iterations=2), check=False).image
+    return {name: np.asarray(each) for name, each in (arrays | {"times": scan.frame_times}).items()}
+
+
 def newer_method(name):
     own = dr.CustomPrior(cost=lambda x: (x**2).sum() / 2, gradient=lambda x: x, name="small")
     short = {"iterations": 2, "tolerance": 0, "beta": 1}
@@ -84,6 +109,12 @@ def make(folder):
         each.save(folder / f"{name}.zarr")
         result = dr.reconstruct(each, newer_method(name), out=folder / f"{name}-result.zarr")
         held[name] = newer_numbers(result)
+    for name, each in corrected_scans().items():
+        each.save(folder / f"{name}.zarr")
+        held[name] = {k: v.tolist() for k, v in corrected_numbers(each).items()}
+    dynamic = newer_scans()["frames"].with_layers(rois=ROIS, truth=IMAGE)
+    study = dr.replicate(dynamic, dr.MLEM(), replicates=4, out=folder / "frames-study.zarr")
+    held["frames-study"] = {k: v.tolist() for k, v in numbers(study).items()}
     (folder / "numbers.json").write_text(json.dumps(held) + "\n")
 
 

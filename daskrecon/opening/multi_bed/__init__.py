@@ -70,7 +70,20 @@ def open_joint(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -
     pieces, reading = _pieces(sources, options, open_one)
     check_together(pieces)
     # In an order that does not depend on that of the inputs, so that no bit does.
-    pieces, top = placed(pieces, options)
+    scan = _as_one(*placed(pieces, options), options, reading)
+    whole = ScanOptions(**options.given(*_OF_THE_WHOLE, "norm", "efficiency"))
+    if options.scatter == "sss" or pieces[0].scan.facts.scatter:
+        whole = whole.replace(scatter="sss")
+    check_needs(Opened(scan, reading, whole, scan))
+    scan = _with_yields(scan, options, reading)
+    scan = finished(selected(scan, whole), scan, reading, whole)
+    for conflict in reading.conflicts:
+        warn(conflict.what)
+    return scan.changed(notes=tuple(reading.assumed))
+
+
+def _as_one(pieces: list[JoinedInput], top: float, options: ScanOptions, reading: Reading) -> Scan:
+    """`top` is the z of the volume's slice 0."""
     delays, first = delays_of(pieces), pieces[0].scan
     own, clock, calibration = on_one_clock(pieces, delays, options, reading.assumed)
     passes = in_passes(pieces, delays and [*map(start_of, pieces, delays)])
@@ -107,16 +120,7 @@ def open_joint(sources: Sequence[Any], options: ScanOptions, open_one: Opener) -
         **stitched | given,
     )
     reading.scan["mu_units"] = "hu" if is_converted or units == "hu" else None
-    whole = ScanOptions(**options.given(*_OF_THE_WHOLE, "norm", "efficiency"))
-    whole = (
-        whole.replace(scatter="sss") if options.scatter == "sss" or first.facts.scatter else whole
-    )
-    check_needs(Opened(scan, reading, whole, scan))
-    scan = selected(_with_yields(scan, options, reading), whole)
-    scan = finished(scan, scan, reading, whole)
-    for conflict in reading.conflicts:
-        warn(conflict.what)
-    return scan.changed(notes=tuple(reading.assumed), identity=first.identity)
+    return scan.changed(identity=first.identity)
 
 
 def _pieces(

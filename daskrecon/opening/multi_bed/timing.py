@@ -18,27 +18,30 @@ _MOST_OVERLAP = 0.05
 
 def delays_of(pieces: Sequence[JoinedInput]) -> list[float] | None:
     """The second of the common clock at which each one's own began. None if it cannot be told."""
-    zeros, spans = [each.scan.clock.zero for each in pieces], [_span(each.scan) for each in pieces]
-    known = [zero for zero in zeros if zero]
-    is_dated = all(zero.year > NO_DATE.year for zero in known)
-    # Without dates, they began within a day.
-    tried = ([z - first if is_dated else (z - first) % _DAY for z in known] for first in known)
+    spans = [_span(each.scan) for each in pieces]
+    delays = _since_first([zero for each in pieces if (zero := each.scan.clock.zero)])
+    if any(span.start is None for span in spans) or 0 < len(delays) < len(pieces):
+        return None
+    if delays:
+        return delays
+    for (one, a), (other, b) in itertools.combinations(zip(pieces, spans, strict=True), 2):
+        shared = min(a.stop, b.stop) - max(a.start or 0, b.start or 0)
+        shorter = min(a.duration or 0, b.duration or 0)
+        if one.source != other.source and shared > _MOST_OVERLAP * shorter:
+            return None
+    return [0.0] * len(pieces)
+
+
+def _since_first(zeros: Sequence[datetime.datetime]) -> list[float]:
+    """Without dates, they began within a day."""
+    is_dated = all(zero.year > NO_DATE.year for zero in zeros)
+    tried = ([z - first if is_dated else (z - first) % _DAY for z in zeros] for first in zeros)
     delays = min((each for each in tried if not min(each)), key=max, default=[])
     if delays and max(delays) > _ONE_VISIT:
         raise InputError(
             f"the scans do not belong together: they began {max(delays)} apart{SEPARATE}"
         )
-    if any(span.start is None for span in spans) or 0 < len(known) < len(zeros):
-        return None
-    if known:
-        return [each.total_seconds() for each in delays]
-    for (one, a), (other, b) in itertools.combinations(zip(pieces, spans, strict=True), 2):
-        shared = min(a.stop, b.stop) - max(a.start or 0, b.start or 0)
-        if one.source != other.source and shared > _MOST_OVERLAP * min(
-            a.duration or 0, b.duration or 0
-        ):
-            return None
-    return [0.0] * len(pieces)
+    return [each.total_seconds() for each in delays]
 
 
 def _span(scan: Scan) -> Interval:
@@ -59,33 +62,37 @@ def on_one_clock(
     scans, shifts = [each.scan for each in pieces], delays or [0.0] * len(pieces)
     starts = [*map(start_of, pieces, shifts)]
     earliest = starts.index(min(starts)) if delays else 0
-    first, is_one = scans[earliest], len({each.source for each in pieces}) == 1
+    first = scans[earliest]
     reference = first.clock.reference + shifts[earliest]
     life = _half_life(pieces, delays and starts, options, notes)
-    calibrations = [each.facts.calibration for each in scans]
-    units = [each.clock.seconds for each in scans]
-    # Beds with calibrations of their own have their counting times in those.
-    by_seconds = len(set(calibrations)) == 1 and all(units)
-    if len(set(calibrations)) == 1 and not all(units):
-        if any(units):
-            warn("not every bed says how long its views are, so all are taken to be equal")
-        elif not is_one:
-            notes.append("no bed says how long its views are, so all are taken to be equal")
-    if by_seconds and len({round(each or 0, 1) for each in units}) > 1 and not delays:
-        notes.append(
-            "the beds do not say which is the earliest, so the units and any calibration are "
-            f"those of the one nearest the head, {pieces[0].name}, which counted for {units[0]:g} "
-            "s"
-        )
+    by_seconds = _scales_by_seconds(pieces, bool(delays), notes)
     moved = []
-    for scan, shift, own in zip(scans, shifts, calibrations, strict=True):
+    for scan, shift in zip(scans, shifts, strict=True):
         shift = shift if delays else reference - scan.clock.reference
-        scale = (first.facts.calibration or 1) / (own or 1)
+        scale = (first.facts.calibration or 1) / (scan.facts.calibration or 1)
         moved.append([_moved(m, scan.clock, shift, scale, by_seconds) for m in scan.measurements])
     unit = first.clock.seconds if by_seconds else None
     zero = min((each.clock.zero for each in scans if each.clock.zero), default=None)
     clock = Clock(zero=zero, reference=reference, seconds=unit, half_life=life)
     return moved, clock, options.calibration or first.facts.calibration
+
+
+def _scales_by_seconds(pieces: Sequence[JoinedInput], is_timed: bool, notes: list[str]) -> bool:
+    """Beds with calibrations of their own have their counting times in those."""
+    units = [each.scan.clock.seconds or 0 for each in pieces]
+    if len({each.scan.facts.calibration for each in pieces}) > 1:
+        return False
+    if not all(units):
+        if any(units):
+            warn("not every bed says how long its views are, so all are taken to be equal")
+        elif len({each.source for each in pieces}) > 1:
+            notes.append("no bed says how long its views are, so all are taken to be equal")
+    elif len({round(each, 1) for each in units}) > 1 and not is_timed:
+        notes.append(
+            "the beds do not say which is the earliest, so the units and any calibration are those "
+            f"of the one nearest the head, {pieces[0].name}, which counted for {units[0]:g} s"
+        )
+    return all(units)
 
 
 def _moved(

@@ -66,7 +66,7 @@ def projector(folder):
     scan = dr.open_scan(
         events, events=True, geometry=DMI, sort_into=folder, efficiency=1, background=BACKGROUND
     )
-    assembly = Assembly(DMI, scan.facts, scanner_of(DMI).blocks())
+    assembly = Assembly(DMI, scan.kind, 1.0, scanner_of(DMI).blocks())
     models = list(EventModels(assembly, scan, {}, range(len(scan.counts))))
     image = volume_to_lanes(BODY.volume(DMI, DMI.extent.slices, fine=1) / 300)
     some, (depth, height, width) = slice(EVENTS // 20), DMI.voxel_size

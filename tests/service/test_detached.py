@@ -27,6 +27,7 @@ from tests.jobs.test_joined import bed
 from tests.jobs.test_lists import events, listed
 from tests.plans.test_recovery import has_checkpoint, wait_for
 from tests.service.processes import ANY_PORTS, COMMAND, listening, served
+from tests.stores.make import corrected_scans
 from tests.twins import assert_close, small_scan
 
 pytestmark = pytest.mark.slow
@@ -175,6 +176,12 @@ def test_gates_and_beds_are_staged(on, tmp_path):
     for name, scan in ("gates", gates), ("beds", beds):
         job = dr.submit(scan, out=tmp_path / f"{name}.zarr", client=on)
         assert_close(job.result().image, dr.reconstruct(scan).image)
+
+
+def test_beds_of_lists_with_frames_are_staged(on, tmp_path):
+    scan, method = corrected_scans()["whole-body"], dr.MLEM(iterations=2)
+    job = dr.submit(scan, method, out=tmp_path / "out.zarr", client=on, check=False)
+    assert_close(job.result().image, dr.reconstruct(scan, method, check=False).image)
 
 
 def test_a_bad_submission_is_refused_before_anything_is_left_behind(on, tmp_path, monkeypatch):

@@ -37,7 +37,7 @@ def check_repeats(earlier: Scan, reading: Reading, options: ScanOptions) -> None
         elif again and not options.given(role):
             raise InputError(
                 f"this scan has its {name} already, in its {role}; leave out "
-                f"--{next(iter(again))}, or open its file again for another"
+                f"--{next(iter(again)).replace('_', '-')}, or open its file again for another"
             )
 
 

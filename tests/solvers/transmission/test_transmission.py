@@ -188,9 +188,9 @@ def test_a_resolution_in_millimeters_picks_beta(preset, method, with_truth, with
     clean, noisy = small_scan(noise=False, **options), small_scan(**options)
     # Through the matrix: pixels this coarse would add a blur of their own to the formula's data.
     model, truth = model_of(clean)
-    clean.layers["counts"] = np.moveaxis(model.mean(truth), -1, 1)
+    clean = clean.holding(clean.layers | {"counts": np.moveaxis(model.mean(truth), -1, 1)})
     if not with_truth:
-        del noisy.layers["truth"]
+        noisy = noisy.holding({n: each for n, each in noisy.layers.items() if n != "truth"})
     chosen = dr.reconstruct(noisy, method(prior="quadratic", resolution=40)).method
     image = dr.reconstruct(clean, chosen).image
     assert dr.measure_resolution(image, clean.truth, clean.geometry) == pytest.approx(

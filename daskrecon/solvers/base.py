@@ -188,12 +188,12 @@ class Method(Spec):
     @property
     def sieve_fwhm(self) -> float | None:
         """Of the Gaussians that the image is built from, if it is."""
-        return None
+        return self.options.get("sieve")
 
     @property
     def models_overlap(self) -> bool:
         """False if it takes beams that overlap for parallel strips."""
-        return True
+        return bool(self.options.get("overlap", True))
 
     @property
     def couples_slices(self) -> bool:

@@ -258,9 +258,8 @@ def rounded(value: float) -> float:
 def _information(pilot: LocalProblem, image: Array, typical: float) -> float:
     """The Fisher information of a pixel in the object, as the mean over a few."""
     candidates = np.flatnonzero(image >= typical / 2)
-    probes = np.unique(
-        candidates[((np.arange(_PROBES) + 0.5) / _PROBES * len(candidates)).astype(int)]
-    )
+    places = (np.arange(_PROBES) + 0.5) / _PROBES * len(candidates)
+    probes = np.unique(candidates[places.astype(int)])
     # With mixed signs, what the probes share along a ray cancels on average.
     impulses = np.zeros_like(image)
     impulses.flat[probes] = np.random.default_rng(0).choice([-1, 1], len(probes))

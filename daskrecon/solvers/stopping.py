@@ -50,12 +50,7 @@ def progress(
     found = problem.each(
         _judged, lengths, state["path"], state["running"], tolerance, damping, doubted
     )
-    return {
-        "change": found.change,
-        "distance": found.distance,
-        "path": found.path,
-        "running": found.running,
-    }
+    return {name: getattr(found, name) for name in _Progress._fields}
 
 
 class _Progress(NamedTuple):

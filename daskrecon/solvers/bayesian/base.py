@@ -9,7 +9,6 @@ from pydantic import Field as Limits
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
-from daskrecon.geometry.grid import Grid
 from daskrecon.kernels.solving.relaxation import Evidence
 from daskrecon.kernels.solving.relaxation import Field as Lattice
 from daskrecon.models.custom_prior import CustomPrior
@@ -110,7 +109,8 @@ def first_image(problem: Problem) -> Field:
     state = solver.start()
     for iteration in range(_EM_ITERATIONS):
         state = solver.step(state, iteration)
-    return problem.each(_smoothed, state["image"], problem.geometry.grid)
+    grid = problem.geometry.grid
+    return problem.each(blur_in_plane, state["image"], grid, 1.5 * min(grid.spacing))
 
 
 def hottest_spot(image: Array, geometry: Geometry) -> float:
@@ -131,10 +131,6 @@ def hottest_spot(image: Array, geometry: Geometry) -> float:
             is_peaked = above.sum(axis=1) < _PLATEAU * (~ring).sum() * above.max(axis=1, initial=0)
             hottest = float(np.max((bases + above.sum(axis=1))[is_peaked], initial=hottest))
     return hottest
-
-
-def _smoothed(image: Array, grid: Grid) -> Array:
-    return blur_in_plane(image, grid, 1.5 * min(grid.spacing))
 
 
 class Posterior(NamedTuple):

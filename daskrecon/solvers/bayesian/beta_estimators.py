@@ -67,9 +67,8 @@ def draw_from_prior(
     gibbs, unit = method.gibbs(geometry), method.replace(beta=1.0).gibbs(geometry)
     bonds = gibbs.prior.bonds(inside[..., None])[..., 0]
     lattice, counted = gibbs.field(bonds, inside), unit.field(bonds, inside)
-    chains = Chains(
-        gibbs, lattice, no_evidence(lattice), inside[..., None] * gibbs.maximum / 2, key
-    )
+    flat = inside[..., None] * gibbs.maximum / 2
+    chains = Chains(gibbs, lattice, no_evidence(lattice), flat, key)
     images, energies = [], []
     for number in range(_SETTLING + rounds * _APART):
         chains.sweep(number)
@@ -97,9 +96,8 @@ class Curve(NamedTuple):
             )
         # A flat stretch stands for its middle.
         betas = np.add.reduceat(self.betas, first) / np.diff(first, append=len(falling))
-        return float(
-            scipy.interpolate.PchipInterpolator(knots, betas)(np.clip(-value, knots[0], knots[-1]))
-        )
+        inverse = scipy.interpolate.PchipInterpolator(knots, betas)
+        return float(inverse(np.clip(-value, knots[0], knots[-1])))
 
 
 def by_em(pilot: LocalProblem, method: GibbsMethod, curve: Curve, beta: float) -> list[float]:
@@ -107,9 +105,8 @@ def by_em(pilot: LocalProblem, method: GibbsMethod, curve: Curve, beta: float) -
     unit = method.replace(beta=1.0)
     penalty, gibbs = Penalty(pilot, unit), unit.gibbs(pilot.geometry)
     lattice, evidence, key = posteriors(pilot, unit, penalty)[0]
-    chains = Chains(
-        gibbs, lattice, evidence, gibbs.allowed(first_image(pilot) * penalty.inside), key
-    )
+    first = gibbs.allowed(first_image(pilot) * penalty.inside)
+    chains = Chains(gibbs, lattice, evidence, first, key)
     path = [beta]
     for step in range(_MOST_STEPS):
         chains.field = lattice._replace(weights=plain(lattice.weights * path[-1]))
@@ -120,10 +117,8 @@ def by_em(pilot: LocalProblem, method: GibbsMethod, curve: Curve, beta: float) -
             if sweep >= _SWEEPS_A_STEP // 2:
                 energies.append(chains.prior_energy(lattice))
         path.append(curve.root(float(np.mean(energies))))
-        recent, before = (
-            np.mean(path[-_WINDOW:]),
-            np.mean(path[-2 * _WINDOW : -_WINDOW] or [np.inf]),
-        )
+        recent = np.mean(path[-_WINDOW:])
+        before = np.mean(path[-2 * _WINDOW : -_WINDOW] or [np.inf])
         if step >= 2 * _WINDOW and abs(recent - before) <= _SETTLED * recent:
             break
     return [*path, float(recent)]
@@ -162,6 +157,5 @@ class Roughness:
     def observed(self) -> float:
         """Equation 6.4, with both terms for the Poisson variance inside the sum."""
         noise = divide(self._model.counts, self._sums**2)
-        return self._squares(self._model.net_counts()) - float(
-            (noise[:, 1:] + noise[:, :-1])[self._pairs].sum()
-        )
+        of_noise = float((noise[:, 1:] + noise[:, :-1])[self._pairs].sum())
+        return self._squares(self._model.net_counts()) - of_noise

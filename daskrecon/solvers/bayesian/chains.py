@@ -50,26 +50,18 @@ class Gibbs:
 
 def no_evidence(field: Field) -> Evidence:
     nothing, sites = np.zeros(0, np.float32), len(field.pixels)
-    return Evidence(
-        np.zeros(sites + 1, np.int64),
-        np.zeros(0, np.int32),
-        nothing,
-        nothing,
-        nothing,
-        np.zeros(sites, np.float32),
-    )
+    starts, rows = np.zeros(sites + 1, np.int64), np.zeros(0, np.int32)
+    return Evidence(starts, rows, nothing, nothing, nothing, np.zeros(sites, np.float32))
 
 
 def evidence_of(model: EmissionModel, fields: list[Field]) -> list[Evidence]:
     """One for each lane of the model."""
     columns, shape = model.operator.columns(), model.counts.shape
     efficiency = np.float32(1) if model.efficiency is None else model.efficiency
-    offsets = np.broadcast_to(
-        divide(np.float32(0) if model.background is None else model.background, efficiency), shape
-    )
-    sensitivity = np.broadcast_to(
-        model.sensitivity(), (*model.operator.geometry.grid.shape, shape[-1])
-    )
+    background = np.float32(0) if model.background is None else model.background
+    offsets = np.broadcast_to(divide(background, efficiency), shape)
+    image_shape = *model.operator.geometry.grid.shape, shape[-1]
+    sensitivity = np.broadcast_to(model.sensitivity(), image_shape)
     found = []
     for lane, field in enumerate(fields):
         counts = plain(model.counts[..., lane]).ravel()
@@ -106,16 +98,9 @@ class Chains:
         relaxation.project(self.field, self._evidence, self._values, self._means)
 
     def sweep(self, number: int, temperature: float = 1.0) -> None:
+        posterior = self._potential, self.field, self._evidence
         state = self._values, self._means
-        relaxation.sweep(
-            self._potential,
-            self.field,
-            self._evidence,
-            self._keys,
-            number,
-            np.float32(temperature),
-            *state,
-        )
+        relaxation.sweep(*posterior, self._keys, number, np.float32(temperature), *state)
 
     def prior_energy(self, field: Field | None = None) -> Array:
         """For each chain; by the weights of another `field`, if one is given."""

@@ -79,23 +79,29 @@ class MAP(GibbsMethod):
         return Footprint(images=12 if self.descends else 40, sinograms=10, sensitivities=1)
 
 
-class _Relaxation(Solver):
+class _Solver(Solver):
     def __init__(self, problem: Problem, method: MAP) -> None:
         self.recorded = ("energy", *RECORDED, "lost")
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
         self._gibbs = method.gibbs(problem.geometry)
         self._sensitivity = problem.over_all_views(EmissionModel.sensitivity)
+
+    def _first_image(self) -> Field:
+        problem = self._problem
+        return problem.each(_allowed, self._gibbs, first_image(problem), self._penalty.inside)
+
+
+class _Relaxation(_Solver):
+    def __init__(self, problem: Problem, method: MAP) -> None:
+        super().__init__(problem, method)
         self._posteriors = posteriors(problem, method, self._penalty)
-        self._cooling = (
-            int(method.iterations * (1 - _QUENCH)) if method.optimizer == "anneal" else 0
-        )
+        anneals = method.optimizer == "anneal"
+        self._cooling = int(method.iterations * (1 - _QUENCH)) if anneals else 0
 
     def start(self) -> State:
-        problem = self._problem
-        image = problem.each(_allowed, self._gibbs, first_image(problem), self._penalty.inside)
-        return {"image": image, "chains": problem.each(np.expand_dims, image, 2)} | all_running(
-            problem
-        )
+        image = self._first_image()
+        chains = self._problem.each(np.expand_dims, image, 2)
+        return {"image": image, "chains": chains} | all_running(self._problem)
 
     def step(self, state: State, iteration: int) -> State:
         problem, hot = self._problem, iteration < self._cooling
@@ -140,18 +146,12 @@ def _relax(
     return _Relaxed(np.stack(found, axis=-1) if temperature else image[:, :, None], image)
 
 
-class _Descent(Solver):
+class _Descent(_Solver):
     """A step that would raise the energy is not taken, and the next one is half as long."""
-
-    def __init__(self, problem: Problem, method: MAP) -> None:
-        self.recorded = ("energy", *RECORDED, "lost")
-        self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
-        self._gibbs = method.gibbs(problem.geometry)
-        self._sensitivity = problem.over_all_views(EmissionModel.sensitivity)
 
     def start(self) -> State:
         problem, penalty = self._problem, self._penalty
-        image = problem.each(_allowed, self._gibbs, first_image(problem), penalty.inside)
+        image = self._first_image()
         curvature = penalty.bounding_curvature(
             problem.each(np.multiply, penalty.inside, self._gibbs.maximum / 4)
         )
@@ -179,12 +179,8 @@ class _Descent(Solver):
             name: problem.each(np.where, verdict.better, trial[name], state[name]) for name in trial
         }
         # Judged by the step that was tried, so that a refused one does not look like the end.
-        return (
-            state
-            | kept
-            | {"size": verdict.size}
-            | progress(problem, state, trial["image"], self._method.tolerance / 10)
-        )
+        going = progress(problem, state, trial["image"], self._method.tolerance / 10)
+        return state | kept | {"size": verdict.size} | going
 
 
 def _scaling(image: Array, sensitivity: Array, curvature: Array, inside: Array) -> Array:
@@ -203,13 +199,8 @@ def _downhill(data: BackRatio, sensitivity: Array, slope: Array, cost: Array) ->
 
 def _stride(image: Array, downhill: Array, scaling: Array, size: Array, maximum: float) -> Array:
     # Never all the way to zero, where a bin with counts would make the energy infinite.
-    return plain(
-        np.clip(
-            image + size * scaling * downhill,
-            np.maximum(image / 10, (image > 0) * 1e-12 * maximum),
-            maximum,
-        )
-    )
+    least = np.maximum(image / 10, (image > 0) * 1e-12 * maximum)
+    return plain(np.clip(image + size * scaling * downhill, least, maximum))
 
 
 class _Verdict(NamedTuple):

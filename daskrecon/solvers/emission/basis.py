@@ -61,10 +61,6 @@ class BasisMethod(Method):
         return bool(self.kernel) and getattr(self, "dimensions", None) != 2
 
     @property
-    def sieve_fwhm(self) -> float | None:
-        return self.sieve
-
-    @property
     def couples_slices(self) -> bool:
         return self._reaches_across or super().couples_slices
 
@@ -96,14 +92,11 @@ class BasisMethod(Method):
     def built(self, problem: Problem, weights: Field) -> Field:
         """Internal: the image that the unknowns stand for."""
         if options := self.kernel_options:
-            return problem.each(
-                _built, weights, problem.geometry, options, problem.given("anatomy")
-            )
-        return (
-            problem.each(Blur(problem.geometry, self.sieve).forward, weights)
-            if self.sieve
-            else weights
-        )
+            anatomy = problem.given("anatomy")
+            return problem.each(_built, weights, problem.geometry, options, anatomy)
+        if self.sieve:
+            return problem.each(Blur(problem.geometry, self.sieve).forward, weights)
+        return weights
 
     def check(self, geometry: Geometry, kind: Kind, layers: Collection[str]) -> None:
         super().check(geometry, kind, layers)

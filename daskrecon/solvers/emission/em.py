@@ -196,8 +196,7 @@ class EMSolver(Solver):
         image, problem = state["image"], self._problem
         if self._method.shrinkage:
             image = problem.each(_shrunk, image, self.sensitivity, self._method.shrinkage)
-        image = self._method.built(problem, image)
-        return {"image": image}
+        return {"image": self._method.built(problem, image)}
 
     def _with_bound(self, image: Field) -> State:
         problem = self._problem

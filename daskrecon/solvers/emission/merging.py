@@ -28,9 +28,8 @@ class Merging:
         """None if every lane has enough."""
         if problem.subsets == 1:
             return None
-        runs = problem.each(
-            _runs, problem.over_all_views(_photons, ENOUGH * problem.subsets), problem.subsets
-        )
+        photons = problem.over_all_views(_photons, ENOUGH * problem.subsets)
+        runs = problem.each(_runs, photons, problem.subsets)
         is_needed = (problem.read({"runs": runs})["runs"] < problem.subsets).any()
         return cls(problem, runs) if is_needed else None
 

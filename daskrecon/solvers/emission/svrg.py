@@ -137,22 +137,10 @@ class _Solver(Solver):
             rough = self._em.step({"image": image}, 0)["image"]
             image = problem.each(_soften, rough, image, problem.geometry.grid)
         # The sensitivities and the start from OSEM take a pass each, and the snapshot another.
-        lanes = {
-            name: problem.each(np.full_like, self._em.level, value)
-            for name, value in (
-                ("passes", 3.0),
-                ("trust", 1.0),
-                ("change", 1.0),
-                ("distance", 1.0),
-                ("age", 0.0),
-            )
-        }
-        return (
-            self._snapshot(image)
-            | all_running(problem)
-            | lanes
-            | {"image": image, "reached": image}
-        )
+        first = {"passes": 3.0, "trust": 1.0, "change": 1.0, "distance": 1.0, "age": 0.0}
+        lanes = {name: problem.each(np.full_like, self._em.level, first[name]) for name in first}
+        images = {"image": image, "reached": image}
+        return self._snapshot(image) | all_running(problem) | lanes | images
 
     def step(self, state: State, iteration: int) -> State:
         problem, image = self._problem, state["image"]
@@ -168,11 +156,8 @@ class _Solver(Solver):
             image = problem.each(_update, image, state["anchor"], *slopes, *steps)
         refresh = (iteration + 1) % _EPOCHS_A_SNAPSHOT == 0 or iteration + 1 == self._method.steps
         passes = problem.each(_count, state["passes"], state["running"], 1 + refresh)
-        return (
-            state
-            | (self._judged(state, image) if refresh else {"image": image})
-            | {"passes": passes}
-        )
+        moved = self._judged(state, image) if refresh else {"image": image}
+        return state | moved | {"passes": passes}
 
     def outputs(self, state: State) -> dict[str, Field]:
         return {"image": self._method.built(self._problem, state["image"])}
@@ -274,15 +259,13 @@ def _limits(level: Array, trust: Array, running: Array, size: float) -> Array:
 
 def _soften(rough: Array, flat: Array, grid: Grid) -> Array:
     """OSEM can leave a bin with counts and next to no mean, and so a gradient without bound."""
-    return (
-        blur_in_plane(rough, grid, _START_BLUR * min(grid.spacing)) + np.float32(_LIFT) * flat
-    ) * (flat > 0)
+    fwhm = _START_BLUR * min(grid.spacing)
+    return (blur_in_plane(rough, grid, fwhm) + np.float32(_LIFT) * flat) * (flat > 0)
 
 
 def _smooth(image: Array, level: Array, grid: Grid) -> Array:
-    return (
-        blur_in_plane(image, grid, _SCALING_BLUR * min(grid.spacing)) + np.float32(_OFFSET) * level
-    )
+    fwhm = _SCALING_BLUR * min(grid.spacing)
+    return blur_in_plane(image, grid, fwhm) + np.float32(_OFFSET) * level
 
 
 def _scale(smooth: Array, curvature: Array, sensitivity: Array) -> Array:

@@ -1,6 +1,7 @@
 """Least squares by conjugate gradients."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -94,9 +95,8 @@ def _move(image: Array, residual: Array, direction: Array, product: Array, size:
 
 
 def _turn(residual: Array, direction: Array, length: Array, old_length: Array) -> Array:
-    return (
-        residual + plain(np.where(length == old_length, 0, divide(length, old_length))) * direction
-    )
+    share = plain(np.where(length == old_length, 0, divide(length, old_length)))
+    return residual + share * direction
 
 
 class _Solver(Solver):
@@ -104,10 +104,7 @@ class _Solver(Solver):
         self.recorded = ("squared_error",)
         self._problem = problem
         self._data = problem.over_all_views(_back_net)
-        self._method = ConjugateGradients(problem, self._normal_times)
-
-    def _normal_times(self, direction: Field) -> Field:
-        return self._problem.over_all_views(_normal_times, direction)
+        self._method = ConjugateGradients(problem, partial(problem.over_all_views, _normal_times))
 
     def start(self) -> State:
         return self._method.start(self._data.right_side)

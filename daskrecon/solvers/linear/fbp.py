@@ -11,7 +11,6 @@ from daskrecon.geometry.base import Geometry
 from daskrecon.models.base import Model
 from daskrecon.models.metadata import Kind
 from daskrecon.operators import ramp_filter
-from daskrecon.operators.base import Operator
 from daskrecon.operators.fourier import FourierOperator
 from daskrecon.operators.ramp_filter import FilterName
 from daskrecon.scanners.registry import scanner_of
@@ -72,20 +71,14 @@ class FBP(Method):
             raise InputError(reason)
 
 
-def filtered_back(model: Model, window: FilterName, cutoff: float) -> Array:
-    return _filtered_back(model.operator, model.linear().corrected(), window, cutoff)
-
-
-def _with_gaps(model: Model, live: Array, window: FilterName, cutoff: float) -> Array:
-    operator = model.operator
-    assert operator.geometry.rotation
-    sinogram = reweighted(
-        model.linear().corrected(), operator.geometry.rotation, operator.views, live
-    )
-    return _filtered_back(operator, sinogram, window, cutoff)
-
-
-def _filtered_back(operator: Operator, sinogram: Array, window: FilterName, cutoff: float) -> Array:
+def filtered_back(
+    model: Model, window: FilterName, cutoff: float, live: Array | None = None
+) -> Array:
+    """With `live`, from `live_views`, the views that are left out give their weight to the rest."""
+    operator, sinogram = model.operator, model.linear().corrected()
+    if live is not None:
+        assert operator.geometry.rotation
+        sinogram = reweighted(sinogram, operator.geometry.rotation, operator.views, live)
     if isinstance(operator, FourierOperator):
         strips = operator.geometry, operator.views, sinogram, window, cutoff
         return ramp_filter.filtered_back(*strips, FourierOperator)
@@ -98,10 +91,6 @@ class _Solver(Solver):
 
     def start(self) -> State:
         problem, options = self._problem, (self._method.filter, self._method.cutoff)
-        if not problem.geometry.rotation or len(problem.geometry.sinogram_shape) > 2:
-            return {"image": problem.over_all_views(filtered_back, *options)}
-        return {
-            "image": problem.over_all_views(
-                _with_gaps, problem.over_all_views(live_views), *options
-            )
-        }
+        may_have_gaps = problem.geometry.rotation and len(problem.geometry.sinogram_shape) <= 2
+        live = problem.over_all_views(live_views) if may_have_gaps else None
+        return {"image": problem.over_all_views(filtered_back, *options, live)}

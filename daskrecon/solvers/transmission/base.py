@@ -16,12 +16,12 @@ from daskrecon.solvers.linear.fbp import filtered_back
 from daskrecon.solvers.penalized import PenalizedMethod
 from daskrecon.solvers.penalty import Penalty
 from daskrecon.solvers.problem import Field, LocalProblem, Problem
-from daskrecon.solvers.stopping import RECORDED, progress
+from daskrecon.solvers.stopping import RECORDED, all_running, progress
 from daskrecon.solvers.transmission.gains import filtered_back_with, first_gains, next_gains
 from daskrecon.specs import NonNegative
 
 # For the distance alone: the least curvature, in β, of a prior that gives way at edges.
-AT_EDGES = 0.2
+_AT_EDGES = 0.2
 # And that of a pixel with no prior, as a share of its whole, which keeps the distance finite.
 UNHELD = 1e-5
 # A prior with over this share of the data's curvature is stiff, as no default is. It leaves whole
@@ -48,10 +48,6 @@ class TransmissionMethod(PenalizedMethod):
 
     kinds: ClassVar[tuple[Kind, ...]] = ("transmission",)
     smoothing: ClassVar[float] = 2.0
-
-    @property
-    def models_overlap(self) -> bool:
-        return self.overlap
 
     def rough_image(self, pilot: LocalProblem) -> Array:
         return pilot.over_all_views(filtered_back, "hann", 0.5) if has_fbp(pilot) else _flat(pilot)
@@ -80,18 +76,31 @@ def first_image(
 
 
 class GainsSolver(Solver):
-    """With `rings`, its state has each bin's gain, which follows the image once an iteration."""
+    """What both forms of OS-SPS share.
 
-    def __init__(self, problem: Problem, method: TransmissionMethod, *, rings: bool) -> None:
+    With `rings`, its state has each bin's gain, which follows the image once an iteration.
+    """
+
+    def __init__(self, problem: Problem, method: TransmissionMethod) -> None:
+        self._rings = bool(method.options["rings"])
         self.recorded = ("objective", *RECORDED)
-        self.kept = ("gains",) if rings and problem.geometry.extent is None else ()
+        self.kept = ("gains",) if self._rings and problem.geometry.extent is None else ()
         self._problem, self._method, self._penalty = problem, method, Penalty(problem, method)
-        self._rings = rings
+        self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
+        # Every potential but one is most curved where neighbors are equal, whatever their value.
+        self._varies = method.prior == "relative-difference"
+        self._least = 0.0 if self._varies or method.custom else _AT_EDGES * (method.beta or 0.0)
 
     def first_state(self, window: FilterName) -> State:
         gains = first_gains(self._problem) if self._rings else None
         image = first_image(self._problem, self._penalty, gains, window)
         return {"image": image} | ({"gains": gains} if self._rings else {})
+
+    def at_rest(self, first: State) -> State:
+        """A `first_state` with no momentum yet, and all lanes running."""
+        running = all_running(self._problem)
+        age = self._problem.each(np.zeros_like, running["running"], np.float64)
+        return first | {"ahead": first["image"], "age": age} | running
 
     def gradient(self, state: State, subset: int, image: Field) -> Field:
         if not self._rings:
@@ -123,11 +132,9 @@ def stiff_lanes(problem: Problem, of_data: Field, of_prior: Field) -> Field:
 def holding(of_prior: Array, least: float, of_data: Array, is_stiff: Array) -> Array:
     """The curvature that the distance is judged by."""
     held = np.maximum(of_prior, np.float32(least))
-    return (
-        np.where(is_stiff, np.minimum(held, _OF_PATCHES * of_data), held)
-        if is_stiff.any()
-        else held
-    )
+    if not is_stiff.any():
+        return held
+    return np.where(is_stiff, np.minimum(held, _OF_PATCHES * of_data), held)
 
 
 def _allowed(image: Array | None, inside: Array) -> Array:

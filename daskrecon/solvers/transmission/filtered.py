@@ -12,12 +12,9 @@ import scipy
 
 from daskrecon.arrays import Array, divide, lane_sums, plain
 from daskrecon.kernels.solving.steps import filtered_update, free_slopes
-from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import State
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.solvers.stopping import all_running
 from daskrecon.solvers.transmission.base import (
-    AT_EDGES,
     UNHELD,
     GainsSolver,
     TransmissionMethod,
@@ -34,13 +31,10 @@ _CHECKERED, _WITH_DIAGONALS = 2.0, 1.5
 
 
 class FilteredSolver(GainsSolver):
-    def __init__(self, problem: Problem, method: TransmissionMethod, *, rings: bool) -> None:
-        super().__init__(problem, method, rings=rings)
-        self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
+    def __init__(self, problem: Problem, method: TransmissionMethod) -> None:
+        super().__init__(problem, method)
         is_usual = method.diagonals and not method.bowsher and not method.custom
         self._peak = _WITH_DIAGONALS if is_usual else _CHECKERED
-        self._varies = method.prior == "relative-difference"
-        self._least = 0.0 if self._varies or method.custom else AT_EDGES * (method.beta or 0.0)
         self._first = self.first_state("cosine")
         image, penalty = self._first["image"], self._penalty
         of_prior = penalty.bounding_curvature(
@@ -60,12 +54,10 @@ class FilteredSolver(GainsSolver):
         return self._problem.each(_roots, *curvatures, self._boost, self._penalty.inside)
 
     def start(self) -> State:
-        problem, first = self._problem, self._first
+        state = self.at_rest(self._first)
         del self._first
-        running = all_running(problem)
-        age = problem.each(np.zeros_like, running["running"], np.float64)
-        lanes = {"age": age, "trust": problem.each(np.ones_like, age)}
-        return first | {"ahead": first["image"], "before": first["image"]} | lanes | running
+        trust = self._problem.each(np.ones_like, state["age"])
+        return state | {"before": state["image"], "trust": trust}
 
     def step(self, state: State, iteration: int) -> State:
         problem, penalty, ahead = self._problem, self._penalty, state["ahead"]
@@ -73,17 +65,8 @@ class FilteredSolver(GainsSolver):
         prior = penalty.descent(ahead)
         of_prior = prior.bounding_curvature if self._fixed is None else self._fixed
         roots = self._roots_for(of_prior) if self._varies else self._roots
-        slopes = problem.each(
-            _slopes,
-            ahead,
-            data.slope,
-            prior.gradient,
-            of_prior,
-            roots,
-            self._least,
-            self._of_data,
-            self._stiff,
-        )
+        held = self._least, self._of_data, self._stiff
+        slopes = problem.each(_slopes, ahead, data.slope, prior.gradient, of_prior, roots, *held)
         images = state["image"], ahead, state["before"], slopes.scaled, roots
         lanes = state["age"], state["trust"]
         moved = problem.each(_update, *images, self._filter, *lanes, state["running"])

@@ -10,12 +10,9 @@ from daskrecon.errors import InputError
 from daskrecon.geometry.base import Geometry
 from daskrecon.kernels.solving.steps import momentum_update
 from daskrecon.models.metadata import Kind
-from daskrecon.models.transmission import TransmissionModel
 from daskrecon.solvers.base import Footprint, Solver, State
 from daskrecon.solvers.problem import Field, Problem
-from daskrecon.solvers.stopping import all_running
 from daskrecon.solvers.transmission.base import (
-    AT_EDGES,
     UNHELD,
     GainsSolver,
     TransmissionMethod,
@@ -102,9 +99,7 @@ class OSSPS(TransmissionMethod):
             )
 
     def solver(self, problem: Problem) -> Solver:
-        if self._is_filtered:
-            return FilteredSolver(problem, self, rings=bool(self.rings))
-        return _Solver(problem, self)
+        return FilteredSolver(problem, self) if self._is_filtered else _Solver(problem, self)
 
     def footprint(self, subsets: int) -> Footprint:
         images = (15 if self._is_filtered else 11) + bool(self.rings)
@@ -121,11 +116,7 @@ def _groups(subsets: int, iteration: int) -> list[range]:
 
 class _Solver(GainsSolver):
     def __init__(self, problem: Problem, method: OSSPS) -> None:
-        super().__init__(problem, method, rings=bool(method.rings))
-        self._of_data = problem.over_all_views(TransmissionModel.separable_curvatures)
-        # Every potential but one is most curved where neighbors are equal, whatever their value.
-        self._varies = method.prior == "relative-difference"
-        self._flat = 0.0 if self._varies or method.custom else method.beta or 0.0
+        super().__init__(problem, method)
         stiffest = self.first_state("hann")["image"] if method.custom else self._penalty.inside
         of_prior = self._penalty.bounding_curvature(stiffest)
         self._sizes, self._fixed = self._step_sizes(of_prior), of_prior if method.custom else None
@@ -135,10 +126,7 @@ class _Solver(GainsSolver):
         return self._problem.each(_inverse, self._of_data, of_prior, self._penalty.inside)
 
     def start(self) -> State:
-        problem, first = self._problem, self.first_state("hann")
-        running = all_running(problem)
-        age = problem.each(np.zeros_like, running["running"], np.float64)
-        return first | {"ahead": first["image"], "age": age} | running
+        return self.at_rest(self.first_state("hann"))
 
     def step(self, state: State, iteration: int) -> State:
         problem, penalty = self._problem, self._penalty
@@ -164,7 +152,7 @@ class _Solver(GainsSolver):
         left = image
         if len(groups) == 1:
             of_prior = penalty.bounding_curvature(image) if self._fixed is None else self._fixed
-            curvatures = of_prior, AT_EDGES * self._flat, self._of_data, self._stiff
+            curvatures = of_prior, self._least, self._of_data, self._stiff
             left = problem.each(_left, image, seen, sizes, *curvatures)
         return moving | self.progress(state, image, left)
 

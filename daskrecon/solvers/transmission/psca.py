@@ -94,13 +94,6 @@ def _sweep(
     order = np.random.default_rng(iteration).permutation(pixels)
     terms = prior.potential, bonds, prior.steps, plain(prior.beta * prior.weights)
     new = plain(image).copy()
-    ascend(
-        *model.operator.columns()[:3],
-        order,
-        *padded,
-        *terms,
-        plain(inside * running),
-        new,
-        width_of(width),
-    )
+    columns = model.operator.columns()[:3]
+    ascend(*columns, order, *padded, *terms, plain(inside * running), new, width_of(width))
     return new

@@ -61,6 +61,9 @@ class Model(ABC):
         self._to_ratio(slice(None), self.mean(image), sums)
         return self.by_slice(sums[0])
 
+    def net_counts(self) -> Array:
+        return self.counts if self.background is None else self.counts - self.background
+
     def total_counts(self) -> Array:
         return self.by_slice(lane_sums(self.counts))
 

@@ -179,9 +179,8 @@ class CustomTerms:
             up, down = (self._slope(volume + step * np.maximum(each, 0)) for each in (way, -way))
             return np.asarray((up - down) / step)
 
-        return self._lanes(
-            "gradient", map(along, self._volumes(image), self._volumes(direction)), bonds
-        )
+        products = map(along, self._volumes(image), self._volumes(direction))
+        return self._lanes("gradient", products, bonds)
 
     def _slope(self, volume: Array) -> Array:
         return self.given._image_of("gradient", volume)
@@ -189,11 +188,8 @@ class CustomTerms:
     def _curvature(self, volume: Array) -> Array:
         if self.given.curvature:
             return np.abs(self.given._image_of("curvature", volume))
-        slope, step, total = (
-            self._slope(volume),
-            _probing_step(volume),
-            np.zeros_like(volume),
-        )
+        slope, step = self._slope(volume), _probing_step(volume)
+        total = np.zeros_like(volume)
         for starts in itertools.product(*(range(min(_APART, length)) for length in volume.shape)):
             moved = volume.copy()
             moved[tuple(slice(start, None, _APART) for start in starts)] += step

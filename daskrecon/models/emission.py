@@ -44,9 +44,8 @@ class EmissionModel(Model):
         sums = self._new_sums()
 
         def ratio(views: slice, projection: Array) -> Array:
-            return self._detected(
-                views, self._to_ratio(views, self._to_mean(views, projection), sums)
-            )
+            means = self._to_mean(views, projection)
+            return self._detected(views, self._to_ratio(views, means, sums))
 
         correction = self.operator.forward_back(image, ratio)
         return BackRatio(correction, *self.by_slice(sums))
@@ -65,9 +64,6 @@ class EmissionModel(Model):
 
     def linear(self) -> Self:
         return self
-
-    def net_counts(self) -> Array:
-        return self.counts if self.background is None else self.counts - self.background
 
     def back_net(self) -> NetData:
         net = self.net_counts()

@@ -10,7 +10,6 @@ def poisson_part(mean: Array, seed: int, replicate: int, index: int) -> Array:
     return np.random.default_rng([seed, replicate, index]).poisson(mean).astype(np.float32)
 
 
-def poisson_sinogram(mean: Array, seed: int, replicate: int = 0) -> Array:
-    """Counts for (view, slice, bin, ...)."""
-    slices = range(mean.shape[1])
-    return np.stack([poisson_part(mean[:, at], seed, replicate, at) for at in slices], axis=1)
+def poisson_sinogram(mean: Array, seed: int) -> Array:
+    """The first replicate's counts for (view, slice, bin, ...)."""
+    return np.stack([poisson_part(mean[:, at], seed, 0, at) for at in range(mean.shape[1])], axis=1)

@@ -103,10 +103,8 @@ class Prior:
         return self._sums(neighbors.BOUND, image, bonds)
 
     def descent(self, image: Array, bonds: Array) -> Descent:
-        if image.shape != bonds.shape:
-            raise ValueError(f"an image of shape {image.shape} does not fit the prior's bonds")
+        pairs = self._pairs(bonds, image)
         costs, sums = np.zeros(image[0].size), [aligned_zeros(image.shape) for _ in range(2)]
-        pairs = np.ascontiguousarray(bonds), self.steps, plain(self.beta * self.weights)
         neighbors.add_descent_sums(self.potential, plain(image), *pairs, costs, *sums)
         return Descent(costs.reshape(-1, image.shape[-1]).sum(axis=0), *sums)
 
@@ -118,17 +116,12 @@ class Prior:
     ) -> Array:
         image, sums = plain(image), aligned_zeros(image.shape)
         along = image if along is None else along
-        if not image.shape == bonds.shape == along.shape:
-            raise ValueError(f"an image of shape {image.shape} does not fit the prior's bonds")
-        weights = plain(self.beta * self.weights)
-        neighbors.add_neighbor_sums(
-            term,
-            self.potential,
-            image,
-            along,
-            np.ascontiguousarray(bonds),
-            self.steps,
-            weights,
-            sums,
-        )
+        pairs = self._pairs(bonds, image, along)
+        neighbors.add_neighbor_sums(term, self.potential, image, along, *pairs, sums)
         return sums
+
+    def _pairs(self, bonds: Array, image: Array, *others: Array) -> tuple[Array, Array, Array]:
+        """As the kernels take them, which check no bounds."""
+        if any(each.shape != bonds.shape for each in (image, *others)):
+            raise ValueError(f"an image of shape {image.shape} does not fit the prior's bonds")
+        return np.ascontiguousarray(bonds), self.steps, plain(self.beta * self.weights)

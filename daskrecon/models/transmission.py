@@ -100,7 +100,7 @@ class TransmissionModel(Model):
     def linear(self) -> EmissionModel:
         """The line integrals that the counts suggest, as if each bin had one ray."""
         blank = self._by_bins(self.blank)
-        net = self.counts if self.background is None else self.counts - self.background
+        net = self.net_counts()
         live = blank > 0
         counted = (blank >= 1) & (self.counted is None or self.counted > 0)
         least = np.minimum(np.float32(0.5), np.float32(_DARKEST) * blank + counted)
@@ -131,9 +131,7 @@ class TransmissionModel(Model):
     def fixed_curvatures(self) -> Array:
         """Each row's curvature in its line integral at the data, with the blank's shares."""
         blank = self._by_bins(self.blank)
-        net = (
-            self.counts if self.background is None else np.maximum(self.counts - self.background, 0)
-        )
+        net = self.counts if self.background is None else np.maximum(self.net_counts(), 0)
         least = np.minimum(np.float32(1), np.float32(_DARKEST) * blank)
         curvatures = np.maximum(net * divide(net, self.counts), least)
         return self._by_rows(curvatures) * divide(self.blank, self._by_rows(blank))

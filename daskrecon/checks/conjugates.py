@@ -6,7 +6,8 @@ The line at the fan angle γ of view a is that at -γ of view a + 180° - 2γ.
 import numpy as np
 import scipy
 
-from daskrecon.checks.finding import Finding
+from daskrecon.arrays import Array
+from daskrecon.checks.finding import Finding, wrong_axis
 from daskrecon.checks.sample import Sample, even_starts, mean_groups
 from daskrecon.scanners.converging.geometry import Converging
 
@@ -32,11 +33,8 @@ class Twins:
         self._values = scipy.ndimage.gaussian_filter(self._values, (0.7, 1), mode="nearest")
         self._angles, self._geometry, self._bins = sample.angles[order] % 360, geometry, sample.bins
         self._tried = np.arange(0, len(order), -(-len(order) // _MOST_VIEWS))
-        self._step = (
-            2.5 * np.median(np.diff(np.unique(self._angles)))
-            if len(np.unique(self._angles)) > 1
-            else 0
-        )
+        steps = np.diff(np.unique(self._angles))
+        self._step = 2.5 * np.median(steps) if len(steps) else 0
 
     def misfit(self, axis: float, sense: int = 1) -> float:
         """Over the variance of the values that are compared; infinite if too few are."""
@@ -54,21 +52,16 @@ class Twins:
         if paired.sum() < _LEAST_PAIRED * len(self._tried) * count:
             return np.inf
         padded = np.pad(self._values, [(1, 1), (0, 0)], "wrap")
-        one, other = (
-            scipy.ndimage.map_coordinates(
-                padded, [views[paired], (bins + 0 * place)[paired]], order=1
-            )
-            for views, bins in (
-                (self._tried[:, None] + 1 + 0 * place, middle + offsets),
-                (place, middle - offsets),
-            )
-        )
+
+        def sampled(views: Array, bins: Array) -> Array:
+            places = [np.broadcast_to(each, paired.shape)[paired] for each in (views, bins)]
+            return scipy.ndimage.map_coordinates(padded, places, order=1)
+
+        one = sampled(self._tried[:, None] + 1, middle + offsets)
+        other = sampled(place, middle - offsets)
         spread = float(np.var(one) + np.var(other))
-        return (
-            float(np.mean((one - other) ** 2)) / spread
-            if spread > 0.02 * np.var(self._values)
-            else np.inf
-        )
+        is_varied = spread > 0.02 * np.var(self._values)
+        return float(np.mean((one - other) ** 2)) / spread if is_varied else np.inf
 
     def best_axis(self, sense: int = 1) -> tuple[float, float]:
         """And its misfit."""
@@ -103,11 +96,7 @@ def twin_findings(sample: Sample, geometry: Converging) -> list[Finding]:
         )
         return [Finding("angles", message)]
     if abs(axis - sample.axis) > _WORTH and _is_better(best, stated) and np.isfinite(stated):
-        message = (
-            f"the data fit far better with the axis at bin {axis:.1f} than at {sample.axis:.1f}; "
-            f"pass --center auto, or --center {axis:.1f}"
-        )
-        return [Finding("axis", message)]
+        return [wrong_axis(axis, sample.axis)]
     return []
 
 

@@ -106,10 +106,8 @@ class Spectra:
         axis = (sample.axis - sample.span.start - (width - 1) / 2) / width
         cut_off = is_cut_off(cells.values, axis)
         spectra, frequencies, noises = _transformed(values, axis, _TAPER_CUT if cut_off else _TAPER)
-        angles, reach = (
-            np.radians(mean_groups(sample.angles, 0, groups)),
-            reach_of(cells.values, axis),
-        )
+        angles = np.radians(mean_groups(sample.angles, 0, groups))
+        reach = reach_of(cells.values, axis)
         noises = np.maximum(noises, np.maximum(_jitter(spectra, angles), aliasing(values)))
         weight = min(reach / values.shape[-1], 0.5)
         return cls(
@@ -171,10 +169,8 @@ class Spectra:
 
     def in_one_lane(self) -> Self:
         """For a change that all rows share: they vary alike, and are no separate evidence."""
-        lanes = self.values.shape[2]
-        return self.replace(
-            values=self.values.mean(axis=2, keepdims=True), noises=self.noises / lanes
-        )
+        mean = self.values.mean(axis=2, keepdims=True)
+        return self.replace(values=mean, noises=self.noises / self.values.shape[2])
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -257,7 +253,5 @@ def view_groups(angles: Array, most: int) -> Array:
     size = int(even_starts(len(angles), most)[1])
     # A size that divides a head's views keeps two heads apart.
     size = next((each for each in range(size, 2 * size) if len(angles) % (2 * each) == 0), size)
-    ends = [0, *jumps.tolist(), len(angles)]
-    return np.concatenate(
-        [np.arange(start, stop, size) for start, stop in itertools.pairwise(ends)]
-    )
+    runs = itertools.pairwise([0, *jumps.tolist(), len(angles)])
+    return np.concatenate([np.arange(start, stop, size) for start, stop in runs])

@@ -46,13 +46,11 @@ def empty_views(sample: Sample) -> Outcome:
     for levels, variances, lack in series:
         if (dark := _dark_runs(levels, variances * sample.gain) & ~gone).any():
             gone |= dark
-            findings.append(
-                Finding(
-                    "view",
-                    f"{named('view', sample.views[dark])}: {lack}, under {_EMPTY:.0%} of the views "
-                    "on either side; leave that out with an --efficiency that is zero there",
-                )
+            message = (
+                f"{named('view', sample.views[dark])}: {lack}, under {_EMPTY:.0%} of the views "
+                "on either side; leave that out with an --efficiency that is zero there"
             )
+            findings.append(Finding("view", message))
     return findings, sample.with_views(np.flatnonzero(~gone)) if gone.any() else sample
 
 
@@ -113,20 +111,15 @@ def odd_columns(sample: Sample) -> Outcome:
     findings = []
     for name, marks in found.items():
         if marks.any():
-            where = (
-                "every view"
-                if marks.any(axis=1).all()
-                else named("view", sample.views[marks.any(axis=1)])
-            )
+            marked = marks.any(axis=1)
+            where = "every view" if marked.all() else named("view", sample.views[marked])
             share = f"under {_DEAD:.0%} of" if name == "dead" else f"over {1 / _HOT:g} times"
-            findings.append(
-                Finding(
-                    "column",
-                    f"{named(f'{name} column', np.flatnonzero(marks.any(axis=0)))}: {share} the "
-                    f"counts of the bins on either side, in {where}; leave that out with an "
-                    "--efficiency that is zero there",
-                )
+            message = (
+                f"{named(f'{name} column', np.flatnonzero(marks.any(axis=0)))}: {share} the "
+                f"counts of the bins on either side, in {where}; leave that out with an "
+                "--efficiency that is zero there"
             )
+            findings.append(Finding("column", message))
     return findings, sample.without_bins(found["dead"] | found["hot"]) if findings else sample
 
 

@@ -43,15 +43,12 @@ def _shuns_the_center(middles: Array, ways: Array, offsets: Array, counts: Array
 
 def _spreads(middles: Array, offsets: Array, counts: Array, cell: float) -> bool:
     groups = np.random.default_rng(0).integers(_GROUPS, size=len(counts))
-    stated, mirrored = (
-        np.array(
-            [
-                _crowding((middles + sign * offsets)[groups == at] / cell, counts[groups == at])
-                for at in range(_GROUPS)
-            ]
-        )
-        for sign in (1, -1)
-    )
+
+    def crowding(points: Array) -> Array:
+        members = (groups == at for at in range(_GROUPS))
+        return np.array([_crowding(points[own] / cell, counts[own]) for own in members])
+
+    stated, mirrored = crowding(middles + offsets), crowding(middles - offsets)
     gains = mirrored - stated
     is_sure = gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(_GROUPS)
     return bool(is_sure and mirrored.sum() > _LEAST_GAIN * stated.sum())

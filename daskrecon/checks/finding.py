@@ -18,6 +18,14 @@ class Finding(NamedTuple):
         return self.message
 
 
+def wrong_axis(found: float, stated: float) -> Finding:
+    return Finding(
+        "axis",
+        f"the data fit far better with the axis at bin {found:.1f} than at {stated:.1f}; "
+        f"pass --center auto, or --center {found:.1f}",
+    )
+
+
 def described(findings: Sequence[Finding] | None) -> str | list[str]:
     if findings is None:
         return "not checked"

@@ -34,9 +34,8 @@ def find_jumps(sample: Sample) -> Jumps:
     values = evened(cells, sample.gain).astype(np.float64)
     bins = values.shape[-1]
     frequencies = np.arange(min(_SHAPES, bins)) * np.pi / bins
-    shapes = np.cos(np.outer(np.arange(bins) + 0.5, frequencies)) * np.sqrt(
-        (2 - (frequencies == 0)) / bins
-    )
+    norms = np.sqrt((2 - (frequencies == 0)) / bins)
+    shapes = np.cos(np.outer(np.arange(bins) + 0.5, frequencies)) * norms
     turn = np.radians(np.mod(sample.angles, 360))
     order = np.argsort(turn, kind="stable")
     weights = (values @ shapes)[order]

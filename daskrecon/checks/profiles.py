@@ -69,13 +69,11 @@ def is_cut_off(values: Array, axis: float) -> bool:
     sectors = mean_groups(sectors, 1, np.arange(0, values.shape[-1], width))
     half = min(axis, values.shape[-1] - 1 - axis)
     places = axis + half * np.outer([1, 1 - _EDGE], [-1, 1])
-    outer, inner = sectors[
-        :, np.clip(places.round(), 0, values.shape[-1] - 1).astype(int) // width
-    ].swapaxes(0, 1)
+    columns = np.clip(places.round(), 0, values.shape[-1] - 1).astype(int) // width
+    outer, inner = sectors[:, columns].swapaxes(0, 1)
     height = np.quantile(sectors.max(axis=1), 0.5) - sectors.min()
-    return bool(
-        max(np.ptp(outer), np.abs((inner - outer).mean(axis=0)).max()) > _AT_THE_EDGE * height
-    )
+    change = max(np.ptp(outer), np.abs((inner - outer).mean(axis=0)).max())
+    return bool(change > _AT_THE_EDGE * height)
 
 
 def aliasing(values: Array) -> float:

@@ -26,11 +26,9 @@ _MIRRORS = {
 def body_of(mu_map: Array) -> Array:
     coarse = mu_map[:, ::2, ::2] if mu_map[0].size > 4096 else mu_map
     dense = coarse[coarse > coarse.max() / 20]
-    return (
-        np.asarray(mu_map > _BODY * np.median(dense[:: 1 + len(dense) // 10_000]))
-        if len(dense)
-        else mu_map > 0
-    )
+    if not len(dense):
+        return mu_map > 0
+    return np.asarray(mu_map > _BODY * np.median(dense[:: 1 + len(dense) // 10_000]))
 
 
 class _Outlines:

@@ -19,11 +19,8 @@ _OF_MEDIAN = 1.25 * 1.483
 
 
 def stripes(sample: Sample) -> list[Finding]:
-    if (
-        sample.kind != "transmission"
-        or len(sample.views) < _PARTS * _LEAST_VIEWS
-        or sample.bins < 20
-    ):
+    is_small = len(sample.views) < _PARTS * _LEAST_VIEWS or sample.bins < 20
+    if sample.kind != "transmission" or is_small:
         return []
     return _defects(sample) or _faint_stripes(sample)
 
@@ -61,9 +58,8 @@ def _faint_stripes(sample: Sample) -> list[Finding]:
     parts = np.array_split(band.filled(), _PARTS)
     sizes, scores = np.swapaxes([_standing_out(part) for part in parts], 0, 1)
     size = np.abs(sizes).min(axis=0)
-    signs = (
-        np.sign(sizes[0]) * ((scores * np.sign(sizes[0])).min(axis=0) > _SCORE) * (size > _FAINTEST)
-    )
+    is_sure = (scores * np.sign(sizes[0])).min(axis=0) > _SCORE
+    signs = np.sign(sizes[0]) * is_sure * (size > _FAINTEST)
     # A circle about the axis stays in its bins too, but on both sides of it.
     twins = np.rint(2 * sample.axis - np.arange(len(signs))).astype(int)
     signed = np.pad(np.mean(sizes, axis=0), 1)

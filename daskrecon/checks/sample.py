@@ -38,16 +38,20 @@ def sum_groups(values: Array, axis: int, starts: Array) -> Array:
 
 def mean_groups(values: Array, axis: int, starts: Array) -> Array:
     sizes = plain(np.diff(starts, append=values.shape[axis]))
-    return sum_groups(values, axis, starts) / np.expand_dims(
-        sizes, [each for each in range(values.ndim) if each != axis % values.ndim]
-    )
+    others = [each for each in range(values.ndim) if each != axis % values.ndim]
+    return sum_groups(values, axis, starts) / np.expand_dims(sizes, others)
+
+
+def gaussian_shares(distances: Array, sigma: float, axis: int = 1) -> Array:
+    """A Gaussian as a matrix that sums to one along `axis`."""
+    weights = np.exp(-0.5 * (distances / sigma) ** 2)
+    return weights / weights.sum(axis=axis, keepdims=True)
 
 
 def smoothing(length: int, sigma: float) -> Array:
     """A Gaussian as a matrix, for values on its left."""
     places = np.arange(length)
-    weights = np.exp(-0.5 * ((places[:, None] - places) / sigma) ** 2)
-    return plain(weights / weights.sum(axis=0))
+    return plain(gaussian_shares(places[:, None] - places, sigma, axis=0))
 
 
 def noise_power(values: Array) -> Array:
@@ -55,9 +59,8 @@ def noise_power(values: Array) -> Array:
 
     A difference along both axes leaves next to nothing of the object.
     """
-    return (np.diff(np.diff(values, 2, axis=0), 2, axis=-1) ** 2).mean(axis=-1) / (
-        _SECOND_DIFFERENCE**2
-    )
+    bends = np.diff(np.diff(values, 2, axis=0), 2, axis=-1)
+    return np.square(bends, out=bends).mean(axis=-1) / _SECOND_DIFFERENCE**2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,10 +73,8 @@ class Cells:
     background: Array
 
     def each(self, function: Any, *arguments: Any) -> Self:
-        parts = (
-            function(part, *arguments) for part in (self.counts, self.exposure, self.background)
-        )
-        return type(self)(self.kind, *parts)
+        parts = self.counts, self.exposure, self.background
+        return type(self)(self.kind, *(function(part, *arguments) for part in parts))
 
     def pooled(self, axis: int, starts: Array) -> Self:
         return self.each(sum_groups, axis, starts)
@@ -121,10 +122,8 @@ class Cells:
         places = np.arange(length)
         before = np.maximum.accumulate(np.where(live, places, -1), axis=-1)
         after = np.minimum.accumulate(np.where(live, places, length)[..., ::-1], axis=-1)[..., ::-1]
-        before, after = (
-            np.where(before < 0, after, before),
-            np.where(after == length, before, after),
-        )
+        before = np.where(before < 0, after, before)
+        after = np.where(after == length, before, after)
         left, right = (
             np.take_along_axis(self.values, np.clip(ends, 0, length - 1), -1)
             for ends in (before, after)

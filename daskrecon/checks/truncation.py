@@ -7,7 +7,7 @@ import numpy as np
 
 from daskrecon.arrays import Array, divide
 from daskrecon.checks.finding import Finding, named
-from daskrecon.checks.sample import Cells, Sample, even_starts, smoothing
+from daskrecon.checks.sample import Cells, Sample, even_starts, gaussian_shares, smoothing
 from daskrecon.checks.turns import is_whole_turn
 
 # Views are pooled over about this many degrees, in which an outline moves by a bin or two.
@@ -40,22 +40,16 @@ class Shadows:
             order = np.argsort(turn, kind="stable")
             sectors = (turn[order] // _DEGREES).astype(int)
         starts = np.flatnonzero(np.diff(sectors, prepend=-1))
-        frames = (
-            sample.frames if (np.diff(order) == 1).all() else sample.frames.each(np.take, order, 0)
-        )
+        is_ordered = (np.diff(order) == 1).all()
+        frames = sample.frames if is_ordered else sample.frames.each(np.take, order, 0)
         span = slice(sample.span.start, sample.span.stop)
         columns = even_starts(len(sample.span), _MOST_BINS)
-        self.cells: Cells = (
-            frames.pooled(0, starts).each(lambda part: part[..., span]).pooled(2, columns)
-        )
+        self.cells = frames.pooled(0, starts).each(lambda part: part[..., span]).pooled(2, columns)
         self.sample, step = sample, sample.geometry.sampling
-        self.angles = np.radians(
-            turn[order][np.stack([starts, np.append(starts[1:], len(turn)) - 1])]
-        )
+        lasts = np.append(starts[1:], len(turn)) - 1
+        self.angles = np.radians(turn[order][np.stack([starts, lasts])])
         # The edges of the pooled bins, from the axis.
-        self.edges = (
-            np.append(columns, len(sample.span)) + sample.span.start - 0.5 - sample.axis
-        ) * step
+        self.edges = (np.append(columns + span.start, span.stop) - 0.5 - sample.axis) * step
         self.margin = max(step, _MARGIN * len(sample.span) * step)
 
     def excess(self, cells: Cells) -> Array:
@@ -69,8 +63,8 @@ class Shadows:
         if len(values[0]) > 1:
             depths = self.sample.rows[self.sample.band_starts] * self.sample.geometry.voxel_size[0]
             reach = _SCATTER_REACH * (self.edges[-1] - self.edges[0])
-            near = np.exp(-0.5 * ((depths[:, None] - depths) / reach) ** 2)
-            scatter = np.maximum(scatter, (near / near.sum(axis=1, keepdims=True)) @ scatter)
+            near = gaussian_shares(depths[:, None] - depths, reach)
+            scatter = np.maximum(scatter, near @ scatter)
         share = _SCATTER_SHARE if self.sample.kind == "emission" else _SCATTER_SHARE / 2
         above = values - share * scatter
         # With few counts, a cell is judged together with those of the neighboring bands.

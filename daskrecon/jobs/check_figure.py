@@ -41,9 +41,8 @@ def coarse_fit(scan: Scan) -> tuple[Measured, Fit | None]:
     fitted = system_matrix(geometry).forward(corrected, mu_map=mu_map) * live
     band = int(np.argmax(np.maximum(cells.values, 0).sum(axis=(0, 2))))
     measured, fitted = cells.values[:, band], fitted[:, band]
-    noise = np.sqrt(
-        sample.gain * np.maximum(cells.variance[:, band], cells.variance[:, band].mean() / 10)
-    )
+    variance = cells.variance[:, band]
+    noise = np.sqrt(sample.gain * np.maximum(variance, variance.mean() / 10))
     bins = scan.geometry.sinogram_shape[1]
     return Measured(measured * unit, label, sample.views, bins), Fit(
         fitted * unit,

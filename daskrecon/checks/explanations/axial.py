@@ -7,7 +7,7 @@ import numpy as np
 from daskrecon.arrays import Array, divide
 from daskrecon.checks.explanations.steps import best_run
 from daskrecon.checks.profiles import evened
-from daskrecon.checks.sample import Sample, mean_groups
+from daskrecon.checks.sample import Sample, gaussian_shares, mean_groups
 
 _LEAST_ROWS = 6
 # The slopes along the axis are smoothed over this many rows, and over this many radians.
@@ -25,11 +25,6 @@ class AxialStep(NamedTuple):
     score: float
 
 
-def _gaussian(distances: Array, sigma: float) -> Array:
-    weights = np.exp(-0.5 * (distances / sigma) ** 2)
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
 def _longest_run(sample: Sample) -> Array:
     """Of adjacent rows that were measured."""
     measured = np.flatnonzero(sample.profiles.exposure.any(axis=2).all(axis=0))
@@ -44,8 +39,8 @@ def find_axial_step(sample: Sample, groups: Array) -> AxialStep | None:
     values = evened(cells, sample.gain).astype(np.float64)
     angles = np.radians(mean_groups(sample.angles, 0, groups))
     apart = np.abs(np.angle(np.exp(1j * (angles[:, None] - angles))))
-    near = _gaussian(apart, max(_TURN, float(np.median(np.diag(apart, 1)))))
-    along = _gaussian(np.arange(len(rows))[:, None] - np.arange(len(rows)), _ROWS)
+    near = gaussian_shares(apart, max(_TURN, float(np.median(np.diag(apart, 1)))))
+    along = gaussian_shares(np.arange(len(rows))[:, None] - np.arange(len(rows)), _ROWS)
     around = (near[1:] + near[:-1]) / 2
     smooth = np.tensordot(around, along @ values, 1)
     slopes = np.gradient(smooth, axis=1)

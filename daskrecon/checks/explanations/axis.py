@@ -15,7 +15,7 @@ from daskrecon.checks.explanations.coarse import (
     Explanation,
     score,
 )
-from daskrecon.checks.finding import Finding
+from daskrecon.checks.finding import wrong_axis
 from daskrecon.checks.sample import Sample
 from daskrecon.checks.turns import has_opposites
 
@@ -50,14 +50,9 @@ def other_axis(coarse: Coarse) -> Iterator[Explanation]:
         shift += _best_shift(Coarse(_shifted(sample, shift)).centered, 2 + abs(shift) / 2).bins
     center = round(_shifted(sample, shift).axis, 1)
     if sureness > _SURE and abs(center - sample.axis) >= LEAST_SHIFT:
-        message = (
-            f"the data fit far better with the axis at bin {center:.1f} than at "
-            f"{sample.axis:.1f}; pass --center auto, or --center {center:.1f}"
-        )
+        finding = wrong_axis(center, sample.axis)
         factors = np.exp(1j * shift * coarse.stated.frequencies)[:, None]
-        yield Explanation(
-            Finding("axis", message), drop, lambda: sample.replace(axis=center), factors
-        )
+        yield Explanation(finding, drop, lambda: sample.replace(axis=center), factors)
 
 
 def _shifted(sample: Sample, shift: float) -> Sample:
@@ -74,9 +69,8 @@ def _best_shift(spectra: Spectra, farthest: float) -> _Shift:
     left, least, right = misfits[best - 1 : best + 2]
     between = np.clip((left - right) / max(2 * (left - 2 * least + right), 1e-30), -1, 1)
     before = float(misfits[count])
-    return _Shift(
-        float(shifts[best] + step * between), before - least, score(before, least, spectra)
-    )
+    shift = float(shifts[best] + step * between)
+    return _Shift(shift, before - least, score(before, least, spectra))
 
 
 def _in_detail(near: Sample, stated: float, farthest: float) -> tuple[float, float]:

@@ -46,9 +46,8 @@ class Coarse:
         self.groups = view_groups(sample.angles, _MOST_VIEWS)
         if len(self.groups) > 2 * _MOST_VIEWS:
             # Views at scattered angles cannot be pooled.
-            self.used = sample.with_views(
-                np.linspace(0, len(sample.views) - 1, _MOST_VIEWS).astype(int)
-            )
+            some = np.linspace(0, len(sample.views) - 1, _MOST_VIEWS).astype(int)
+            self.used = sample.with_views(some)
             self.groups = np.arange(_MOST_VIEWS)
         self.bin_width = -(-len(sample.span) // MOST_BINS)
 

@@ -70,9 +70,8 @@ def _solved(square: Array, linear: Array) -> Array:
         return divide(linear, square[:, 0])
     (a, b), (_, d) = square.transpose(1, 2, 0)
     x, y = linear.T
-    return divide(
-        np.stack([d * x - b * y, a * y - b * x], axis=1), ((a * d - b * b) * (a > 0))[:, None]
-    )
+    determinants = (a * d - b * b) * (a > 0)
+    return divide(np.stack([d * x - b * y, a * y - b * x], axis=1), determinants[:, None])
 
 
 def find_step(spectra: Spectra, rate: Array, shapes: Array, *, relative: bool = False) -> Step:

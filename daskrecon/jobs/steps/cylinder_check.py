@@ -16,6 +16,7 @@ from daskrecon.lazy.arrays import computed, part_of
 from daskrecon.lazy.regions import windowed
 from daskrecon.models.layers import LAYERS, check_values
 from daskrecon.operators.ramp_filter import filtered_back
+from daskrecon.phantoms.ellipsoids import slice_centers
 from daskrecon.plans.loading import load_views
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.lines import mean_ends
@@ -91,10 +92,10 @@ def _fills_the_bins(scan: Scan, geometry: DetectorCylinder) -> bool:
 
 
 def _beyond_the_slices(geometry: DetectorCylinder, direct: Scan) -> list[Finding]:
-    assert isinstance(direct.geometry, ParallelBeam)
     depth, slices = geometry.voxel_size[0], geometry.extent.slices
     net = (direct.layers["counts"] - direct.layers["background"]).sum(axis=(0, 2), dtype=float)
-    beyond = net[np.abs(_depths(len(net), direct.geometry)) > (slices + 0.5) * depth / 2].sum()
+    depths = slice_centers(direct.geometry, len(net))
+    beyond = net[np.abs(depths) > (slices + 0.5) * depth / 2].sum()
     if beyond <= max(_EMPTY * net.sum(), 5 * np.sqrt(direct.layers["counts"].sum())):
         return []
     message = (
@@ -174,12 +175,8 @@ def direct_planes(scan: Scan) -> Scan:
     if "mu_map" not in scan.layers:
         return direct
     mu_map = computed(scan.layers["mu_map"])
-    nearest = _depths(len(planes), beam) / geometry.voxel_size[0] + (len(mu_map) - 1) / 2
+    nearest = slice_centers(beam, len(planes)) / geometry.voxel_size[0] + (len(mu_map) - 1) / 2
     return direct.with_layers(mu_map=mu_map[np.rint(nearest).clip(0, len(mu_map) - 1).astype(int)])
-
-
-def _depths(slices: int, beam: ParallelBeam) -> Array:
-    return (np.arange(slices) - (slices - 1) / 2) * beam.voxel_size[0]
 
 
 def _as_parallel(
@@ -187,9 +184,8 @@ def _as_parallel(
 ) -> tuple[ParallelBeam, Array]:
     """Also gives each old bin's shares, (new bin, old bin)."""
     first, second = np.moveaxis(mean_ends(geometry)[views], -1, 0)
-    normals = (
-        (second - first) / np.abs(second - first) * -1j * np.linalg.det(geometry.to_image[:2, :2])
-    )
+    handedness = np.linalg.det(geometry.to_image[:2, :2])
+    normals = (second - first) / np.abs(second - first) * -1j * handedness
     places = (first * normals.conj()).real.mean(axis=0)
     middles = (places[1:] + places[:-1]) / 2
     old = np.concatenate([[2 * places[0] - middles[0]], middles, [2 * places[-1] - middles[-1]]])

@@ -42,9 +42,8 @@ def multi_bed_findings(scan: Scan, examined: Callable[[Scan], Examined]) -> Exam
 
 
 def _exposed(scan: Scan, exposure: float) -> Scan:
-    return scan.holding(
-        scan.layers | {"efficiency": computed(scan.layers.get("efficiency", 1)) * exposure}
-    )
+    efficiency = computed(scan.layers.get("efficiency", 1)) * exposure
+    return scan.holding(scan.layers | {"efficiency": efficiency})
 
 
 def _of_overlap(
@@ -64,11 +63,8 @@ def _of_overlap(
     is_misfit = misfit > freedom + _SURE * np.sqrt(2 * freedom)
     # An overlap that is empty the other way round fits too, but tells nothing.
     other_misfit, other_freedom = _misfit(*reverse)
-    if (
-        is_misfit
-        and other_freedom > freedom / 4
-        and other_misfit / other_freedom < misfit / freedom / 3
-    ):
+    tells = other_freedom > freedom / 4
+    if is_misfit and tells and other_misfit / other_freedom < misfit / freedom / 3:
         yield Finding(
             "beds",
             f"{labels[0]} and {labels[1]} do not match where they overlap, but do in the opposite "

@@ -34,10 +34,8 @@ class _Pooling:
         own = fine.unturned()
         first, second = np.moveaxis(mean_ends(own), -1, 0)
         normals = (second - first) / np.abs(second - first) * -1j
-        places, angles = (
-            (first * normals.conj()).real.mean(axis=0),
-            np.unwrap(np.angle(normals.mean(axis=1))),
-        )
+        places = (first * normals.conj()).real.mean(axis=0)
+        angles = np.unwrap(np.angle(normals.mean(axis=1)))
         views = min(_VIEWS, len(angles))
         self.views = np.arange(len(angles)) * views // len(angles)
         size = max(2 * fine.sampling, fine.field_of_view / _BINS)
@@ -135,12 +133,9 @@ def coarsened(volume: Array, fine: DetectorCylinder, coarse: DetectorCylinder) -
     """The means over the coarse voxels. Along the axis, over the part that the volume covers."""
     shape = coarse.extent.slices, *coarse.grid.shape
     volume = np.broadcast_to(volume, (fine.extent.slices, *fine.grid.shape))
-    for axis, (count, old, new) in enumerate(
-        zip(shape, fine.voxel_size, coarse.voxel_size, strict=True)
-    ):
-        before, after = (
-            (np.arange(n + 1) - n / 2) * d for n, d in ((volume.shape[axis], old), (count, new))
-        )
+    for axis, (old, new) in enumerate(zip(fine.voxel_size, coarse.voxel_size, strict=True)):
+        before = (np.arange(volume.shape[axis] + 1) - volume.shape[axis] / 2) * old
+        after = (np.arange(shape[axis] + 1) - shape[axis] / 2) * new
         overlaps = (
             np.minimum(after[1:, None], before[1:]) - np.maximum(after[:-1, None], before[:-1])
         ).clip(0)

@@ -82,10 +82,8 @@ def _fixed_spline(counts: Array, frequency: float, weight: float) -> Array:
     factor = scipy.linalg.cholesky_banded(bands), False
     root = np.full(len(counts), math.sqrt(counts.mean()))
     for _ in range(_MOST_ITERATIONS):
-        old, root = (
-            root,
-            np.sqrt(root * scipy.linalg.cho_solve_banded(factor, divide(counts, root))),
-        )
+        old = root
+        root = np.sqrt(old * scipy.linalg.cho_solve_banded(factor, divide(counts, old)))
         if np.abs(root - old).max() <= _SETTLED * root.max():
             break
     return root**2

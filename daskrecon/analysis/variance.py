@@ -45,9 +45,8 @@ def region_response(
         before, state = state["length"], solver.step(state)
         # A step is refused where the curvature is negative, and wild where it is near zero.
         unsolved = state["length"] > _SOLVED * state["first_length"]
-        if (
-            unsolved & (state["length"] == before) | (state["length"] > 1e4 * state["first_length"])
-        ).any():
+        is_wild = state["length"] > 1e4 * state["first_length"]
+        if (unsolved & (state["length"] == before) | is_wild).any():
             break
     raise JobError(
         "the predicted variance did not converge: the objective is nearly flat, or not concave, at "

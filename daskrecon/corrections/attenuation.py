@@ -87,14 +87,13 @@ def to_per_cm(values: Any, units: MuUnits | None, energy: float | None, in_mm: b
 
 
 def _sample(values: Any) -> Array:
+    """The finite values of a few slices."""
     step = max(1, len(values) // _SAMPLED_SLICES) if values.ndim > 2 else 1
     sample = plain(values[step // 2 :: step])
     # A small object may lie between the sampled slices.
-    return (
-        plain(values)
-        if step > 1 and isinstance(values, np.ndarray) and _is_flat(sample)
-        else sample
-    )
+    if step > 1 and isinstance(values, np.ndarray) and _is_flat(sample):
+        sample = plain(values)
+    return sample[np.isfinite(sample)]
 
 
 def _is_flat(sample: Array) -> bool:
@@ -115,7 +114,6 @@ def _tissue(sample: Array) -> float:
 
 def _doubt_ct_numbers(sample: Array) -> None:
     """Zero is water. An image that has it all round the body, and no air, is something else."""
-    sample = sample[np.isfinite(sample)]
     if not len(sample) or _is_flat(sample) or _has_air(sample):
         return
     inside = sample[sample > _AIR[0]]  # without the padding around the field of view
@@ -128,7 +126,6 @@ def _doubt_ct_numbers(sample: Array) -> None:
 
 
 def _refuse_other_units(sample: Array, in_mm: bool) -> None:
-    sample = sample[np.isfinite(sample)]
     low, high, tissue = sample.min(initial=0), sample.max(initial=0), _tissue(sample)
     if max(-low, high) > _LARGEST_PER_CM:
         found = f"the attenuation map should be per cm, but runs from {low:.0f} to {high:.0f}"

@@ -56,9 +56,8 @@ def histogram_events(events: Any, ring: DetectorRing, *, slices: int | None = No
     counts, outside, sliced = np.zeros((slices or 1, views * bins), np.int64), 0, slices is not None
     for chunk in _chunks(events):
         limits = (ring.detectors, ring.detectors, slices or _MOST_SLICES)[: chunk.shape[1]]
-        if (
-            wrong := ~((chunk >= 0) & (chunk < limits) & (chunk == np.round(chunk))).all(axis=1)
-        ).any():
+        wrong = ~((chunk >= 0) & (chunk < limits) & (chunk == np.round(chunk))).all(axis=1)
+        if wrong.any():
             raise InputError(
                 f"events should be whole numbers from 0 to below {limits}, but one is "
                 f"{chunk[wrong][0].tolist()}; detectors and slices count from 0, and the ring "

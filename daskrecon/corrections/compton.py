@@ -34,6 +34,5 @@ def angle_table(window: EnergyWindow) -> Array:
     differential = energy**2 * (energy + 1 / energy - 1 + cosine**2) / 2
     whole, accepted = _cross_section(energy), _accepted(energy, window)
     chance = differential / whole[-1] * accepted / accepted[-1]
-    return plain(
-        np.stack([chance * (chance > _NEGLIGIBLE * chance.max()), whole / whole[-1] - 1], 1)
-    )
+    chance *= chance > _NEGLIGIBLE * chance.max()
+    return plain(np.stack([chance, whole / whole[-1] - 1], 1))

@@ -27,19 +27,16 @@ def torso(water: float = 0.15) -> Phantom:
 
 def spheres(water: float = 0.15) -> Phantom:
     """A cylinder of water with four hot and two cold spheres in its middle slice."""
+    turns, radii = np.radians(60 * np.arange(6)), (5, 6.5, 8.5, 11, 14, 18.5)
     inserts = (
         Ellipsoid(
             center=(57 * np.cos(turn), 57 * np.sin(turn), 0),
             radii=(radius,) * 3,
             activity=3 if radius < 12 else -1,
         )
-        for turn, radius in zip(
-            np.radians(60 * np.arange(6)), (5, 6.5, 8.5, 11, 14, 18.5), strict=True
-        )
+        for turn, radius in zip(turns, radii, strict=True)
     )
-    return Phantom(
-        ellipsoids=(Ellipsoid(radii=(110, 110, ENDLESS), activity=1, mu=water), *inserts)
-    )
+    return Phantom(ellipsoids=(_column(0, 0, 110, 110, activity=1, mu=water), *inserts))
 
 
 def _column(x: float, y: float, a: float, b: float, **values: float) -> Ellipsoid:
@@ -58,20 +55,11 @@ def head(radius: float = 100.0) -> Phantom:
         (-0.08, 0.605, 0.07, 0.04, 0, 1.0),
         (0.40, 0.42, 0.05, 0.11, 30, 0.7),
     )
-    return Phantom(
-        ellipsoids=tuple(
-            _column(
-                x * radius,
-                y * radius,
-                a * radius,
-                b * radius,
-                angle=angle,
-                activity=value,
-                mu=0.096 * (value == 0.1),
-            )
-            for x, y, a, b, angle, value in table
-        )
-    )
+    columns = []
+    for *sizes, angle, value in table:
+        x, y, a, b = (size * radius for size in sizes)
+        columns.append(_column(x, y, a, b, angle=angle, activity=value, mu=0.096 * (value == 0.1)))
+    return Phantom(ellipsoids=tuple(columns))
 
 
 def heart_and_liver() -> Phantom:

@@ -73,18 +73,14 @@ class Phantom(Spec):
         """The activity or the mu on the lattice of these rising `x` and `y`."""
         total = np.zeros((len(y), len(x)), np.float32)
         for shape in self.ellipsoids:
-            if getattr(shape, what) and (section := shape.section(z)) > 0:
+            value = getattr(shape, what)
+            if value and (section := shape.section(z)) > 0:
                 reach = max(shape.radii[:2]) * np.sqrt(section) * np.array([-1, 1])
                 columns = slice(*np.searchsorted(x, shape.center[0] + reach))
                 rows = slice(*np.searchsorted(y, shape.center[1] + reach))
-                offsets = (
-                    plain(x[columns] - shape.center[0]),
-                    plain(y[rows, None] - shape.center[1]),
-                )
-                u, v = shape.to_unit_circle(*offsets)
-                total[rows, columns] += np.float32(getattr(shape, what)) * (
-                    u * u + v * v <= section
-                )
+                across, down = x[columns] - shape.center[0], y[rows, None] - shape.center[1]
+                u, v = shape.to_unit_circle(plain(across), plain(down))
+                total[rows, columns] += np.float32(value) * (u * u + v * v <= section)
         return np.maximum(total, 0)
 
     def volume(

@@ -52,9 +52,8 @@ def gray_limits(*cuts: Array) -> dict[str, float]:
 def show_slice(axes: Any, image: Array, geometry: Geometry, title: str, **style: Any) -> Any:
     half_height, half_width = geometry.grid.half_sides
     extent = (-half_width, half_width, half_height, -half_height)
-    axes.set(
-        title=title, xlabel=f"x ({length_unit(geometry)})", ylabel=f"y ({length_unit(geometry)})"
-    )
+    unit = length_unit(geometry)
+    axes.set(title=title, xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     return axes.imshow(image, extent=extent, **{"cmap": "gray"} | gray_limits(image) | style)
 
 
@@ -75,10 +74,9 @@ def plot_volume(
     first, *others = figure.subplots(1, 3)
     shown = show_slice(first, across, geometry, f"slice {middle[0]}", **limits)
     depth, unit = geometry.voxel_size[0], length_unit(geometry)
-    planes = zip(others, (coronal, sagittal), "xy", geometry.grid.half_sides[::-1], strict=True)
-    for (axes, plane, name, half), cut in zip(
-        planes, (f"row {middle[1]}", f"column {middle[2]}"), strict=True
-    ):
+    titles = f"row {middle[1]}", f"column {middle[2]}"
+    planes = (coronal, sagittal), "xy", geometry.grid.half_sides[::-1], titles
+    for axes, plane, name, half, cut in zip(others, *planes, strict=True):
         extent = (-half, half, (count - 0.5) * depth, -depth / 2)
         axes.imshow(plane, extent=extent, cmap="gray", **limits)
         _stretch_if_thin(axes, count * depth, 2 * half)
@@ -125,15 +123,13 @@ def plot_sinogram(sinogram: Array, frame: Array | None, geometry: Geometry) -> F
     """One slice's (view, bin), and one view's (slice, bin). Further axes are summed."""
     panels = {"view": sinogram} | ({} if frame is None else {"slice": frame})
     figure = new_figure(5 * len(panels), 4)
-    for axes, (rows, values) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
+    row = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (rows, values) in zip(row, panels.items(), strict=True):
         counts = values.reshape(*values.shape[:2], -1).sum(axis=-1)
         shown = axes.imshow(counts, aspect="auto", cmap="gray", interpolation="nearest")
         width = f" ({geometry.sampling:.4g} mm each)" if geometry.in_mm else ""
-        axes.set(
-            xlabel=f"bin{width}", ylabel=rows, title="one slice" if rows == "view" else "one view"
-        )
+        title = "one slice" if rows == "view" else "one view"
+        axes.set(xlabel=f"bin{width}", ylabel=rows, title=title)
         figure.colorbar(shown, ax=axes, label="counts")
     return figure
 

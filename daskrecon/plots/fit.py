@@ -56,12 +56,8 @@ def plot_fit(measured: Measured, fit: Fit | None, findings: list[str]) -> Figure
 def _show_registration(panels: Any, fit: Fit) -> None:
     """The image across the axis and seen from two sides, with the map's outline on it."""
     bands = np.arange(len(fit.rows))
-    views = [
-        (0, f"slice {fit.rows[fit.band]}", "x"),
-        (1, "from the front", "x"),
-        (2, "from the side", "y"),
-    ]
-    for axes, (axis, title, across) in zip(panels, views, strict=True):
+    titles = f"slice {fit.rows[fit.band]}", "from the front", "from the side"
+    for axis, (axes, title, across) in enumerate(zip(panels, titles, "xxy", strict=True)):
         if axis and len(bands) == 1:
             axes.set_axis_off()
             continue

@@ -89,9 +89,8 @@ def simulate_scan(
     kind = asked.kind or (
         "transmission" if asked.blank or geometry.source_profile is not None else preset.kind
     )
-    attenuated = kind == "emission" and (
-        preset.attenuation if asked.attenuation is None else asked.attenuation
-    )
+    attenuation = preset.attenuation if asked.attenuation is None else asked.attenuation
+    attenuated = kind == "emission" and attenuation
     scanner = scanner_of(geometry)
     if kind == "emission":
         mean = scanner.emitted(shape, slices, attenuated)
@@ -101,12 +100,8 @@ def simulate_scan(
         raise InputError("the phantom has no activity in view; its sizes are in mm")
     total = float(mean.sum(dtype=np.float64))
     scale = asked.blank or (asked.counts or preset.counts) * slices / total
-    level = (
-        (preset.background if asked.background is None else asked.background)
-        * scale
-        * total
-        / mean.size
-    )
+    background = preset.background if asked.background is None else asked.background
+    level = background * scale * total / mean.size
     mu = shape.volume(geometry, slices, "mu") if attenuated or kind == "transmission" else None
     voxel = geometry.grid.pixel_area if geometry.voxels_hold_totals else 1
     truth = (

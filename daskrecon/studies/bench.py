@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.cluster.site import open_site
+from daskrecon.data.result import Result
 from daskrecon.data.scan import Scan
 from daskrecon.files.exporting import check_file
 from daskrecon.jobs.reconstruct import reconstruct
@@ -45,6 +46,9 @@ class Bench:
     def image(self, scan: Scan, method: Method, start: Array | None = None) -> Array:
         return reconstruct(scan, method, start=start, **self.options).image
 
+    def results(self, scan: Scan, methods: Iterable[Method]) -> list[Result]:
+        return self.each(lambda method: reconstruct(scan, method, **self.options), methods)
+
     def save(self, figure: Any, name: str) -> None:
         figure.savefig(self.folder / f"{name}.png", dpi=100)
 
@@ -75,17 +79,8 @@ def open_bench(
         site.start()
         folder.mkdir(parents=True, exist_ok=True)
         # The papers' scans are made here, and some are described wrongly on purpose.
-        options = (
-            {"check": False}
-            | running
-            | {
-                "client": site.client,
-                "workers": None,
-                "scheduler": None,
-                "tls": None,
-                "progress": False,
-            }
-        )
+        shared = {"client": site.client, "workers": None, "scheduler": None, "tls": None}
+        options = {"check": False} | running | shared | {"progress": False}
         bench = Bench(folder, quick, options, site.resources.cores, say)
         yield bench
     (folder / "results.json").write_text(json.dumps(bench.claims, indent=1) + "\n")

@@ -52,12 +52,8 @@ def _spike(lab: Lab, unaveraged: dict[str, float]) -> dict[str, float]:
         {"a draw at β = 1 that is not averaged": unaveraged},
     )
     # The paper's two wrong values, 0.52 and 4.40, are about a third and three times its estimate.
-    ninth, third, estimated, triple = bench.each(
-        lambda scale: dr.reconstruct(
-            scan, lab.method.replace(beta=scale * found.beta), **bench.options
-        ),
-        (1 / 9, 1 / 3, 1, 3),
-    )
+    methods = [lab.method.replace(beta=scale * found.beta) for scale in (1 / 9, 1 / 3, 1, 3)]
+    ninth, third, estimated, triple = bench.results(scan, methods)
 
     def errors(*results: dr.Result) -> dict[str, float]:
         names = "β / 3", "β", "3 β"

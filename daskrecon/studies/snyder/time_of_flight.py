@@ -100,13 +100,8 @@ def _plot(
         for name in names
     }
     rows = list(shown.items())
-    figure = plot_images(
-        dict([*rows[:3], ("phantom", truth), *rows[3:]]),
-        scan.geometry,
-        "counts per view",
-        vmin=0,
-        vmax=1.3 * truth.max(),
-    )
+    shown = dict([*rows[:3], ("phantom", truth), *rows[3:]])
+    figure = plot_images(shown, scan.geometry, "counts per view", vmin=0, vmax=1.3 * truth.max())
     bench.save(figure, "images")
     row = int(np.searchsorted(grid.y, -18))
     profiles = {name: (grid.x, images[name][_PAPERS_LENGTH][row]) for name in names}

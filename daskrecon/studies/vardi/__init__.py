@@ -10,9 +10,7 @@ def run(bench: Bench) -> None:
     head = ring.scan_head(size, emissions)
     doublings = [1 << power for power in range(longest.bit_length())]
     lengths = sorted([*doublings, 48, 96])
-    found = bench.each(
-        lambda n: dr.reconstruct(head.scan, dr.MLEM(iterations=n), **bench.options), lengths
-    )
+    found = bench.results(head.scan, [dr.MLEM(iterations=n) for n in lengths])
     em = dict(zip(lengths, found, strict=True))
     ring.check_sizes(bench, head.scan)
     likelihood.run(bench, head.scan, em)

@@ -83,17 +83,16 @@ def run(lab: Lab, curves: Curves) -> None:
         for at in lab.angles
     }
     parallel = climb(lab.noisy(2.6), method("parallel", 2.6))
+    precomputed = {
+        model: climb(lab.noisy(2.6), method(model, 2.6, curvature="precomputed")).needed
+        for model in STATISTICAL
+    }
     bench.claim(
         "At 2.6°, the iterations to 99.9% of the rise are within 20% of the paper's",
         _NEEDED,
         near(_NEEDED, OUR_SETUP),
         {"overlap": climbs[2.6].needed, "parallel": parallel.needed},
-        {
-            "the precomputed curvature": {
-                model: climb(lab.noisy(2.6), method(model, 2.6, curvature="precomputed")).needed
-                for model in STATISTICAL
-            }
-        },
+        {"the precomputed curvature": precomputed},
     )
     again = climb(lab.noisy(_NARROW, seed=2001), method("overlap", _NARROW))
     bench.claim(

@@ -88,11 +88,6 @@ def _fbp_curve(lab: Lab, angle: float) -> Curve:
     bench, scan = lab.bench, lab.scan(angle)
     widths = _POST_FILTERS[::3] if bench.quick else _POST_FILTERS
     images = [bench.image(scan, lab.method("FBP", width)) for width in widths]
-    study = dr.replicate(
-        scan,
-        dr.FBP(),
-        replicates=64 if bench.quick else 2000,
-        sweep={"post_filter": widths},
-        **bench.options,
-    )
+    draws, sweep = 64 if bench.quick else 2000, {"post_filter": widths}
+    study = dr.replicate(scan, dr.FBP(), replicates=draws, sweep=sweep, **bench.options)
     return _curve(lab, widths, images, study.roi_statistics["1"]["std"])

@@ -34,9 +34,8 @@ class Lab:
         self.near_lung = self.far_lung[:, ::-1]
         # 2 x 9 of the paper's pixels, from the heart through soft tissue into that lung.
         reach = np.maximum((PIXEL, 4.5 * PIXEL), 0.51 * np.array(grid.spacing))
-        self.roi = (abs(grid.y[:, None] + 8 * PIXEL) <= reach[0]) & (
-            abs(grid.x - 17.5 * PIXEL) <= reach[1]
-        )
+        dy, dx = grid.y[:, None] + 8 * PIXEL, grid.x - 17.5 * PIXEL
+        self.roi = (abs(dy) <= reach[0]) & (abs(dx) <= reach[1])
 
     @functools.cache  # noqa: B019 (a lab lives as long as its study)
     def scan(self, angle: float, strength: float = 1.0) -> dr.Scan:
@@ -49,12 +48,8 @@ class Lab:
     def noisy(self, angle: float, strength: float = 1.0, seed: int = 2000) -> dr.Scan:
         clean = self.scan(angle, strength)
         counts = np.random.default_rng(seed).poisson(clean.counts)
-        return dr.Scan(
-            counts,
-            clean.geometry,
-            blank=self._blank * strength,
-            background=clean.layer("background"),
-        )
+        blank, background = self._blank * strength, clean.layer("background")
+        return dr.Scan(counts, clean.geometry, blank=blank, background=background)
 
     def transmitted(self, angle: float) -> float:
         return float(self.scan(angle).counts.sum(dtype=np.float64)) - _BACKGROUND

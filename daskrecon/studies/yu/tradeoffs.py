@@ -81,12 +81,10 @@ def has_best_angles(found: dict[float, dict[str, float]]) -> bool:
 
 def _best_angles(lab: Lab, curves: Curves) -> None:
     def angles(first: str, second: str) -> dict[float, dict[str, float]]:
+        models = {"overlap": first, "parallel": second}
         return {
-            resolution: {
-                "overlap": _optimum(lab, curves, first, resolution).angle,
-                "parallel": _optimum(lab, curves, second, resolution).angle,
-            }
-            for resolution in (SHARP, SMOOTH)
+            at: {name: _optimum(lab, curves, model, at).angle for name, model in models.items()}
+            for at in (SHARP, SMOOTH)
         }
 
     lab.bench.claim(
@@ -152,27 +150,15 @@ def _plot_curves(lab: Lab, curves: Curves) -> None:
     panels: Panels = {model: {} for model in MODELS}
     for (model, angle), curve in curves.items():
         panels[model][f"{angle}°"] = curve.resolutions, curve.deviations, "o-"
-    figure = line_panels(
-        panels,
-        xlabel="resolution (pixels)",
-        ylabel="relative deviation of the region",
-        yscale="log",
-    )
-    lab.bench.save(figure, "tradeoffs")
+    labels = {"xlabel": "resolution (pixels)", "ylabel": "relative deviation of the region"}
+    lab.bench.save(line_panels(panels, 3, **labels, yscale="log"), "tradeoffs")
 
 
 def _plot_collimation(lab: Lab, curves: Curves) -> None:
-    panels: Panels = {
-        f"At {resolution} pixels": {
-            model: (
-                lab.angles,
-                [curves[model, at].deviation_at(resolution) for at in lab.angles],
-                "o-",
-            )
-            for model in MODELS
-        }
-        for resolution in (SHARP, SMOOTH)
-    }
+    panels: Panels = {}
+    for resolution, model in itertools.product((SHARP, SMOOTH), MODELS):
+        deviations = [curves[model, at].deviation_at(resolution) for at in lab.angles]
+        panels.setdefault(f"At {resolution} pixels", {})[model] = lab.angles, deviations, "o-"
     resolutions = np.arange(2.3, 7.2, 0.3)
     panels["Best collimation"], panels["Least deviation"] = {}, {}
     for model in STATISTICAL:

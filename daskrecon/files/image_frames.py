@@ -9,8 +9,7 @@ import numpy as np
 from daskrecon.corrections.placement import PlacedImage
 from daskrecon.errors import InputError, warn
 from daskrecon.files import dicom, find_format, nifti, tiff
-from daskrecon.files.base import parsing
-from daskrecon.files.frame_files import frame_files
+from daskrecon.files.base import frame_files, parsing
 from daskrecon.files.units import millimeters
 
 _LONGEST_UNIT = 24  # characters; other programs keep whole headers where we keep the unit

@@ -1,11 +1,15 @@
 """NumPy's .npz. Arrays of objects are passed over, and never unpickled."""
 
+import bz2
 import dataclasses
 import functools
+import io
+import lzma
+import struct
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -13,13 +17,37 @@ from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.files.arrays.npy import read_header
 from daskrecon.files.arrays.raw import RawArray
-from daskrecon.files.arrays.zip_members import open_member, seek_member
 from daskrecon.files.base import Format, Variable, parsing
 from daskrecon.files.limits import check_held, check_items, check_shape, check_unpacked
 from daskrecon.files.list_mode.event_arrays import are_event_records, field_of
 from daskrecon.geometry.base import LARGEST_AXIS
 
 _NAME = "NumPy .npz"
+_LOCAL_HEADER = struct.Struct("<26xHH")
+_LZMA_HEADER = struct.Struct("<4xBI")
+_LEAST_DICTIONARY = 1 << 12  # bytes
+
+
+def _seek_member(file: BinaryIO, member: zipfile.ZipInfo) -> int:
+    """Goes to where its stored bytes start, and gives that offset."""
+    file.seek(member.header_offset)
+    return file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), io.SEEK_CUR)
+
+
+def _open_member(archive: zipfile.ZipFile, file: BinaryIO, member: zipfile.ZipInfo) -> Any:
+    """zipfile unpacks all the bzip2 or LZMA that it has read, and 4 KiB may hold gigabytes."""
+    if member.compress_type not in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+        return archive.open(member)
+    size = file.seek(0, io.SEEK_END)
+    _seek_member(file, member)
+    packed = file.read(min(member.compress_size, size))
+    if member.compress_type == zipfile.ZIP_BZIP2:
+        return bz2.BZ2File(io.BytesIO(packed))
+    bits, dictionary = _LZMA_HEADER.unpack_from(packed)
+    settings = {"id": lzma.FILTER_LZMA1, "lc": bits % 9, "lp": bits // 9 % 5, "pb": bits // 45}
+    settings["dict_size"] = max(min(dictionary, member.file_size), _LEAST_DICTIONARY)
+    body = io.BytesIO(packed[_LZMA_HEADER.size :])
+    return lzma.LZMAFile(body, format=lzma.FORMAT_RAW, filters=[settings])
 
 
 def _read_whole(stream: Any, member: zipfile.ZipInfo, array: RawArray) -> Array:
@@ -48,9 +76,9 @@ def _open(member: zipfile.ZipInfo, array: RawArray) -> RawArray | Array:
         )
     with parsing(path, _NAME), path.open("rb") as file:
         if not lazily:
-            with zipfile.ZipFile(file) as archive, open_member(archive, file, member) as stream:
+            with zipfile.ZipFile(file) as archive, _open_member(archive, file, member) as stream:
                 return _read_whole(stream, member, array)
-        start = seek_member(file, member)
+        start = _seek_member(file, member)
     check_held(path, start + array.end, path.stat().st_size)
     return dataclasses.replace(array, offset=start + array.offset)
 
@@ -75,7 +103,7 @@ def _variables(path: Path) -> dict[str, Variable]:
         check_items(path, len(archive.infolist()))
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
-                with open_member(archive, file, member) as stream:
+                with _open_member(archive, file, member) as stream:
                     array = read_header(stream, path)
                 name = member.filename.removesuffix(".npy")
                 if array.dtype.kind in "biuf":

@@ -1,13 +1,15 @@
-"""DICOM: NM projections in; NM, CT, PET and MR images in; NM images out."""
+"""DICOM: NM projections in; NM, CT, PET and MR images and regions in; NM images out."""
 
 from pathlib import Path
 
+from daskrecon.corrections.regions import Regions
 from daskrecon.errors import InputError
 from daskrecon.files.base import Format, NotAScanError, Reading
 from daskrecon.files.dicom import image, writer
 from daskrecon.files.dicom.header import dicom_files, is_dicom, quietly, read_header, term, terms
 from daskrecon.files.dicom.identity import Identity, identity_of
-from daskrecon.files.dicom.regions import read_regions
+from daskrecon.files.dicom.segments import read_segments
+from daskrecon.files.dicom.structures import read_structures
 from daskrecon.files.dicom.tomo import read_tomo
 from daskrecon.files.options import ReadOptions
 from daskrecon.stores.input_files import note_input
@@ -54,6 +56,27 @@ def _read_scan(path: Path, options: ReadOptions) -> Reading:
     return reading
 
 
+def _read_regions(path: Path) -> Regions | None:
+    """None for an ordinary image. Of a folder, its one file of regions."""
+    found = []
+    for file in dicom_files(path) if path.is_dir() else [path]:
+        with quietly(file):
+            if term(dataset := read_header(file), "Modality") in ("SEG", "RTSTRUCT"):
+                found.append((file, dataset))
+    if len(found) > 1:
+        raise InputError(f"{path} holds {len(found)} files of regions; name one of them")
+    if not found:
+        return None
+    (file, dataset), regions = found[0], Regions()
+    with quietly(file):
+        read = read_segments if term(dataset, "Modality") == "SEG" else read_structures
+        for number, name, region in read(file, dataset):
+            regions[f"{name} ({number})" if name in regions else name or str(number)] = region
+    if not regions:
+        raise InputError(f"{file} should hold regions, but has no segment or closed contour")
+    return regions
+
+
 def read_identity(path: Path) -> Identity:
     found = next(dicom_files(path), path) if path.is_dir() else path
     with quietly(found):
@@ -70,6 +93,6 @@ FORMAT: Format = Format(
     image.read,
     (".dcm",),
     writer.write,
-    read_regions=read_regions,
+    read_regions=_read_regions,
     holds_frames=True,
 )

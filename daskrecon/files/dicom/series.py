@@ -4,9 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from daskrecon.errors import InputError, warn
-from daskrecon.files.base import files_in
+from daskrecon.files.base import files_in, frame_files
 from daskrecon.files.dicom.header import dicom_files, first, quietly, read_header, terms
-from daskrecon.files.frame_files import frame_files
 
 
 def read_series(path: Path) -> dict[Path, Any]:

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from daskrecon.errors import InputError
 from daskrecon.files.base import Reading
 from daskrecon.files.options import ReadOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.opening import inputs
-from daskrecon.opening.geometry.focus import with_focus
 from daskrecon.scanners import CONVERGING, GEOMETRIES, PAIRS, geometry_from_json
 from daskrecon.scanners.parallel.collimator import PSF
 
@@ -28,7 +29,7 @@ def geometry_of(reading: Reading, options: ReadOptions) -> Geometry:
         del given["modality"]
     fields |= given
     if fields["name"] in CONVERGING:
-        fields = with_focus(fields, reading, options)
+        fields = _with_focus(fields, reading, options)
     if reading.events:
         return geometry_from_json(fields)
     known = GEOMETRIES[fields["name"]].model_fields if fields["name"] in GEOMETRIES else {}
@@ -101,3 +102,33 @@ def _check_pet_options(name: str, reading: Reading, options: ReadOptions) -> Non
         )
     if options.psf_fwhm is not None and name not in PAIRS:
         raise InputError("--psf-fwhm is for 3-D PET, with --fully-3d; a camera's blur is --psf")
+
+
+def _with_focus(fields: dict[str, Any], reading: Reading, options: ReadOptions) -> dict[str, Any]:
+    """The fields of a converging geometry, from those that a file has for a parallel one."""
+    fields, name = dict(fields), fields["name"]
+    is_parallel = "source_distance" not in reading.geometry and inputs.is_bare_name(
+        options.geometry
+    )
+    if name != "fan":
+        fields.setdefault("rows", reading.counts.shape[1] if reading.counts.ndim > 2 else 1)
+        if is_parallel and options.slice_size is None:
+            fields["row_size"] = fields.pop("slice_size", None)
+    if is_parallel and fields.get("modality") == "spect":
+        del fields["modality"]
+    radius = fields.pop("radius", None)
+    if radius is not None and options.detector_distance is None:
+        # A file's radius runs to the collimator's face, where a pinhole lies.
+        is_to_hole = name == "pinhole" and (
+            options.radius is not None or "detector_distance" not in fields
+        )
+        distances = np.ravel(radius) + is_to_hole * fields.get("source_distance", 0)
+        if options.radius is not None or "detector_distance" not in fields:
+            fields["detector_distance"] = float(distances.mean())
+        fields["radius"] = (
+            distances if np.ptp(distances) or distances[0] != fields["detector_distance"] else None
+        )
+    for needed in "bin_size", "source_distance", "detector_distance":
+        if fields.get(needed) is None:
+            raise InputError(f"a {name} geometry needs --{needed.replace('_', '-')}, in mm")
+    return fields

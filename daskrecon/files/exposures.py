@@ -1,9 +1,11 @@
 """Flats and darks as a reader hands them over, before they are judged and averaged."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 from daskrecon.arrays import Array
+from daskrecon.errors import InputError
 from daskrecon.files.options import ReadOptions
 
 # What the frames of each layer are called.
@@ -40,3 +42,14 @@ def is_needed(option: str, options: ReadOptions) -> bool:
     if option in NOUNS:
         return not options.given(option) and options.kind in (None, "transmission")
     return not options.given(option, *["geometry"] * (option != "background"))
+
+
+@contextlib.contextmanager
+def overridable(option: str, options: ReadOptions) -> Iterator[None]:
+    """Adds to the refusal of a field that a flag can stand in for it."""
+    try:
+        yield
+    except InputError as error:
+        if sought(options):
+            raise
+        raise InputError(f"{error}; --{option.replace('_', '-')} takes its place") from None

@@ -12,7 +12,7 @@ import numpy as np
 from daskrecon.errors import InputError
 from daskrecon.files.angles import take_angles
 from daskrecon.files.base import Reading, Variable
-from daskrecon.files.exposures import NOUNS, Exposures, is_needed, sought
+from daskrecon.files.exposures import NOUNS, Exposures, is_needed, overridable, sought
 from daskrecon.files.list_mode.event_arrays import COLUMNS, EventArrays
 from daskrecon.files.options import ReadOptions
 from daskrecon.files.units import degrees, is_stated, millimeters
@@ -204,10 +204,8 @@ def _take(
         wanted = "a list" if option == "angles" else "one number"
         reading.conflict(f"the array {name} should be {wanted}, but is {variable.shape}", option)
         return
-    try:
+    with overridable(option, options):
         values: Any = variable.load(options.slice_axis)
-    except InputError as error:
-        raise InputError(f"{error}; {flag} takes its place") from None
     if not is_table(variable):
         values = np.squeeze(computed(values))[()]
     reading.assumed.append(f"the array {name} is taken as {flag}")

@@ -69,11 +69,16 @@ def frame_numbers(dataset: Any, path: Path, count: int, reading: Reading) -> Arr
 
 
 def _vector(dataset: Any, path: Path, count: int, name: str) -> Array:
-    values = values_of(dataset, name) or [1] * count
-    if len(values) != count or not 1 <= min(values) <= max(values) <= MOST_FRAMES:
+    return from_zero(values_of(dataset, name) or [1] * count, name, path, count, MOST_FRAMES)
+
+
+def from_zero(values: list[int], name: str, path: Path, count: int, most: int) -> Array:
+    """A vector that numbers each of the `count` images from 1 to `most`."""
+    low, high = min(values, default=0), max(values, default=0)
+    if len(values) != count or not 1 <= low <= high <= most:
         raise InputError(
             f"{path} has {count} frames, so its {name} should have as many numbers from 1 to "
-            f"{MOST_FRAMES}, but it has {len(values)}, from {min(values)} to {max(values)}"
+            f"{most}, but it has {len(values)}, from {low} to {high}"
         )
     return np.array(values) - 1
 

@@ -16,7 +16,7 @@ from daskrecon.files.base import Reading, Timing
 from daskrecon.files.dicom.caveats import check_acquisition
 from daskrecon.files.dicom.center import find_shifts
 from daskrecon.files.dicom.focus import read_focus
-from daskrecon.files.dicom.frames import GATES, PHASES, frame_numbers
+from daskrecon.files.dicom.frames import GATES, PHASES, frame_numbers, from_zero
 from daskrecon.files.dicom.header import first, floats, term, terms, values_of
 from daskrecon.files.dicom.identity import identity_of, started_at
 from daskrecon.files.dicom.isotope import nuclides_of, stated_half_life, window_of
@@ -158,14 +158,8 @@ def _vectors(dataset: Any, path: Path, frames: int, reading: Reading) -> Array:
         if not values and name not in (*named, _VECTORS[-1]):
             values = [1] * frames
         most = 65535 if name == _VECTORS[-1] else MOST_PARTS
-        if len(values) != frames or not 1 <= min(values) <= max(values) <= most:
-            raise InputError(
-                f"{path} has {frames} frames, so its {name} should have as many numbers from 1 to "
-                f"{most}, but it has {len(values)}, from {min(values, default=0)} to "
-                f"{max(values, default=0)}"
-            )
-        vectors.append(values)
-    return np.array(vectors) - 1
+        vectors.append(from_zero(values, name, path, frames, most))
+    return np.array(vectors)
 
 
 def _timing(dataset: Any, sweeps: list[Sweep]) -> Timing:

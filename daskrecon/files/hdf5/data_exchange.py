@@ -6,8 +6,8 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
-from daskrecon.files.exposures import Exposures, sought
-from daskrecon.files.hdf5.fields import Fields, overridable
+from daskrecon.files.exposures import Exposures, overridable, sought
+from daskrecon.files.hdf5.fields import Fields
 from daskrecon.files.hdf5.file import Item
 from daskrecon.files.hdf5.nxtomo import read_frames
 from daskrecon.files.units import millimeters

@@ -1,9 +1,7 @@
 """The small datasets around a beamline's frames: finding them, and what their damage means."""
 
-import contextlib
 import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,23 +11,12 @@ from daskrecon.errors import InputError
 from daskrecon.files import units
 from daskrecon.files.angles import take_angles
 from daskrecon.files.base import Reading
-from daskrecon.files.exposures import is_needed, sought
+from daskrecon.files.exposures import is_needed, overridable
 from daskrecon.files.hdf5.file import Item
 from daskrecon.files.options import ReadOptions
 from daskrecon.geometry.base import LARGEST_AXIS
 
 Items = dict[str, Item]
-
-
-@contextlib.contextmanager
-def overridable(option: str, options: ReadOptions) -> Iterator[None]:
-    """Adds to the refusal of a field that a flag can stand in for it."""
-    try:
-        yield
-    except InputError as error:
-        if sought(options):
-            raise
-        raise InputError(f"{error}; --{option} takes its place") from None
 
 
 @dataclass

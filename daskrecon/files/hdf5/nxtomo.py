@@ -6,8 +6,8 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
-from daskrecon.files.exposures import NOUNS, Exposures, sought
-from daskrecon.files.hdf5.fields import Fields, overridable
+from daskrecon.files.exposures import NOUNS, Exposures, overridable, sought
+from daskrecon.files.hdf5.fields import Fields
 from daskrecon.files.hdf5.file import Item
 from daskrecon.files.limits import check_shape
 

@@ -20,7 +20,6 @@ from daskrecon.files.interfile.pet import (
 from daskrecon.files.interfile.position import KNOWN, read_placement
 from daskrecon.files.interfile.segmented import Segmented
 from daskrecon.files.interfile.study import LEVELS, read_window
-from daskrecon.files.limits import MOST_PET_BINS
 from daskrecon.files.options import ReadOptions
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.presets import PRESETS
@@ -34,10 +33,9 @@ _RESOLUTION = "TOF timing resolution (ps)", "timing resolution (ps)"
 
 
 def read_cylinder(header: Header, options: ReadOptions) -> Reading:
-    reading, axes = Reading("Interfile PET"), read_axes(header)
-    views = header.whole(f"matrix size [{axes['view']}]")
-    bins, times = header.whole("matrix size [1]", most=MOST_PET_BINS), time_bins_of(header)
-    planes, lows, highs = read_segments(header, axes["axialcoordinate"])
+    reading, times = Reading("Interfile PET"), time_bins_of(header)
+    views, bins, axial = read_axes(header)
+    planes, lows, highs = read_segments(header, axial)
     data = open_data(header, (times * sum(planes), views, bins), reading)
     order, before = np.argsort(lows, kind="stable").tolist(), np.cumsum([0, *planes]).tolist()
     firsts = tuple(
@@ -45,7 +43,7 @@ def read_cylinder(header: Header, options: ReadOptions) -> Reading:
         for place in _time_order(header, times)
     )
     sizes = tuple(planes[at] for at in order)
-    counts = Segmented(data, sizes, firsts, axes["view"] == 3, read_scale(header))
+    counts = Segmented(data, sizes, firsts, axial == 2, read_scale(header))
     reading.windows = [EnergyWindow(counts.lazy(), *read_window(header, 0, 1))]
     segments = tuple((int(lows[at]), int(highs[at])) for at in order)
     try:

@@ -29,12 +29,17 @@ def read_frames(header: Header, read: Callable[[Header], Reading]) -> Reading:
     reading = readings[0]
     if reading.events or reading.frames:
         raise header.error(f"'number of {name}' should be 1 for a list or a gated SPECT study")
-    reading.windows = [
-        EnergyWindow.of_frames([each.windows[at].counts for each in readings], *window[1:3])
-        for at, window in enumerate(reading.windows)
-    ]
+    reading.windows = stacked_windows(readings)
     reading.frames = _timing(header, count, name in _OF_GATES, reading)
     return reading
+
+
+def stacked_windows(readings: list[Reading]) -> list[EnergyWindow]:
+    """Each energy window, with a frame from each of the readings."""
+    return [
+        EnergyWindow.of_frames([each.windows[at].counts for each in readings], *window[1:3])
+        for at, window in enumerate(readings[0].windows)
+    ]
 
 
 def _timing(header: Header, count: int, gated: bool, reading: Reading) -> Frames:

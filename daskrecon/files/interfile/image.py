@@ -13,7 +13,7 @@ from daskrecon.files.interfile.data import open_data, read_scale
 from daskrecon.files.interfile.header import Header, is_siemens, normalized
 from daskrecon.files.interfile.multi import is_multi
 from daskrecon.files.interfile.position import read_placement
-from daskrecon.files.interfile.study import refuse_series
+from daskrecon.files.interfile.study import read_step, refuse_series
 from daskrecon.files.limits import check_shape
 from daskrecon.files.text import as_float
 
@@ -99,10 +99,7 @@ def _check_axes(header: Header, reading: Reading) -> None:
 
 
 def _steps(header: Header, slices: int, reading: Reading) -> list[float]:
-    dz, dy, dx = (
-        header.number(f"scaling factor (mm/pixel) [{axis}]", f"scale factor (mm/pixel) [{axis}]")
-        for axis in (3, 2, 1)
-    )
+    dz, dy, dx = (read_step(header, axis) for axis in (3, 2, 1))
     if not dx or not dy:
         raise header.error("an image needs 'scaling factor (mm/pixel)' [1] and [2]")
     keys = "centre-centre slice separation (pixels)", "slice thickness (pixels)"

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from daskrecon.errors import InputError
-from daskrecon.files.base import EnergyWindow, Reading, first_bytes
+from daskrecon.files.base import Reading, first_bytes
+from daskrecon.files.interfile.frames import stacked_windows
 from daskrecon.files.interfile.header import Header, is_interfile, normalized
 from daskrecon.files.text import decode, lines_of
 from daskrecon.models.metadata import MOST_FRAMES, Frames
@@ -35,14 +36,9 @@ def read_multi(header: Header, read: Callable[[Path], Reading]) -> Reading:
     if count == 1:
         return reading
     reading.frames = _frames(readings)
-    reading.windows = [
-        EnergyWindow.of_frames([each.windows[at].counts for each in readings], *window[1:3])
-        for at, window in enumerate(reading.windows)
-    ]
-    if all(each.delayed for each in readings):
-        reading.delayed = [each.delayed[0] for each in readings]
-    else:
-        reading.delayed = []
+    reading.windows = stacked_windows(readings)
+    has_delayed = all(each.delayed for each in readings)
+    reading.delayed = [each.delayed[0] for each in readings] if has_delayed else []
     return reading
 
 

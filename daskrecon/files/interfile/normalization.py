@@ -10,9 +10,9 @@ from daskrecon.arrays import Array, plain
 from daskrecon.errors import InputError
 from daskrecon.files.arrays.raw import RawArray
 from daskrecon.files.base import Reading, first_bytes
-from daskrecon.files.interfile.cylinder import KNOWN
 from daskrecon.files.interfile.data import data_file
 from daskrecon.files.interfile.header import Header, is_interfile, normalized
+from daskrecon.files.interfile.position import KNOWN
 from daskrecon.files.interfile.siemens import rows_in_file
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 

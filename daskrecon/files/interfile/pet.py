@@ -17,6 +17,7 @@ from daskrecon.files.base import EnergyWindow, Reading
 from daskrecon.files.interfile.data import Scale, open_data, read_scale
 from daskrecon.files.interfile.header import Header, normalized
 from daskrecon.files.interfile.position import read_placement
+from daskrecon.files.interfile.segmented import segment_of
 from daskrecon.files.interfile.study import read_window
 from daskrecon.files.limits import MOST_PARTS, MOST_PET_BINS, check_shape
 from daskrecon.geometry.patient import PatientPosition
@@ -52,17 +53,14 @@ class _Rebinned:
 
 def read_pet(header: Header) -> Reading:
     reading = Reading("Interfile PET")
-    axes = read_axes(header)
-    views = header.whole(f"matrix size [{axes['view']}]")
-    bins = header.whole("matrix size [1]", most=MOST_PET_BINS)
-    planes, slices, spacing = _planes(header, axes["axialcoordinate"], reading)
+    views, bins, axial = read_axes(header)
+    planes, slices, spacing = _planes(header, axial, reading)
     check_shape(header.path, (views, sum(planes), bins))
-    data, segments = open_data(header, (sum(planes), views, bins), reading), []
-    views_first = axes["view"] == 3
-    for before, count, places in zip(np.cumsum([0, *planes]), planes, slices, strict=False):
-        shape = (views, count, bins) if views_first else (count, views, bins)
-        offset = data.offset + int(before) * views * bins * data.dtype.itemsize
-        segments.append((RawArray(data.path, data.dtype, shape, offset), places))
+    data, views_first = open_data(header, (sum(planes), views, bins), reading), axial == 2
+    segments = [
+        (segment_of(data, sum(planes[:at]), planes[at], views_first), places)
+        for at, places in enumerate(slices)
+    ]
     stacked = np.bincount(np.concatenate(slices))
     shares = _bins(header, bins, reading)
     if (len(planes) > 1 or shares is not None) and not reading.missing:
@@ -118,7 +116,8 @@ def time_bins_of(header: Header) -> int:
     return header.whole("matrix size [5]", most=MOST_PARTS) if count == 5 else 1
 
 
-def read_axes(header: Header) -> dict[str, int]:
+def read_axes(header: Header) -> tuple[int, int, int]:
+    """How many views and bins there are, and which axis is the axial one."""
     count = header.whole("number of dimensions", least=3, most=5)
     labels = [header.text(f"matrix axis label [{axis}]") or "" for axis in range(1, count + 1)]
     axes = {normalized(label): axis for axis, label in enumerate(labels, 1)}
@@ -128,7 +127,8 @@ def read_axes(header: Header) -> dict[str, int]:
             "the axes should be labeled tangential coordinate, then view and axial coordinate in "
             f"either order, but are {labels!s:.120}"
         )
-    return axes
+    views = header.whole(f"matrix size [{axes['view']}]")
+    return views, header.whole("matrix size [1]", most=MOST_PET_BINS), axes["axialcoordinate"]
 
 
 def read_segments(header: Header, axis: int) -> tuple[list[int], list[float], list[float]]:

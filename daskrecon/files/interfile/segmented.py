@@ -41,7 +41,7 @@ class Segmented:
                 continue
             planes = _as_slice(rows[into], -ends[segment])
             for at, time in enumerate(times):
-                array = self._segment(self.firsts[time][segment], size)
+                array = segment_of(self.data, self.firsts[time][segment], size, self.views_first)
                 if self.views_first:
                     part = array[_as_slice(views), planes, _as_slice(bins)]
                 else:
@@ -55,11 +55,13 @@ class Segmented:
         parts += [slice(None)] * (4 - len(parts))
         return [range(length)[part] for length, part in zip((*self.shape, 1), parts, strict=False)]
 
-    def _segment(self, first: int, planes: int) -> RawArray:
-        data, (_, views, bins) = self.data, self.data.shape
-        shape = (views, planes, bins) if self.views_first else (planes, views, bins)
-        offset = data.offset + first * views * bins * data.dtype.itemsize
-        return RawArray(data.path, data.dtype, shape, offset)
+
+def segment_of(data: RawArray, first: int, planes: int, views_first: bool) -> RawArray:
+    """Some planes of `data`, which is (plane, view, bin), with their axes as they are stored."""
+    _, views, bins = data.shape
+    shape = (views, planes, bins) if views_first else (planes, views, bins)
+    offset = data.offset + first * views * bins * data.dtype.itemsize
+    return RawArray(data.path, data.dtype, shape, offset)
 
 
 def _as_slice(span: range, shift: int = 0) -> slice:

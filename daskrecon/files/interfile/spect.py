@@ -12,7 +12,7 @@ from daskrecon.files.interfile.frames import read_gates
 from daskrecon.files.interfile.header import Header
 from daskrecon.files.interfile.orbit import ORBIT_FILE, ByHead, check_axis, read_angles, read_radii
 from daskrecon.files.interfile.position import read_position
-from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_window
+from daskrecon.files.interfile.study import LEVELS, NUCLIDES, read_step, read_window
 from daskrecon.files.limits import MOST_PARTS
 from daskrecon.files.options import ReadOptions
 from daskrecon.lazy.dask_array import da
@@ -44,10 +44,7 @@ def read_spect(header: Header, options: ReadOptions) -> Reading:
         stack = _gates(header, scale.apply(counts), gates) if gates > 1 else [scale.apply(counts)]
         reading.windows.append(EnergyWindow.of_frames(stack, *read_window(header, index, windows)))
     by_head = ByHead(header, heads, windows)
-    bin_size, slice_size = (
-        header.number(f"scaling factor (mm/pixel) [{axis}]", f"scale factor (mm/pixel) [{axis}]")
-        for axis in (1, 2)
-    )
+    bin_size, slice_size = read_step(header, 1), read_step(header, 2)
     reading.geometry = {
         "angles": read_angles(by_head, views, writer, reading),
         "bin_size": bin_size,

@@ -41,6 +41,11 @@ def read_window(
     return ((low or 0.0, high or 0.0),) if known else (), values[2] or ""
 
 
+def read_step(header: Header, axis: int) -> float | None:
+    """In mm, from one pixel to the next."""
+    return header.number(*(f"{word} factor (mm/pixel) [{axis}]" for word in ("scaling", "scale")))
+
+
 def read_nuclides(header: Header) -> tuple[str, ...]:
     names = (name for key in NUCLIDES for name in header.each(key))
     return tuple(dict.fromkeys(n for n in names if n and normalized(n) not in UNSTATED))

@@ -86,15 +86,13 @@ def export(
             for path, volume in zip(_paths(location, list(volumes)), volumes.values(), strict=True):
                 if volume.frames is None or found.holds_frames:
                     found.write(volume, path, create)
-                for at in range(
-                    volume.frames.count if volume.frames and not found.holds_frames else 0
-                ):
+                    continue
+                for at in range(volume.frames.count):
                     own = volume._replace(values=volume.values[at], frames=None)
                     found.write(own, frame_path(path, suffix, at), create)
             # The one that was asked for goes last, and so shows that all are there.
             for path in sorted(drafts, key=lambda each: each == Path(location.url)):
-                draft = drafts[path]
-                draft.replace(path)
+                drafts[path].replace(path)
     finally:
         for draft in drafts.values():
             draft.unlink(missing_ok=True)

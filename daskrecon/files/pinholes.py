@@ -32,7 +32,7 @@ class _Values:
 
     def number(self, what: str, word: str | None = None) -> float:
         word = word or self.words(what)[0]
-        if (number := as_float(word)) is None or not math.isfinite(number):
+        if (number := as_float(word)) is None:
             raise self.error(f"{what} should be a number, but is {word!r:.30}")
         return number
 
@@ -96,7 +96,8 @@ def _holes(
         view, x, y, z, width, length, *angles = (
             values.number("a hole's value", w) for w in words[:4] + words[5:]
         )
-        if view not in range(1, views + 1) or words[4].lower() not in ("round", "rect"):
+        shape = words[4].lower()
+        if view not in range(1, views + 1) or shape not in ("round", "rect"):
             raise values.error(f"a hole should be round or rect, in a view from 1 to {views}")
         if model == "cyl":
             # The second value is the hole's angle about the axis. Rounding keeps equal views equal.
@@ -113,11 +114,9 @@ def _holes(
                 "no file of STIR's with holes off the middle has been tried; see that a point "
                 "source comes out as one"
             )
-        if words[4].lower() == "rect":
+        if shape == "rect":
             reading.assume("rectangular holes are taken as round ones of the same area")
-        diameter = _MM * math.sqrt(
-            width * length * (4 / math.pi if words[4].lower() == "rect" else 1)
-        )
+        diameter = _MM * math.sqrt(width * length * (4 / math.pi if shape == "rect" else 1))
         # STIR's matrix moves the holes by the ring's z, and leaves the rows where they are.
         place = {"across": -_MM * x + 0.0, "along": _MM * (z + height), "out": _MM * y}
         cone = {

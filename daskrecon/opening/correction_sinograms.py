@@ -13,11 +13,7 @@ from daskrecon.files.options import ReadOptions
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.regions import scaled
 from daskrecon.opening.energy_windows import window_doubts
-from daskrecon.opening.inputs import (
-    as_number,
-    like_the_rings,
-    read_counts,
-)
+from daskrecon.opening.inputs import as_number, like_the_rings, read_counts
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 
 # Headers round lengths and angles, and some leave the depth of interaction out of the radius.

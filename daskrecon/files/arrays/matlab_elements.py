@@ -21,6 +21,8 @@ _OPAQUE = 17  # the class of objects, which have neither shape nor name in the u
 _COMPLEX = 0x800  # a flag beside the class
 _LONGEST_PREAMBLE = 4096  # bytes; 32 axes and a name of 63 letters take under 300
 _WIDEST_VALUE = 8  # bytes
+_INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_TYPES = _INTEGERS | {7: "f4", 9: "f8"}  # by an element's type
 
 
 class Matrix(NamedTuple):
@@ -116,20 +118,6 @@ def check_matrix(path: Path, file: BinaryIO, matrix: Matrix) -> None:
         check_held(path, start + offset + size, path.stat().st_size)
 
 
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
-
-
 class _Walk:
     """Through one variable, in order, for the numeric members of a single structure."""
 
@@ -150,17 +138,14 @@ class _Walk:
         if flags & 0xFF not in (_STRUCTURE, *_NUMERIC) or depth > _DEEPEST:
             return
         sizes, own = self._small(), self._small()
-        shape, name = (
-            struct.unpack(f"{self._order}{len(sizes) // 4}i", sizes),
-            name or own.decode("latin-1"),
-        )
+        shape = struct.unpack(f"{self._order}{len(sizes) // 4}i", sizes)
+        name = name or own.decode("latin-1")
         if flags & 0xFF != _STRUCTURE:
             kind, size = self._tag()
             if depth and size and kind in _TYPES:
                 start = self._at - 4 * (self._packed is not None)
-                yield Matrix(
-                    name, shape, flags, self._element, (start, size), self._order + _TYPES[kind]
-                )
+                dtype = self._order + _TYPES[kind]
+                yield Matrix(name, shape, flags, self._element, (start, size), dtype)
             return
         (length,), names = struct.unpack(f"{self._order}i", self._small()), self._small()
         for at in range(0, len(names) * (math.prod(shape) == 1), max(1, length)):
@@ -201,6 +186,5 @@ def list_members(path: Path, file: BinaryIO) -> list[Matrix]:
 def read_member(path: Path, file: BinaryIO, matrix: Matrix) -> Array:
     check_matrix(path, file, matrix)
     (source := _Element(file, *matrix.element)).skip(matrix.values[0])
-    return np.frombuffer(source.read(matrix.values[1]), matrix.dtype).reshape(
-        matrix.shape, order="F"
-    )
+    values = np.frombuffer(source.read(matrix.values[1]), matrix.dtype)
+    return values.reshape(matrix.shape, order="F")

@@ -25,9 +25,8 @@ def read_header(file: Any, path: Path) -> RawArray:
     try:
         old = npy.read_magic(file) == (1, 0)
         stated = file.read(2 if old else 4)
-        text = io.BytesIO(
-            stated + file.read(min(int.from_bytes(stated, "little"), _LONGEST_HEADER))
-        )
+        length = min(int.from_bytes(stated, "little"), _LONGEST_HEADER)
+        text = io.BytesIO(stated + file.read(length))
         header = npy.read_array_header_1_0(text) if old else npy.read_array_header_2_0(text)
     except (ValueError, SyntaxError, TypeError, TokenError, RecursionError) as error:
         raise InputError(
@@ -59,9 +58,8 @@ def _open(path: Path, *, events: bool = False) -> RawArray:
 def _read_scan(path: Path, options: ReadOptions) -> Reading:
     array = _open(path, events=bool(options.events))
     if names := array.dtype.names:
-        return Reading(
-            "NumPy", events=[EventArrays({name: field_of(array, name) for name in names})]
-        )
+        columns = {name: field_of(array, name) for name in names}
+        return Reading("NumPy", events=[EventArrays(columns)])
     if options.events:
         counts = in_slabs(array, array.shape, array.dtype)
     else:

@@ -23,15 +23,11 @@ def _kind(path: Path) -> str:
     with quietly(path):
         dataset = read_header(path)
         modality, types = term(dataset, "Modality") or "NM", terms(dataset, "ImageType")
-        if modality == "NM" and len(types) < 3 and "AngularViewVector" in dataset:
+        if modality != "NM":
+            return modality
+        if types[2:3] in ([], ["GATED TOMO"], ["DYNAMIC"]) and "AngularViewVector" in dataset:
             return "TOMO"
-        if (
-            modality == "NM"
-            and types[2:3] in (["GATED TOMO"], ["DYNAMIC"])
-            and "AngularViewVector" in dataset
-        ):
-            return "TOMO"
-        return types[2] if modality == "NM" and len(types) > 2 else modality
+        return types[2] if len(types) > 2 else modality
 
 
 def _read_scan(path: Path, options: ReadOptions) -> Reading:

@@ -19,6 +19,7 @@ from daskrecon.files.dicom.stacking import stacking_of
 from daskrecon.files.limits import check_shape
 
 _AXIAL = [1.0, 0.0, 0.0, 0.0, 1.0, 0.0]
+_GROUPS = "PlanePosition", "PlaneOrientation", "PixelMeasures", "PixelValueTransformation"
 _SIEMENS_DIVISOR = 0x00331038  # private; PyTomography divides an attenuation map by it
 
 
@@ -75,9 +76,8 @@ def _volumes(path: Path, files: dict[Path, Any]) -> list[list[_Stored]]:
                 kind = "a segmentation" if modality == "SEG" else "a structure set"
                 raise InputError(f"{file} should be an image, but is {kind}, for --rois")
             pixels = pixels_of(dataset, file)
-            found = (_nuclear_slices if modality in ("NM", "") else _slices)(
-                dataset, pixels, caveats
-            )
+            slices_of = _nuclear_slices if modality in ("NM", "") else _slices
+            found = slices_of(dataset, pixels, caveats)
             for at, pair in enumerate(zip(found, moments(dataset, file, len(found)), strict=True)):
                 stored.append(_Stored(*pair, dataset, pixels, at))
             caveats += value_caveats(dataset)
@@ -160,12 +160,7 @@ def _slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_Slice]:
     for own in groups:
         position, orientation, measures, rescaling = (
             first(own, f"{name}Sequence") or first(shared, f"{name}Sequence") or dataset
-            for name in (
-                "PlanePosition",
-                "PlaneOrientation",
-                "PixelMeasures",
-                "PixelValueTransformation",
-            )
+            for name in _GROUPS
         )
         if rescaling is dataset and "RescaleSlope" not in dataset:
             mapped = (each for each in (own, shared) if "RealWorldValueMappingSequence" in each)
@@ -206,10 +201,8 @@ def _nuclear_slices(dataset: Any, pixels: Pixels, caveats: list[str]) -> list[_S
         )
     step = float(gap) * np.cross(directions[:3], directions[3:])
     form = *directions, *floats(dataset, "PixelSpacing"), *size
-    scale, is_ours = (
-        _nuclear_scale(dataset, path, caveats),
-        "DASKRECON" in term(dataset, "Manufacturer"),
-    )
+    scale = _nuclear_scale(dataset, path, caveats)
+    is_ours = "DASKRECON" in term(dataset, "Manufacturer")
     mapping = first(dataset, "RealWorldValueMappingSequence", {})
     units = first(mapping, "LUTExplanation") if is_ours else None
     thickness = float(first(dataset, "SliceThickness", 0))

@@ -42,11 +42,8 @@ def place(
     height, width = (reading.geometry.get(name, 1.0) for name in ("slice_size", "bin_size"))
     half, flips, tops = (frame[1] - 1) / 2 * width, set(), []
     for sweep in (each for each in sweeps if each.turn == sweeps[0].turn):
-        head, cos, sin = (
-            sweep.head,
-            np.cos(np.radians(sweep.start)),
-            np.sin(np.radians(sweep.start)),
-        )
+        head = sweep.head
+        cos, sin = np.cos(np.radians(sweep.start)), np.sin(np.radians(sweep.start))
         along, down, flip = _directions(head, np.array([-cos, sin, 0]), reading)
         flips.add(flip)
         corner = np.array(floats(head, "ImagePositionPatient"))

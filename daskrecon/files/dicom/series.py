@@ -7,6 +7,8 @@ from daskrecon.errors import InputError, warn
 from daskrecon.files.base import files_in, frame_files
 from daskrecon.files.dicom.header import dicom_files, first, quietly, read_header, terms
 
+_NO_SLICES = {"LOCALIZER", "TOMO"}  # Image Types
+
 
 def read_series(path: Path) -> dict[Path, Any]:
     """A whole volume's file alone; else the headers of its series, or of the folder's."""
@@ -28,9 +30,7 @@ def read_series(path: Path) -> dict[Path, Any]:
         with quietly(file):
             dataset = read_header(file)
             owners[file] = first(dataset, "SeriesInstanceUID")
-            is_slice = "Rows" in dataset and not {"LOCALIZER", "TOMO"} & {
-                *terms(dataset, "ImageType")
-            }
+            is_slice = "Rows" in dataset and _NO_SLICES.isdisjoint(terms(dataset, "ImageType"))
             if is_slice and not (wanted and _is_whole(dataset)):
                 series.setdefault(owners[file], {})[file] = dataset
     found = [uid for uid in series if wanted in (None, uid)]

@@ -38,9 +38,8 @@ def write(volume: Volume, path: Path, create: Create) -> None:
     import pydicom
     from pydicom.uid import ExplicitVRLittleEndian
 
-    if 2 * volume.values.size > _MOST_BYTES or volume.values.size > 32767 * math.prod(
-        volume.values.shape[-2:]
-    ):
+    size, frame = volume.values.size, math.prod(volume.values.shape[-2:])
+    if 2 * size > _MOST_BYTES or size > 32767 * frame:
         raise InputError(f"an image of {volume.values.shape} is too large for DICOM; use .nii")
     if not volume.geometry.in_mm:
         warn("DICOM has lengths in mm alone, so a bin is written as 1 mm; pass --bin-size")

@@ -86,11 +86,8 @@ class _Words(EventSource):
         view //= np.uint32(self._views // geometry.sinogram_shape[0])
         index *= np.uint32(times * geometry.extent.rows)
         order = np.argsort(alternating(self._times, 1)) * (times > 1)
-        within = (
-            np.where(rows < 0, -1, order[:, None] * geometry.extent.rows + rows)
-            .ravel()
-            .astype(np.int32)
-        )
+        within = np.where(rows < 0, -1, order[:, None] * geometry.extent.rows + rows)
+        within = within.ravel().astype(np.int32)
         members = self._members(geometry)
         for (address, time), (late, when) in self._events():
             plane, place = np.divmod(address, per_plane)
@@ -139,24 +136,16 @@ class _Words(EventSource):
         return members
 
     def _fitting(self, geometry: PairGeometry) -> DetectorCylinder:
-        if isinstance(geometry, DetectorCylinder):
-            own = rows_of(self._rings, self._segments).of_pair
-            same = (geometry.rings, geometry.bins) == (self._rings, self._bins)
+        if (
+            isinstance(geometry, DetectorCylinder)
+            and (geometry.rings, geometry.bins) == (self._rings, self._bins)
+            and geometry.time_bins in (None, self._times)
+            and self._views % geometry.sinogram_shape[0] == 0
+            and not geometry.arc_corrected
+        ):
             # Each of the file's rows must go whole into one of the geometry's.
-            nests = (
-                same
-                and (
-                    geometry.ring_pairs[*self._ring_pairs(by_file=False)][own]
-                    == geometry.ring_pairs
-                )[own >= 0].all()
-            )
-            timed = geometry.time_bins in (None, self._times)
-            if (
-                nests
-                and timed
-                and self._views % geometry.sinogram_shape[0] == 0
-                and not geometry.arc_corrected
-            ):
+            own, rows = rows_of(self._rings, self._segments).of_pair, geometry.ring_pairs
+            if (rows[*self._ring_pairs(by_file=False)][own] == rows)[own >= 0].all():
                 return geometry
         raise InputError(
             f"the list's events are bins of {self._rings} rings, {self._views} views, {self._bins} "

@@ -21,9 +21,8 @@ def read_placement(header: Header, reading: Reading) -> Placement:
         reading.conflict(
             f"'gantry tilt angle' is {tilt[0]:g}°, but the slices are taken as upright"
         )
-    return Placement(
-        position=read_position(header, reading), offset=_siemens_offset(header, reading)
-    )
+    position = read_position(header, reading)
+    return Placement(position=position, offset=_siemens_offset(header, reading))
 
 
 def read_position(header: Header, reading: Reading) -> PatientPosition:

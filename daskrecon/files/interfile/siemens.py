@@ -68,7 +68,7 @@ def alternating(count: int, first_sign: int) -> Any:
 
 
 def _refuse_other_data(header: Header) -> None:
-    if (kind := header.text("data format") or "not stated") and normalized(kind) != "sinogram":
+    if normalized(kind := header.text("data format") or "not stated") != "sinogram":
         raise header.error(
             f"'data format' should be sinogram or CoincidenceList, but is {kind:.40}; a "
             "normalization goes in --norm"

@@ -64,6 +64,5 @@ def _moved(start: datetime.datetime, seconds: float) -> datetime.datetime:
     try:
         return start + datetime.timedelta(seconds=seconds)
     except OverflowError:  # beyond the first day of the calendar, or the last
-        return datetime.datetime.combine(NO_DATE, start.time()) + datetime.timedelta(
-            seconds=seconds % 86400
-        )
+        undated = datetime.datetime.combine(NO_DATE, start.time())
+        return undated + datetime.timedelta(seconds=seconds % 86400)

@@ -66,10 +66,8 @@ class EventArrays(EventSource):
                     f"each row of the events should have {_EXPECTED}, but their shape is "
                     f"{arrays[''].shape}"
                 )
-        self._arrays, content = (
-            {name: windowed(each) for name, each in arrays.items()},
-            hashlib.sha256(),
-        )
+        self._arrays = {name: windowed(each) for name, each in arrays.items()}
+        content = hashlib.sha256()
         for columns in self._chunks():
             for name, values in sorted(columns.items()):
                 content.update(f"{name}{values.dtype}".encode() + np.ascontiguousarray(values).data)
@@ -79,10 +77,8 @@ class EventArrays(EventSource):
         is_real = real_crystals(geometry)
         for columns in self._chunks():
             offset = columns["tof"] * MM_PER_PS if "tof" in columns else None
-            time, delayed = (
-                1000.0 * np.asarray(columns.get("time", 0), float),
-                columns.get("delayed", 0),
-            )
+            time = 1000.0 * np.asarray(columns.get("time", 0), float)
+            delayed = columns.get("delayed", 0)
             if not np.isin(delayed, (0, 1)).all():
                 raise InputError(f"events should have {_EXPECTED}, but that has {np.max(delayed)}")
             pairs = Pairs(columns["first"], columns["second"], offset, time, np.equal(delayed, 1))

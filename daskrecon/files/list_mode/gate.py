@@ -1,6 +1,5 @@
 """GATE's coincidences in ROOT files. They have no scanner: each hit goes to the nearest crystal."""
 
-import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -135,8 +134,7 @@ class _Coincidences(EventSource):
     def _chunks(self) -> Iterator[dict[str, Array]]:
         path, name, hits, times, *_ = self._tree
         uproot: Any = needed("uproot", "root", path)
-        with contextlib.ExitStack() as stack, parsing(path, "ROOT"):
-            file = stack.enter_context(uproot.open(path, array_cache=None))
+        with parsing(path, "ROOT"), uproot.open(path, array_cache=None) as file:
             if file[name].num_entries:
                 yield from file[name].iterate([*hits, *times], step_size=_AT_ONCE, library="np")
 

@@ -24,10 +24,8 @@ class Hits:
     def __init__(self, geometry: PairGeometry, path: Path) -> None:
         is_real, self._path = real_crystals(geometry), path
         self._numbers, self._places = np.flatnonzero(is_real), geometry.crystal_positions()[is_real]
-        self._tree, self._farthest = (
-            scipy.spatial.KDTree(self._places),
-            _DEEPEST + 2 * geometry.sampling,
-        )
+        self._tree = scipy.spatial.KDTree(self._places)
+        self._farthest = _DEEPEST + 2 * geometry.sampling
         depths = np.unique(self._places[:, 2].round(2))
         self._ends = depths[0], depths[-1]
         self._pitch = max(
@@ -47,9 +45,8 @@ class Hits:
         along, (low, high) = hits[:, 2], self._ends
         self._count += len(hits)
         self._outside += int(np.count_nonzero(radii[0] > radii[1]))
-        self._beyond += int(
-            np.count_nonzero(abs(along - along.clip(low, high)) > 0.75 * self._pitch)
-        )
+        overshoot = abs(along - along.clip(low, high))
+        self._beyond += int(np.count_nonzero(overshoot > 0.75 * self._pitch))
         self._radii += [each.sum(dtype=float) for each in radii]
         self._low, self._high = along.min(initial=self._low), along.max(initial=self._high)
         return self._numbers[nearest]

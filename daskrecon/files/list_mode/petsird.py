@@ -112,10 +112,7 @@ class _Blocks(EventSource):
                     offset = -(bounds[index] + bounds[index + 1]) / 2
                     # A block's events have no times of their own.
                     times = np.linspace(start, max(start, stop - 1e-6), len(index))
-                    ends = (
-                        self._modules.crystals(kind, first),
-                        self._modules.crystals(other, second),
-                    )
+                    ends = map(self._modules.crystals, (kind, other), (first, second))
                     yield np.stack([*ends, offset, times, np.full(len(index), is_delayed)])
 
 

@@ -42,12 +42,8 @@ class Modules:
     def singles(self, block: Any, scanner: Any) -> Array:
         """For each crystal. Those of a unit are shared equally among its crystals."""
         if len(by_bins := block.singles_per_detection_bin_histogram):
-            sizes = np.diff(self._firsts)
-            parts = (
-                np.reshape(each, (n, -1)).sum(axis=1)
-                for each, n in zip(by_bins, sizes, strict=True)
-            )
-            return np.concatenate(list(parts))
+            parts = zip(by_bins, np.diff(self._firsts), strict=True)
+            return np.concatenate([np.reshape(each, (n, -1)).sum(axis=1) for each, n in parts])
         by_kind = zip(scanner.module_singles_unit_idx_lu_ts, self._sizes, strict=True)
         units = np.concatenate([np.repeat(table, size) for table, size in by_kind]).astype(int)
         totals = np.array([np.sum(each) for each in block.singles_per_singles_unit_histogram])
@@ -65,11 +61,8 @@ class Modules:
         module, element = np.divmod(np.arange(len(kinds)) - self._firsts[kinds], sizes)
         before = np.cumsum([0, *self._counts])
         bins = given.detection_bin_efficiencies or []
-        factors = (
-            np.concatenate(bins)
-            if len(bins) == self.kinds and all(map(len, bins))
-            else np.ones(energies.sum())
-        )
+        is_whole = len(bins) == self.kinds and all(map(len, bins))
+        factors = np.concatenate(bins) if is_whole else np.ones(energies.sum())
         if len(factors) != energies.sum():
             raise ValueError(f"{energies.sum()} detection bins have {len(factors)} efficiencies")
         from daskrecon.kernels.pet.module_pairs import APART, UNIFORM, ModulePairs

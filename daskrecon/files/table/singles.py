@@ -27,13 +27,13 @@ def read_singles(path: Path) -> Array:
     first, comma, _ = above[-1].text.partition(",") if above else ("", "", "")
     # Under such a heading, "7,1500" is no decimal.
     table = read_table(path, is_list=not (comma and _is_number(first.strip())))
-    names = [name.lower() for name in table.names]
+    names = table.names
     rates = [at for at, name in enumerate(names) if _RATE.search(name)]
     if len(rates) != 1:
         if names and all(role_of(n) or _NUMBER.search(n) or _OTHER.search(n) for n in names):
             raise InputError(
                 f"{path} should have each crystal's singles a second, but has the columns "
-                f"{table.names!s:.80}; add one that is named 'rate'"
+                f"{names!s:.80}; add one that is named 'rate'"
             )
         return read_list(path)
     for doubt in table.doubts:
@@ -44,7 +44,7 @@ def read_singles(path: Path) -> Array:
             if (np.diff(np.sort(table.values[:, at])) != 1).any():
                 raise InputError(
                     f"{path} should have one line for each crystal, but its column "
-                    f"{table.names[at]!r:.30} skips or repeats a number"
+                    f"{name!r:.30} skips or repeats a number"
                 )
             return values[np.argsort(table.values[:, at])]
     return values

@@ -118,12 +118,11 @@ def _with_focus(fields: dict[str, Any], reading: Reading, options: ReadOptions) 
         del fields["modality"]
     radius = fields.pop("radius", None)
     if radius is not None and options.detector_distance is None:
+        sets_distance = options.radius is not None or "detector_distance" not in fields
         # A file's radius runs to the collimator's face, where a pinhole lies.
-        is_to_hole = name == "pinhole" and (
-            options.radius is not None or "detector_distance" not in fields
-        )
+        is_to_hole = name == "pinhole" and sets_distance
         distances = np.ravel(radius) + is_to_hole * fields.get("source_distance", 0)
-        if options.radius is not None or "detector_distance" not in fields:
+        if sets_distance:
             fields["detector_distance"] = float(distances.mean())
         fields["radius"] = (
             distances if np.ptp(distances) or distances[0] != fields["detector_distance"] else None

@@ -24,12 +24,8 @@ def with_covering_grid(
     `fields` are the keywords that `scan` was made with.
     """
     geometry = scan.geometry.rotation
-    if (
-        not geometry
-        or scan.geometry.name != "parallel"
-        or geometry.size
-        or options.geometry is not None
-    ):
+    is_chosen = options.geometry is not None
+    if not geometry or scan.geometry.name != "parallel" or geometry.size or is_chosen:
         return scan
     farthest = max(geometry.axis_bin, geometry.bins - 1 - geometry.axis_bin) + 0.5
     images = [name for name in scan.layers if name in IMAGES]

@@ -62,11 +62,8 @@ def doubt_bare_image(name: str, image: object, geometry: Geometry, reading: Read
     placement = reading.placement
     if placement is None or placement.axes == IMAGE_AXES or not geometry.pet_3d:
         return
-    if (
-        isinstance(image, Mapping | Regions | list)
-        or as_placed(image)
-        or geometry.pet_3d.orientation[2] == IMAGE_AXES[2]
-    ):
+    is_bare = not (isinstance(image, Mapping | Regions | list) or as_placed(image))
+    if not is_bare or geometry.pet_3d.orientation[2] == IMAGE_AXES[2]:
         return
     values: Array = computed(as_array(image, name))
     if values.ndim == 3 and not np.array_equal(values, values[::-1]):

@@ -1,10 +1,8 @@
 """The datasets of an HDF5 file, by names that any process can open again."""
 
 import collections
-import contextlib
-import importlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +11,7 @@ import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.files.arrays.raw import in_slabs
-from daskrecon.files.base import parsing
-from daskrecon.files.hdf5.storage import NeverWrittenError, check_stored, link_target
+from daskrecon.files.hdf5.storage import NeverWrittenError, check_stored, link_target, opened
 from daskrecon.files.limits import check_items, check_shape
 from daskrecon.files.list_mode.event_arrays import are_event_records
 from daskrecon.geometry.base import LARGEST_AXIS
@@ -25,17 +22,6 @@ _ATTRIBUTES = (
     *("scale_factor", "scaling_factor", "add_offset", "offset"),
 )
 _LONGEST_TEXT = 256
-
-
-@contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    import h5py
-
-    with contextlib.suppress(ImportError):
-        importlib.import_module("hdf5plugin")  # registers the detectors' compressors
-    # Locks fail on many cluster file systems, and nothing here writes.
-    with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
-        yield file
 
 
 def _as_text(value: Any) -> str:
@@ -74,7 +60,7 @@ class Item:
         return self.texts.get(attribute, "")
 
     def __getitem__(self, where: Any) -> Array:
-        with _opened(self.path) as file:
+        with opened(self.path) as file:
             dataset = file[self.name]
             return np.asarray((dataset.fields(self.field) if self.field else dataset)[where])
 
@@ -92,7 +78,7 @@ class Item:
         """The value, if it is one short text or number."""
         if math.prod(self.shape) != 1:
             return ""
-        with _opened(self.path) as file:
+        with opened(self.path) as file:
             dataset = file[self.name]
             return _as_text(dataset[()]) if dataset.dtype.itemsize <= _LONGEST_TEXT else ""
 
@@ -117,8 +103,8 @@ class Item:
 
     def _check(self, *, at_once: bool, frames: Sequence[int] | None = None) -> None:
         check_shape(self.path, self.shape, at_once=at_once)
-        with _opened(self.path) as file:
-            check_stored(file[self.name], f"{self.name} in {self.path}", frames, _opened)
+        with opened(self.path) as file:
+            check_stored(file[self.name], f"{self.name} in {self.path}", frames)
 
 
 def _as_runs(indices: Array) -> list[slice]:
@@ -133,7 +119,7 @@ class _Runs:
 
     def __getitem__(self, where: tuple[Any, ...]) -> Array:
         indices = np.concatenate([np.arange(run.start, run.stop) for run in self.runs])[where[0]]
-        with _opened(self.item.path) as file:
+        with opened(self.item.path) as file:
             dataset = file[self.item.name]
             parts = [dataset[(run, *where[1:])] for run in _as_runs(np.atleast_1d(indices))]
         return np.concatenate(parts) if np.ndim(indices) else parts[0][0]
@@ -144,7 +130,7 @@ def list_items(path: Path, dangling: dict[str, str] | None = None) -> dict[str, 
     import h5py
 
     items: dict[str, Item] = {}
-    with _opened(path) as file:
+    with opened(path) as file:
         groups: collections.deque[tuple[str, Any, Any]] = collections.deque([("", file, ())])
         visits = 0
         while groups:

@@ -1,18 +1,18 @@
 """Whether a dataset's values are there. HDF5 gives zeros, and no error, for those that are not."""
 
+import contextlib
+import importlib
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskrecon.errors import InputError
+from daskrecon.files.base import parsing
 from daskrecon.files.limits import check_shape
 from daskrecon.stores.input_files import note_input
-
-Opener = Callable[[Path], AbstractContextManager[Any]]
 
 # HDF5's own limit on a chain of links.
 _MOST_LINKS = 16
@@ -22,10 +22,21 @@ class NeverWrittenError(InputError):
     """The dataset is a placeholder."""
 
 
-def check_stored(dataset: Any, where: str, frames: Sequence[int] | None, opened: Opener) -> None:
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    import h5py
+
+    with contextlib.suppress(ImportError):
+        importlib.import_module("hdf5plugin")  # registers the detectors' compressors
+    # Locks fail on many cluster file systems, and nothing here writes.
+    with parsing(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+        yield file
+
+
+def check_stored(dataset: Any, where: str, frames: Sequence[int] | None) -> None:
     """`frames` are the indices on the first axis that will be read; None is all."""
     if dataset.is_virtual:
-        _check_sources(dataset, where, frames, opened)
+        _check_sources(dataset, where, frames)
     else:
         _check_written(dataset, where, frames)
 
@@ -68,7 +79,7 @@ def _check_chunks(dataset: Any, where: str, frames: Sequence[int] | None) -> Non
     )
 
 
-def _check_sources(dataset: Any, where: str, frames: Sequence[int] | None, opened: Opener) -> None:
+def _check_sources(dataset: Any, where: str, frames: Sequence[int] | None) -> None:
     own, length = Path(dataset.file.filename), (dataset.shape or (1,))[0]
     wanted, covered = np.full(length, frames is None), np.zeros(length, bool)
     wanted[list(frames or ())] = True

@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from daskrecon.errors import InputError, warn
-from daskrecon.files.base import files_in
+from daskrecon.files.base import files_in, frame_files
 from daskrecon.files.dicom.header import dicom_files, first, quietly, read_header, terms
-from daskrecon.files.frame_files import frame_files
+
+_NO_SLICES = {"LOCALIZER", "TOMO"}  # Image Types
 
 
 def read_series(path: Path) -> dict[Path, Any]:
@@ -29,9 +30,7 @@ def read_series(path: Path) -> dict[Path, Any]:
         with quietly(file):
             dataset = read_header(file)
             owners[file] = first(dataset, "SeriesInstanceUID")
-            is_slice = "Rows" in dataset and not {"LOCALIZER", "TOMO"} & {
-                *terms(dataset, "ImageType")
-            }
+            is_slice = "Rows" in dataset and _NO_SLICES.isdisjoint(terms(dataset, "ImageType"))
             if is_slice and not (wanted and _is_whole(dataset)):
                 series.setdefault(owners[file], {})[file] = dataset
     found = [uid for uid in series if wanted in (None, uid)]

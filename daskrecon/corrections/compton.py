@@ -7,7 +7,7 @@ import scipy
 
 from daskrecon.arrays import Array, plain
 from daskrecon.geometry.base import FWHM_PER_SIGMA
-from daskrecon.models.metadata import EnergyWindow
+from daskrecon.models.metadata import PetEnergyWindow
 
 _COSINES = 4001
 # Of the greatest chance: angles that are accepted more seldom are skipped.
@@ -21,13 +21,13 @@ def _cross_section(energy: Array) -> Array:
     return 2 * math.pi * (first + log / (2 * k) - (1 + 3 * k) / (1 + 2 * k) ** 2)
 
 
-def _accepted(energy: Array, window: EnergyWindow) -> Array:
+def _accepted(energy: Array, window: PetEnergyWindow) -> Array:
     sigma = window.resolution / FWHM_PER_SIGMA * np.sqrt(energy)
     low, high = (scipy.special.ndtr((level / 511 - energy) / sigma) for level in window.levels)
     return np.asarray(high - low)
 
 
-def angle_table(window: EnergyWindow) -> Array:
+def angle_table(window: PetEnergyWindow) -> Array:
     """As `kernels.single_scatter.sum_pairs` takes it."""
     cosine = np.linspace(-1, 1, _COSINES)
     energy = 1 / (2 - cosine)

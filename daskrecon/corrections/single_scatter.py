@@ -14,7 +14,7 @@ from daskrecon.arrays import Array, divide, plain
 from daskrecon.corrections.compton import angle_table
 from daskrecon.geometry.base import FWHM_PER_SIGMA
 from daskrecon.kernels.pet.single_scatter import FIELDS, sum_pairs, trace_legs
-from daskrecon.models.metadata import EnergyWindow
+from daskrecon.models.metadata import PetEnergyWindow
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.lines import mean_ends, row_depths
 
@@ -61,7 +61,7 @@ class Probes:
         rings = min(math.ceil(2 * half / (_RING_STEP * radius)) + 1, _MOST_RINGS)
         return cls(radius, half, rings, geometry.field_of_view / 2)
 
-    def simulate(self, body: Body, points: Array, window: EnergyWindow, timed: bool) -> Array:
+    def simulate(self, body: Body, points: Array, window: PetEnergyWindow, timed: bool) -> Array:
         """(pair, 3): these points' part of the scatter, and of its moments in time."""
         turns = np.exp(2j * np.pi * np.arange(_AROUND) / _AROUND) * self.radius
         depths = np.linspace(-self.half_length, self.half_length, self.rings)

@@ -14,7 +14,7 @@ Kind: TypeAlias = Literal["emission", "transmission", "line-integrals"]
 MOST_FRAMES = 4096
 
 
-class EnergyWindow(Spec):
+class PetEnergyWindow(Spec):
     """Of a PET scanner: its levels in keV, and its FWHM at 511 keV as a share of that."""
 
     levels: Annotated[tuple[Positive, Positive], FromArray] = (425.0, 650.0)
@@ -93,7 +93,7 @@ class ScanMetadata(Spec):
     origin: Annotated[tuple[float, float, float], FromArray] = (0.0, 0.0, 0.0)
     calibration: Positive | None = None
     roi_names: tuple[str, ...] = ()
-    scatter: EnergyWindow | None = None  # that scatter is to be simulated for
+    scatter: PetEnergyWindow | None = None  # that scatter is to be simulated for
     frames: Frames | None = None
     # A result's record of how the scan was timed. They follow from its clock.
     half_life: Positive | None = None

@@ -108,7 +108,17 @@ def find_photopeak(reading: Reading) -> Choice:
     if not peaks:
         choice = _by_counts(spectrum)
         return choice._replace(doubts=doubts + choice.doubts)
-    # The highest has no scatter from the others in it.
+    choice = _highest(spectrum, peaks, close_calls, known)
+    return choice._replace(doubts=doubts + choice.doubts)
+
+
+def _highest(
+    spectrum: _Spectrum,
+    peaks: dict[int, _Line],
+    close_calls: dict[int, _Line],
+    known: list[Nuclide],
+) -> Choice:
+    """It has no scatter from the others in it."""
     chosen = max(peaks, key=lambda at: (peaks[at].energy, -peaks[at].off))
     line, others = peaks[chosen], [at for at in peaks if at != chosen]
     if line.nuclide in known:
@@ -121,7 +131,7 @@ def find_photopeak(reading: Reading) -> Choice:
         ]
         others = [at for at in others if known or at not in scatter]
     rivals = [at for at in others if peaks[at].nuclide != line.nuclide]
-    doubts += tuple(
+    doubts = tuple(
         f"window {at + 1} holds {each.nuclide.name}'s line at {each.energy:g} keV, and may be the "
         "one that you want"
         for at, each in ({at: peaks[at] for at in rivals} | close_calls).items()

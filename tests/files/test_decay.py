@@ -198,3 +198,12 @@ def test_dicoms_zone_and_half_life_are_read(tmp_path):
         paths.append(w.save(dataset, tmp_path / f"{at}.dcm"))
     image = dr.reconstruct(dr.open_scan(paths), dr.MLEM(iterations=2), check=False).image
     assert image[6].sum() / image[1].sum() == pytest.approx(1, rel=0.01)
+
+
+def test_a_key_with_an_index_is_named_like_one_without(tmp_path):
+    path = write_stir(tmp_path / "a.hs", SCANNER, ROD, **{"data compression[1]": "jpeg"})
+    with pytest.raises(dr.InputError, match="should be none, but is 'jpeg'"):
+        dr.open_scan(path)
+    path = write_stir(tmp_path / "b.hs", SCANNER, ROD, **{"decay corrected[1]": "Y"})
+    with pytest.warns(dr.DataWarning, match="'decay corrected' is Y"):
+        dr.open_scan(path)

@@ -48,7 +48,7 @@ def open_data(
     for key in "data compression", "data encode":
         if not header.says(key) <= {"none"}:
             raise header.error(
-                f"'{key}' should be none, but is {header.all(key)[0]!r:.40}; export the data "
+                f"'{key}' should be none, but is {max(header.each(key))!r:.40}; export the data "
                 "without it"
             )
     array = RawArray(data_file(header, reading), _dtype(header, reading), shape, _offset(header))

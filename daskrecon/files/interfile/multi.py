@@ -32,7 +32,8 @@ def read_multi(header: Header, read: Callable[[Path], Reading]) -> Reading:
             raise header.error(f"its frames should be alike, but {path.name} has another {what}")
         reading.missing = reading.missing or own.missing
         for conflict in own.conflicts:
-            reading.conflict(*conflict)
+            is_of_values = conflict.what in own.value_doubts
+            (reading.doubt_values if is_of_values else reading.conflict)(*conflict)
     if count == 1:
         return reading
     reading.frames = _frames(readings)

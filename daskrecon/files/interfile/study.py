@@ -56,7 +56,7 @@ def name_unused(header: Header, reading: Reading, *, is_joined: bool) -> None:
     for key, option in _CORRECTIONS.items():
         if header.says(key) - UNSTATED:
             reading.doubt_values(
-                f"'{key}' is {header.all(key)[0]:.40}, so the values are not raw counts, and "
+                f"'{key}' is {max(header.each(key)):.40}, so the values are not raw counts, and "
                 f"{option} would correct them twice"
             )
     listed = re.split("[,{}]", ",".join(header.says("applied corrections", "preprocessed")))

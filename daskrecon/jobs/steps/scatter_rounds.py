@@ -25,7 +25,7 @@ from daskrecon.lazy.arrays import computed
 from daskrecon.lazy.by_view import ByView, source_of
 from daskrecon.lazy.regions import windowed
 from daskrecon.models.emission import EmissionModel
-from daskrecon.models.metadata import EnergyWindow
+from daskrecon.models.metadata import PetEnergyWindow
 from daskrecon.scanners.cylinder.geometry import DetectorCylinder
 from daskrecon.scanners.cylinder.projector import CylinderOperator
 from daskrecon.scanners.cylinder.scanner import CylinderScanner
@@ -86,7 +86,7 @@ def _scatter(runner: Runner, scan: Scan, image: Array | None) -> tuple[Any, str]
 
 
 def _simulated(
-    runner: Runner, probes: Probes, window: EnergyWindow, timed: bool, body: Body
+    runner: Runner, probes: Probes, window: PetEnergyWindow, timed: bool, body: Body
 ) -> ScatterField:
     if not len(points := body.points(probes.radius)):
         raise InputError(

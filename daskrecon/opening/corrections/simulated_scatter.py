@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def wanting_scatter(scan: Scan, stated: Mapping[str, Any], levels: Any, resolution: Any) -> Scan:
-    from daskrecon.models.metadata import EnergyWindow
+    from daskrecon.models.metadata import PetEnergyWindow
 
     if "mu_map" not in scan.layers or scan.measurements[0].geometry.name != "cylinder":
         raise InputError(
@@ -22,7 +22,7 @@ def wanting_scatter(scan: Scan, stated: Mapping[str, Any], levels: Any, resoluti
     if "scatter" in scan.corrections:
         raise InputError("this scan has its scatter already; open its file again for another")
     given = {"levels": levels, "resolution": resolution}
-    window = EnergyWindow(
+    window = PetEnergyWindow(
         **{**stated, **{n: each for n, each in given.items() if each is not None}}
     )
     return scan.changed(facts=scan.facts.replace(scatter=window))

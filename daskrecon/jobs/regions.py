@@ -186,7 +186,8 @@ def _its_frames(scan: Scan, volumes: list[_Volume]) -> list[Any]:
     frames = scan.each_frame() if isinstance(scan, Scan) else []
     for frame, volume in zip(frames, volumes, strict=False):
         assert volume.source is not None
-        if not volume.source.is_of(frame):
+        # A result's frame keeps the whole scan's record of its timing.
+        if not volume.source.is_of(frame.changed(facts=scan.facts.replace(frames=None))):
             frames = []
     if len(frames) != len(volumes):
         raise InputError(

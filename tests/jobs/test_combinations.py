@@ -263,6 +263,14 @@ def test_a_study_of_frames_is_saved_drawn_and_measured(tmp_path):
     )
 
 
+def test_regions_of_unequal_frames_get_their_noise_from_the_scan():
+    scan = dr.open_scan(framed(), half_life=1000)
+    result, rois = dr.reconstruct(scan, QUICK, check=False), {"middle": disc(BEAM, 20) > 0.5}
+    first, second = (row["std"] for row in dr.measure_regions(result, rois, scan=scan))
+    assert second / first == pytest.approx(0.5, rel=0.3)
+
+
+@pytest.mark.slow
 def test_the_noise_of_each_frame_is_predicted():
     scan, method = framed(), dr.SVRG(prior="quadratic", beta=0.05)
     found = dr.predict_roi_std(scan, method, check=False)["middle"]

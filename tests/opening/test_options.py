@@ -51,7 +51,9 @@ def test_every_option_is_tried():
     assert VALUES.keys() | OF_THE_INPUT == ScanOptions.model_fields.keys()
 
 
-@pytest.mark.parametrize("name", SCANS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "list")) for n in SCANS]
+)
 def test_no_option_is_without_effect_and_without_a_word(name):
     source, options = SCANS[name]()
     usual, silent = state(dr.open_scan(source, **options)), []

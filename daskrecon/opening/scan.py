@@ -37,7 +37,8 @@ def open_scan(source: Any, **options: Any) -> Scan:
     ----------
     source : path, URL of a store, array or Scan
         A list of paths or scans are bed positions, which are placed by their headers and joined.
-        `bed_positions` gives each one's z of slice 0 instead, in mm.
+        `bed_positions` gives each one's z of slice 0 instead, in mm. Beds may have frames, and
+        several passes over the same positions are frames too.
     angles : "START:STOP", array_like or path
         In degrees. STOP is left out, and lies below START for a clockwise turn.
     axes : str
@@ -68,7 +69,7 @@ def open_scan(source: Any, **options: Any) -> Scan:
     pinholes : (path, path)
         STIR's files of the detector and of the collimator, for its pinhole projections.
     kind, background, efficiency, blank, dark, mu_map, anatomy, truth, support, rois
-        As for `Scan`; any array may be a path.
+        As for `Scan`; any array may be a path. With frames, `mu_map` may be a path for each.
     mu_units, energy, calibration, half_life, duration, origin
         As for `Scan`.
     fully_3d : bool

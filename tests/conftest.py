@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -76,3 +77,11 @@ def steps(monkeypatch):
 
     monkeypatch.setattr(loop, "_pick", counting)
     return taken
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    """Or else whichever test opens the twenty-first is warned."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

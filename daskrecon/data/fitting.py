@@ -65,7 +65,7 @@ def _frames_in(scan: "Scan", name: str, values: Any) -> Stack | None:
         stack = (
             Stack(values) if is_list else None if as_placed(values) else by_frame(values, name, 3)
         )
-    elif frames and not stack and not (name == "blank" and has_sources(scan.geometry)):
+    elif frames and not stack and name not in ("blank", "dark"):
         stack = by_frame(values, name, axes)
     if stack and len(stack) != (count := frames.count if frames else 0):
         raise InputError(f"{name} should have the scan's {count} frames, not {len(stack)}")

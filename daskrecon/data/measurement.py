@@ -9,7 +9,7 @@ import numpy as np
 
 from daskrecon.data.frames import by_frame, frames_of
 from daskrecon.data.shapes import fit_counts
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import as_array, part_of
 from daskrecon.lazy.by_view import combined
@@ -158,6 +158,8 @@ class Measured(NamedTuple):
             raise InputError(f"frame_durations go with counts of {axes + 1} axes, the frames first")
         if (half_life is None) != (duration is None) and durations is None:
             raise InputError("decay needs both --half-life and --duration, in seconds")
+        if duration is not None and durations is not None:
+            warn("duration has no effect beside frame_durations")
         frames = frames_of(len(stack), durations) if stack else None
         times = Interval(duration=duration), Clock(half_life=half_life)
         return cls.of(stack or [counts], geometry, frames, *times)

@@ -14,7 +14,7 @@ from daskrecon.corrections.placement import grid_affine
 from daskrecon.data import fitting, merging
 from daskrecon.data.measurement import ROLES, Measured, Measurement, Role, placed_in
 from daskrecon.display import Described
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.geometry.base import Geometry
 from daskrecon.lazy.arrays import Chunking, computed, part_of
 from daskrecon.models.clock import Clock
@@ -41,7 +41,7 @@ class Scan(Described):
     counts : array_like
         (view, slice, bin), or (view, bin) for one slice. Time of flight adds a last axis. Where
         the geometry sets the slices itself, the second axis is its rows. Gates or time frames add
-        a first axis, which the other arrays, but for `rois`, may have too.
+        a first axis, which the other arrays, but for `blank`, `dark` and `rois`, may have too.
     geometry : Geometry
     kind : {"emission", "transmission", "line-integrals"}, optional
         Transmission if there is a `blank`, else emission.
@@ -103,6 +103,8 @@ class Scan(Described):
         self.inputs = inputs_of(counts, given, mu_map)
         if not isinstance(counts, Measured):
             counts = Measured.as_given(counts, geometry, frame_durations, half_life, duration)
+            if mu_map is None and (mu_units or energy):
+                warn(f"{'mu_units' if mu_units else 'energy'} has no effect without a mu_map")
         self.geometry = geometry
         self.facts = ScanMetadata(
             kind=kind or ("emission" if blank is None else "transmission"),

@@ -22,7 +22,7 @@ def content_of(scan: Scan, chunks: Chunking | None = None) -> ScanContent:
     by_views = chunks == "views" if chunks else scan.geometry.extent is not None
     roles = {name: term.role for each in scan.measurements for name, term in each.terms.items()}
     layers, framed = dict[str, Any](), list[str]()
-    for name in *scan.measurements[0].arrays, *roles:
+    for name in *dict.fromkeys(name for each in scan.measurements for name in each.arrays), *roles:
         parts = [[_array(each, name) for each in beds] for beds in scan.by_frame]
         role = roles.get(name, name)
         is_shared = role in ("efficiency", *IMAGES) and all(

@@ -152,6 +152,8 @@ def _names(inputs: Sequence[Any], out: Any) -> list[str]:
 
 def _named(value: Any, name: str) -> Any:
     """A worker may have another working folder."""
+    if isinstance(value, list | tuple) and value and all(map(is_path, value)):
+        return tuple(_named(each, name) for each in value)
     if not is_path(value):
         return value
     text = os.fspath(value).replace(NAME, name)

@@ -10,8 +10,9 @@ class Provenance(Spec):
     decay_doubt: str | None = None  # what to warn of, if decay is to be corrected by that
     window: tuple[tuple[float, float], ...] = ()  # keV
     study: str | None = None  # a digest of its UID
-    # The seconds that a table of singles is the mean over, if its randoms allow for no decay.
-    steady_singles: tuple[float, float] | None = None
+    # The seconds that a table of singles is the mean over, and the half-life of its randoms.
+    singles_span: tuple[float, float] | None = None
+    singles_half_life: float | None = None
 
     @property
     def energy(self) -> float | None:

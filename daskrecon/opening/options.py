@@ -58,6 +58,12 @@ def _has_own_duration(opened: Opened) -> bool:
     return not (frames and frames.decays)
 
 
+def _uses_duration(opened: Opened) -> bool:
+    scan = opened.scan
+    is_decaying = scan.clock.half_life or scan.provenance.half_life
+    return bool(is_decaying) or opened.options.singles is not None
+
+
 def _has_blur(opened: Opened) -> bool:
     return any(each.geometry.to_json().get("psf") for each in opened.scan.measurements)
 
@@ -67,6 +73,9 @@ NEEDS: dict[str, tuple[Need, ...]] = {each.name: each.needs for each in OPTIONS}
     "mu_units": (_MAP,),
     "energy": (_MAP, Need("CT numbers or several photopeaks to convert", _uses_energy)),
     "axes": (Need("a bare array", _has_bare_array),),
-    "duration": (Need("a scan that lacks the times of frames", _has_own_duration),),
+    "duration": (
+        Need("a scan that lacks the times of frames", _has_own_duration),
+        Need("a --half-life or --singles", _uses_duration),
+    ),
     "axial_blur": (Need("--psf or --collimator", _has_blur),),
 }

@@ -7,7 +7,7 @@ from daskrecon.data.measurement import Measured, placed_in
 from daskrecon.data.merging import added
 from daskrecon.data.scan import Scan
 from daskrecon.data.shapes import fit_counts
-from daskrecon.errors import InputError
+from daskrecon.errors import InputError, warn
 from daskrecon.files.base import Reading
 from daskrecon.files.nuclides import half_life_of
 from daskrecon.geometry.base import Geometry
@@ -81,8 +81,11 @@ def _of_list(
     parts = [dataclasses.replace(events, time_range=(a, min(b, stop))) for a, b in asked]
     slack = 1 + _SLACK_EVENTS * (last - first) / max(1, sum(events.sizes))
     is_late, unit = first - start > slack, parts[0].seconds
-    is_calibrated = options.calibration or reading.scan.get("calibration")
-    if is_calibrated and options.given("time_range", "frame_durations"):
+    if reading.earlier and reading.earlier.facts.calibration and not options.calibration:
+        unit = clock.seconds or unit  # what that calibration is for
+    elif (options.calibration or reading.scan.get("calibration")) and options.given(
+        "time_range", "frame_durations"
+    ):
         what = "time range" if options.frame_durations is None else "first frame"
         note = f"the calibration is that of the {what}, not of all {(last - first) / 1000:g} s"
         if is_late or asked[0][1] - min(last, stop) > slack:
@@ -154,7 +157,11 @@ def _again(earlier: Scan, reading: Reading, geometry: Geometry, options: ScanOpt
     fit_counts(reading.counts, geometry)
     if (earlier.is_joined or geometry.name == "joint") and options.geometry is not None:
         raise InputError("joined scans each have a geometry of their own; leave out --geometry")
-    own = [each.replace(arrays={"counts": each.counts}) for each in earlier.measurements]
+    own = [
+        each.replace(arrays={"counts": each.counts}, unknown=at)
+        for at, frame in enumerate(earlier.by_frame)
+        for each in frame
+    ]
     if earlier.is_joined and options.efficiency is not None:
         own = [each.replace(interval=Interval(), sensitivity=1.0) for each in own]
         if any(earlier.exposure(each) != 1 for each in earlier.measurements):
@@ -175,6 +182,8 @@ def _with_terms_of(earlier: Scan, measured: Measured) -> Measured:
             "this scan's beds or its randoms are those of its times as they are; open its files "
             "again with --frame-durations"
         )
+    if is_cut and "background" in earlier.layers:
+        warn("the scan's background is now taken as that of each frame; pass --background anew")
     pairs = zip(
         measured.measurements, own * len(measured.measurements) if is_cut else own, strict=True
     )
@@ -190,14 +199,32 @@ def _with_decay(
     if measured.frames and measured.frames.decays:
         life = life or (_own_half_life(reading) if decays and not reading.earlier else None)
     elif options.duration is not None:
-        own = [m.replace(interval=m.interval.replace(duration=options.duration)) for m in own]
+        measured = _with_duration(measured, reading, options)
         if not (life or options.singles is not None or options.is_joined):
             raise InputError("decay needs both --half-life and --duration, in seconds")
     elif options.half_life and not (own[0].interval.duration or options.is_joined):
         if not own[0].events:
             raise InputError("decay needs both --half-life and --duration, in seconds")
         reading.conflict("--half-life has no effect without --duration, or the events' times")
-    return measured._replace(measurements=own, clock=measured.clock.replace(half_life=life))
+    if options.half_life and reading.earlier and not _has_one_clock(reading.earlier):
+        reading.conflict("the beds are not on one clock, so decay between them is not corrected")
+    return measured._replace(clock=measured.clock.replace(half_life=life))
+
+
+def _with_duration(measured: Measured, reading: Reading, options: ScanOptions) -> Measured:
+    own, clock, earlier = measured.measurements, measured.clock, reading.earlier
+    if earlier and earlier.is_joined and all(each.interval.duration for each in own):
+        reading.conflict("--duration has no effect on joined scans, which each have their own")
+        return measured
+    if earlier and not (earlier.is_joined or clock.half_life):  # as at its own start
+        clock = clock.replace(reference=own[0].interval.start or 0)
+    own = [m.replace(interval=m.interval.replace(duration=options.duration)) for m in own]
+    return measured._replace(measurements=own, clock=clock)
+
+
+def _has_one_clock(scan: Scan) -> bool:
+    beds = [each for each in scan.by_frame[0] if each.placement and not each.placement.peak]
+    return len({each.interval.start for each in beds}) == len(beds)
 
 
 def _own_half_life(reading: Reading) -> float | None:

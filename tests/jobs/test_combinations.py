@@ -254,8 +254,9 @@ def test_each_frame_is_replicated_with_noise_of_its_own(tmp_path, stored, geomet
 
 def test_a_study_of_frames_is_saved_drawn_and_measured(tmp_path):
     study = dr.replicate(framed(), dr.MLEM(iterations=2), replicates=8, check=False)
-    for name in "a.nii", "a.zarr", "a.png":
-        study.save(tmp_path / name) if name != "a.png" else study.plot().savefig(tmp_path / name)
+    for name in "a.nii", "a.zarr":
+        study.save(tmp_path / name)
+    assert sum(bool(panel.images) for panel in study.plot().axes) == 2
     assert nibabel.load(tmp_path / "a_std.nii").shape == (16, 16, 2, 2)
     rows = dr.measure_regions(tmp_path / "a.zarr", {"middle": disc(BEAM, 20) > 0.5})
     assert_close(

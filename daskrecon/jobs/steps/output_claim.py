@@ -13,7 +13,10 @@ from daskrecon.files.exporting import check_export, is_store_name
 from daskrecon.stores.input_files import InputFiles
 from daskrecon.stores.location import Location
 from daskrecon.stores.results import Record, ResultStore
+from daskrecon.stores.root import FORMAT_VERSION
 from daskrecon.stores.writer import Root, StoreWriter, check_target, roots_at
+
+_OLDER_RECORD = ", though an earlier release recorded lists, beds and sums of frames otherwise"
 
 
 class Target:
@@ -80,10 +83,11 @@ class Target:
         self.continues = begun is not None and not self._difference(begun)
         same = finished is not None and not self._difference(finished)
         if (there := finished or begun) and not (same or self.continues or self._overwrite):
+            is_older = there.get("format_version", FORMAT_VERSION) < FORMAT_VERSION
             raise InputError(
                 f"{self.store} holds the {there['kind']} of another job "
-                f"({self._difference(there)}); pass --overwrite to replace it, or choose another "
-                "output"
+                f"({self._difference(there)}{_OLDER_RECORD * is_older}); pass --overwrite to "
+                "replace it, or choose another output"
             )
         growth = self._growth(finished) if finished and same else None
         # An extension may be cut short, since the study that it extends is safe.

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from daskrecon.data.merging import is_of_each_frame
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
 from daskrecon.files.base import EnergyWindow, Reading
@@ -57,7 +58,10 @@ def with_terms(scan: Scan, whole: Scan, reading: Reading, options: ScanOptions) 
 
 
 def finished(scan: Scan, whole: Scan, reading: Reading, options: ScanOptions) -> Scan:
-    scan = scan.summed() if options.sum_frames else scan
+    if options.sum_frames and scan.facts.frames:
+        if is_of_each_frame(scan.by_frame, "mu_map"):
+            reading.conflict("the frames' maps differ, so their sum is corrected only roughly")
+        scan = scan.summed()
     for finish in filter(None, (each.finish for each in CORRECTIONS)):
         scan = finish(Opened(scan, reading, options, whole))
     return scan

@@ -110,18 +110,19 @@ def _whole_span(frames: Sequence[Measurement], options: Any) -> tuple[float, flo
 def _with_later_decay(opened: Opened) -> Scan:
     """Beds are often opened with their own singles, and get their half-life as they are joined."""
     scan, _, options, whole = opened
-    life, span = scan.clock.half_life or scan.provenance.half_life, scan.provenance.steady_singles
+    kept = scan.provenance
+    life, span = scan.clock.half_life or kept.half_life, kept.singles_span
     if options.singles is not None and "randoms" in scan.corrections:
-        span = None if life else _whole_span(whole.measurements, options)
-    elif span and life:
-        scan, span = (
-            scan.with_measurements([_decayed(m, span, life) for m in scan.measurements]),
-            None,
-        )
-    return scan.changed(provenance=scan.provenance.replace(steady_singles=span))
+        span = _whole_span(whole.measurements, options)
+    elif span and life != kept.singles_half_life:
+        lives = life, kept.singles_half_life
+        scan = scan.with_measurements([_decayed(each, span, lives) for each in scan.measurements])
+    kept = kept.replace(singles_span=span, singles_half_life=life if span else None)
+    return scan.changed(provenance=kept)
 
 
-def _decayed(own: Measurement, span: tuple[float, float], life: float) -> Measurement:
+def _decayed(own: Measurement, span: tuple[float, float], lives: Sequence[Any]) -> Measurement:
+    """With the first of two half-lives in place of the second."""
     import numpy as np
 
     from daskrecon.corrections.randoms import singles_factors
@@ -129,7 +130,7 @@ def _decayed(own: Measurement, span: tuple[float, float], life: float) -> Measur
 
     if not (term := own.terms.get("randoms")):
         return own
-    new, old = (singles_factors([(*span, np.ones(1))], 1, own.interval, t) for t in (life, None))
+    new, old = (singles_factors([(*span, np.ones(1))], 1, own.interval, t) for t in lives)
     ratio = np.full((1,) * term.values.ndim, (new / old) ** 2, np.float32)
     return own.with_term("randoms", term.role, combined(np.multiply, term.values, ratio))
 

@@ -124,7 +124,7 @@ def in_passes(pieces: Sequence[JoinedInput], starts: Sequence[float] | None) -> 
     times = starts or [0.0] * len(pieces)
     is_dynamic = (
         len({round(each.place) for each in pieces}) > 1
-        and pieces[0].scan.facts.frames is None
+        and (pieces[0].scan.kind, pieces[0].scan.facts.frames) == ("emission", None)
         and all(len({times[at] for at in each}) == len(each) == len(again) for each in visits)
         and all(
             pieces[at].scan.geometry == pieces[each[0]].scan.geometry

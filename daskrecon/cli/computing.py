@@ -38,14 +38,14 @@ def _running(
     return flags | {"overwrite": overwrite, "progress": not quiet}
 
 
-def _method(scan: Any, flags: Flags, seed: int | None = None) -> Any:
+def _method(flags: Flags, scan: Any = None) -> Any:
+    """The one that the flags name, or else the usual one for the scan."""
     from daskrecon.solvers import method_from_json
     from daskrecon.solvers.base import USUAL_METHODS
 
-    fields: Flags = flags | ({} if seed is None else {"seed": seed})
-    return method_from_json(
-        {"name": fields.pop("method", USUAL_METHODS[scan.kind]).lower(), **fields}
-    )
+    fields = dict(flags)
+    name = fields.pop("method") if "method" in fields else USUAL_METHODS[scan.kind]
+    return method_from_json({"name": name.lower(), **fields})
 
 
 def open_input(sources: list[str], flags: Flags, quiet: bool, *outputs: str | None) -> Any:
@@ -116,16 +116,16 @@ def reconstruct(
         started = time.perf_counter()
         if out is None and not dry_run:
             raise InputError("say where the result goes, such as -o volume.zarr")
+        if seed is not None:
+            method_flags["seed"] = seed
         if out and "{name}" in out:
             if dry_run or detach or preview or name:
                 raise InputError("a batch takes no --dry-run, --detach, --name or --preview")
             options = scan_flags | running_flags | {"overwrite": overwrite, "start": start}
-            return _batch(
-                source, out, method_flags | ({} if seed is None else {"seed": seed}), options, quiet
-            )
+            return _batch(source, out, method_flags, options, quiet)
         with PROCESS.reading_at_once(not (scan_flags or running_flags or detach or dry_run)):
             scan = open_input(source, scan_flags, quiet, out, preview)
-        method = _method(scan, method_flags, seed)
+        method = _method(method_flags, scan)
         if dry_run:
             say(as_text(dr.plan(scan, method, **running_flags).describe()))
             return
@@ -144,11 +144,7 @@ def reconstruct(
 
 
 def _batch(sources: list[str], out: str, fields: Flags, options: Flags, quiet: bool) -> None:
-    from daskrecon.solvers import method_from_json
-
-    method: Any = fields
-    if "method" in fields:
-        method = method_from_json({"name": fields.pop("method").lower(), **fields})
+    method = _method(fields) if "method" in fields else fields
     table = dr.reconstruct_batch(sources, method, out=out, progress=not quiet, **options)
     shown = [row for row in table if not quiet or row["message"]]
     if shown:
@@ -184,7 +180,7 @@ def replicate(
         if out is None and not dry_run:
             raise InputError("say where the study goes, such as -o study.zarr")
         scan = open_input(source, scan_flags, quiet, out, preview)
-        method = _method(scan, method_flags)
+        method = _method(method_flags, scan)
         asked: Flags = {"replicates": replicates, "sweep": read_sweep(sweep)}
         if dry_run:
             say(as_text(dr.plan(scan, method, **asked, **running_flags).describe()))

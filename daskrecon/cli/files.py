@@ -54,11 +54,8 @@ def convert(
         from daskrecon.opening.inspection import holds_result
 
         if len(source) == 1 and holds_result(source[0]):
-            if given := [
-                *scan_flags,
-                *["chunks"] * bool(chunks),
-                *["correction"] * bool(correction),
-            ]:
+            own = [*["chunks"] * bool(chunks), *["correction"] * bool(correction)]
+            if given := [*scan_flags, *own]:
                 raise InputError(f"{source[0]} is a result, and {', '.join(given)} are for scans")
             dr.open_result(source[0]).save(out, overwrite=overwrite, study=study)
         elif study:

@@ -1,4 +1,4 @@
-"""The groups of flags that several commands share. Their names match the Python options."""
+"""The parameters that commands share, and how a command gets whole groups of flags."""
 
 import functools
 import inspect
@@ -7,24 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from daskrecon.cli.flag import Flag
+from daskrecon.cli.flag_groups import CONNECTION, GRID, METHOD, MODEL, RUNNING, SCAN, Flag
 from daskrecon.cli.helping import HELP_ALL, has_more_help, show_all_help
-from daskrecon.cli.method_flags import METHOD
-from daskrecon.cli.scan_flags import GRID, MODEL, SCAN
-
-CONNECTION = (
-    Flag("scheduler", str, "The address of a dask scheduler.", "ADDRESS"),
-    Flag("tls", str, "The folder with its certificates; DASKRECON_TLS by default.", "FOLDER"),
-)
-RUNNING = (
-    Flag("workers", int, "Local processes, in place of threads.", "N"),
-    *CONNECTION,
-    Flag("plan", str, "auto, slabs or blockwise.", "PLAN"),
-    Flag("slab", int, "The slices that each task takes: a slab.", "N"),
-    Flag("memory_limit", str, "For each worker, such as 4GB.", "SIZE"),
-    Flag("checkpoint_seconds", float, "How often to save the solver's state; 60 by default.", "S"),
-    Flag("check", bool, "First hold the scan against its counts, and warn (the default)."),
-)
 
 # Each keyword of a command gets the flags of these help panels that the user gave, as a dict.
 _GROUPS: dict[str, dict[str, tuple[Flag, ...]]] = {

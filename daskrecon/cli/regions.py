@@ -44,11 +44,8 @@ def regions(
         if out:
             check_csv(Location.of(out), overwrite)
         if scan:
-            asked |= {
-                "scan": open_input(scan, scan_flags, quiet, out),
-                "seed": seed,
-                "progress": not quiet,
-            }
+            opened = open_input(scan, scan_flags, quiet, out)
+            asked |= {"scan": opened, "seed": seed, "progress": not quiet}
         table = dr.measure_regions(result, rois, **asked)
         if out:
             table.save(out, overwrite=overwrite)

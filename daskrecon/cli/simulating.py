@@ -41,12 +41,7 @@ def simulate(
     """Simulate a scan of a phantom. It has projections by formula, and Poisson noise."""
     with reported():
         sizes: Flags = {"size": size, "views": views, "slices": slices, "counts": counts}
-        physics: Flags = {
-            "background": background,
-            "attenuation": attenuation,
-            "noise": noise,
-            "seed": seed,
-        }
-        dr.simulate_scan(preset, **sizes, **physics).save(out, overwrite=overwrite)
+        physics: Flags = {"background": background, "attenuation": attenuation, "noise": noise}
+        dr.simulate_scan(preset, **sizes, **physics, seed=seed).save(out, overwrite=overwrite)
         if not quiet:
             say(f"wrote {out}")

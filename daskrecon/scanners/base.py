@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from daskrecon.arrays import Array
+from daskrecon.arrays import Array, sinogram_from_lanes, volume_to_lanes
 from daskrecon.errors import InputError
+from daskrecon.geometry.subpixels import finer
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource, NoBlocks, Partition
 from daskrecon.operators.entries import UserBlocks, to_csr
@@ -71,9 +72,8 @@ class Scanner:
         """The operator, and each bin's chance to survive attenuation if the operator omits it."""
         operator = (self.bed_operator if bed else self.emission_operator)(source, mu)
         operator = operator if views is None else operator.restrict(views)
-        return operator, None if mu is None else self.attenuation_factors(
-            source, operator.views, mu
-        )
+        factors = None if mu is None else self.attenuation_factors(source, operator.views, mu)
+        return operator, factors
 
     def emission_operator(self, source: BlockSource, mu: Array | None) -> Operator:
         return self.projector(source)
@@ -88,9 +88,6 @@ class Scanner:
         return operator if views is None else operator.restrict(views)
 
     def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
-        return self.pair_attenuation_factors(source, views, mu)
-
-    def pair_attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array:
         """That of two photons in opposite directions, which is the same all along their line."""
         projection = self.projector(source, views).forward(mu)
         return np.exp(-self.path_gain(views) * projection)
@@ -127,6 +124,19 @@ class Scanner:
     def transmitted(self, phantom: Phantom, slices: int) -> Array:
         """(view, row, bin) by formula: the counts for a blank of one."""
         raise self._no_formula("transmission")
+
+    def _projected_finely(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
+        """For `emitted` with blur, which has no formula: the projector on a grid twice as fine."""
+        fine = type(self)(geometry := finer(self.geometry, 2))
+        activity = volume_to_lanes(phantom.volume(geometry, slices, "activity", 2))
+        if geometry.voxels_hold_totals:
+            activity *= geometry.grid.pixel_area
+        mu = volume_to_lanes(phantom.volume(geometry, slices, "mu", 2)) if attenuated else None
+        operator, attenuation_factors = fine.emission(fine.blocks(), mu)
+        counts = operator.forward(activity)
+        for factors in self.efficiency(operator.views, None), attenuation_factors:
+            counts = counts if factors is None else counts * factors
+        return sinogram_from_lanes(counts)
 
     def _no_formula(self, kind: str) -> InputError:
         return InputError(

@@ -226,28 +226,22 @@ class ConvergingOperator(Operator):
         mu = None if self._mu is None else pad_lanes(self._mu, sweep.step)
         law, scale = converging.ALONG_LINES, geometry.bin_size
         if geometry.inverts:
-            law, scale = (
-                converging.INVERSE_SQUARE,
-                (geometry.detector_distance - geometry.source_distance) ** 2,
-            )
+            law = converging.INVERSE_SQUARE
+            scale = (geometry.detector_distance - geometry.source_distance) ** 2
         for view in self.views.tolist():
             sights = []
             for focus in geometry.foci(view):
-                if mu is None or geometry.inverts is False:
+                factors = None if mu is None else self._attenuation_factors(sweep, view, focus, mu)
+                # Attenuation has placed the pixels along lines, which suits all but a pinhole.
+                if mu is None or geometry.inverts:
                     sweep.place(view, focus, law, scale)
-                attenuation_factors = (
-                    None if mu is None else self._attenuation_factors(sweep, view, focus, mu)
-                )
-                if mu is not None and geometry.inverts:
-                    sweep.place(view, focus, law, scale)
-                sights.append(_Sight(focus, attenuation_factors))
+                sights.append(_Sight(focus, factors))
             yield sights
 
     def _attenuation_factors(self, sweep: Sweep, view: int, focus: Focus, mu: Array) -> Array:
         """The map is projected layer by layer, and added up from the detector's side."""
         geometry, layout = self.geometry, sweep.layout(focus)
-        if geometry.inverts:
-            sweep.place(view, focus, converging.ALONG_LINES, geometry.bin_size)
+        sweep.place(view, focus, converging.ALONG_LINES, geometry.bin_size)
         sweep.project(mu, focus, own := sweep.planes(focus, layout.layers), "forward")
         u, v = slants(geometry, focus)
         gain = np.sqrt(1 + v**2 / (1 + u**2)) * path_gain(geometry)

@@ -50,7 +50,7 @@ class CylinderOperator(_OnColumns, Operator):
         layout, columns = layout_of(self.geometry), self._columns(image)
         sinogram = np.empty((*self.sinogram_shape, self.geometry.extent.rows), np.float32)
         for views, lines in self._groups(layout):
-            _forward(layout, columns, lines, sinogram[views])
+            _project(layout, columns, lines, sinogram[views], back=False)
         return sinogram
 
     def back(self, sinogram: Array) -> Array:
@@ -58,7 +58,7 @@ class CylinderOperator(_OnColumns, Operator):
             raise ValueError(f"a sinogram of shape {sinogram.shape} does not fit the cylinder")
         layout, sums = layout_of(self.geometry), self._no_columns()
         for views, lines in self._groups(layout):
-            _back(layout, sums, lines, plain(sinogram[views]))
+            _project(layout, sums, lines, plain(sinogram[views]), back=True)
         return self._image(sums)
 
     def forward_back(self, image: Array, transform: Transform) -> Array:
@@ -67,8 +67,8 @@ class CylinderOperator(_OnColumns, Operator):
         for views, lines in self._groups(layout):
             count = len(self.views[views])
             room = np.empty((count, *shape), np.float32) if room is None else room[:count]
-            _forward(layout, columns, lines, room)
-            _back(layout, sums, lines, plain(transform(views, room)))
+            _project(layout, columns, lines, room, back=False)
+            _project(layout, sums, lines, plain(transform(views, room)), back=True)
         del columns, room
         return self._image(sums)
 
@@ -104,17 +104,11 @@ class CylinderEvents(_OnColumns, EventOperator):
         cylinder_events.trace(columns, *tables, events, values.reshape(-1), back)
 
 
-def _forward(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:
+def _project(layout: Layout, columns: Array, lines: Array, sinogram: Array, *, back: bool) -> None:
     if layout.knots:
-        cylinder_tof.forward(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
+        timed = cylinder_tof.back if back else cylinder_tof.forward
+        timed(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
     else:
+        whole = cylinder.back if back else cylinder.forward
         packed = aligned_zeros((len(lines), layout.bundles.packed))
-        cylinder.forward(columns, lines, layout.bundles, packed, sinogram.reshape(-1))
-
-
-def _back(layout: Layout, columns: Array, lines: Array, sinogram: Array) -> None:
-    if layout.knots:
-        cylinder_tof.back(columns, lines, layout.bundles, layout.knots, sinogram.reshape(-1))
-    else:
-        packed = aligned_zeros((len(lines), layout.bundles.packed))
-        cylinder.back(columns, lines, layout.bundles, packed, sinogram.reshape(-1))
+        whole(columns, lines, layout.bundles, packed, sinogram.reshape(-1))

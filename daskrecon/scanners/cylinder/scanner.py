@@ -4,9 +4,8 @@ import functools
 
 import numpy as np
 
-from daskrecon.arrays import Array, divide, plain, sinogram_from_lanes, volume_to_lanes
+from daskrecon.arrays import Array, divide, plain
 from daskrecon.errors import InputError
-from daskrecon.geometry.subpixels import finer
 from daskrecon.kernels.pet.ring_pairs import add_ring_fans, add_ring_products
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
@@ -86,17 +85,6 @@ class CylinderScanner(PairScanner):
         return (along @ by_ring @ across.T + along.T @ by_ring @ across).ravel()
 
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
-        """With a resolution model, which has no formula, by the projector on a finer grid."""
-        geometry = self.geometry
-        if not geometry.psf_fwhm:
-            return pair_integrals(phantom, geometry, attenuated)
-        fine, views = CylinderScanner(finer(geometry, 2)), np.arange(geometry.sinogram_shape[0])
-        activity, mu = (
-            volume_to_lanes(phantom.volume(fine.geometry, slices, what, 2))
-            for what in ("activity", "mu")
-        )
-        operator, attenuation_factors = fine.emission(fine.blocks(), mu if attenuated else None)
-        counts = operator.forward(activity) * self.efficiency(views, None)
-        return sinogram_from_lanes(
-            counts if attenuation_factors is None else counts * attenuation_factors
-        )
+        if self.geometry.psf_fwhm:
+            return self._projected_finely(phantom, slices, attenuated)
+        return pair_integrals(phantom, self.geometry, attenuated)

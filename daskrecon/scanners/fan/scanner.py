@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from daskrecon.arrays import Array, sinogram_from_lanes, volume_to_lanes
-from daskrecon.geometry.subpixels import finer
+from daskrecon.arrays import Array
 from daskrecon.operators.base import Operator
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.phantoms.ellipsoids import Phantom
@@ -38,12 +37,6 @@ class FanScanner(ConvergingScanner):
         return not attenuated
 
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
-        """Blur has no formula, so that is the projector on a grid twice as fine."""
         if self.geometry.psf is None:
             return super().emitted(phantom, slices, attenuated)
-        fine = finer(self.geometry, 2)
-        activity, mu = (
-            volume_to_lanes(phantom.volume(fine, slices, w, 2)) for w in ("activity", "mu")
-        )
-        operator = ConvergingOperator(fine, mu if attenuated else None)
-        return sinogram_from_lanes(operator.forward(activity * fine.grid.pixel_area))
+        return self._projected_finely(phantom, slices, attenuated)

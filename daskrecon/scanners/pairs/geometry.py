@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from daskrecon.arrays import Array
 from daskrecon.geometry.base import Extent, Geometry, Side
-from daskrecon.geometry.patient import IMAGE_AXES, Axes, PatientPosition, matrix_of, nearest_axes
+from daskrecon.geometry.patient import IMAGE_AXES, Axes, PatientPosition, matrix_of
 from daskrecon.specs import NonNegative, Positive
 
 MM_PER_PS = 0.149896229  # along a line: half the way that light goes
@@ -92,9 +92,9 @@ class PairGeometry(Geometry):
         """Internal: what it says itself of the patient, over what a file says."""
         return stated
 
+    @abstractmethod
     def turned(self, matrix: Array) -> Self:
         """Internal: with its axes along the columns of `matrix`, as nearly as they can be."""
-        return self.replace(axes=nearest_axes(matrix))
 
     @property
     def line_shape(self) -> tuple[int, int, int]:

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from daskrecon.arrays import Array, plain, sinogram_from_lanes, volume_to_lanes
+from daskrecon.arrays import Array, plain
 from daskrecon.geometry.rotating import Rotating
 from daskrecon.phantoms.ellipsoids import Phantom, slice_centers
-from daskrecon.scanners.parallel.camera import CameraOperator
-from daskrecon.scanners.parallel.geometry import ParallelBeam
 
 RAYS_A_BIN = 4
 
@@ -51,14 +49,3 @@ def transmitted(phantom: Phantom, geometry: Rotating, slices: int) -> Array:
     """(view, slice, bin): the counts that pass, for a blank of one."""
     per = geometry.sampling * geometry.attenuation_length
     return np.exp(-strip_integrals(phantom, geometry, slices, "mu") / np.float32(per))
-
-
-def blurred_integrals(
-    phantom: Phantom, geometry: ParallelBeam, slices: int, attenuated: bool
-) -> Array:
-    """Blur has no formula, so this is the camera's projector on a grid twice as fine."""
-    grid = geometry.grid
-    fine = geometry.replace(size=2 * np.array(grid.shape), pixel_size=np.array(grid.spacing) / 2)
-    mu = volume_to_lanes(phantom.volume(fine, slices, "mu", 2)) if attenuated else None
-    activity = volume_to_lanes(phantom.volume(fine, slices, "activity", 2) * fine.grid.pixel_area)
-    return sinogram_from_lanes(CameraOperator(fine, mu).forward(activity))

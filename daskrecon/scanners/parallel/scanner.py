@@ -54,11 +54,7 @@ class ParallelScanner(StripScanner):
         return CameraOperator(self.geometry, None if self.geometry.is_pet else mu)
 
     def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
-        return (
-            self.pair_attenuation_factors(source, views, mu)
-            if self.geometry.modality == "pet"
-            else None
-        )
+        return super().attenuation_factors(source, views, mu) if self.geometry.is_pet else None
 
     def why_no_fbp(self, attenuated: bool) -> str | None:
         if self.uses_blocks(attenuated):
@@ -71,7 +67,7 @@ class ParallelScanner(StripScanner):
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
         geometry = self.geometry
         if geometry.psf is not None:
-            return formulas.blurred_integrals(phantom, geometry, slices, attenuated)
+            return self._projected_finely(phantom, slices, attenuated)
         if attenuated and geometry.modality == "spect":
             return formulas.attenuated_strip_integrals(phantom, geometry, slices)
         attenuation_factors = self.transmitted(phantom, slices) if attenuated else 1

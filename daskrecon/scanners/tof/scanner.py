@@ -25,7 +25,7 @@ class TofScanner(StripScanner):
         return TofOperator(self.geometry)
 
     def attenuation_factors(self, source: BlockSource, views: Array, mu: Array) -> Array | None:
-        return np.expand_dims(self.pair_attenuation_factors(source, views, mu), 2)
+        return np.expand_dims(np.asarray(super().attenuation_factors(source, views, mu)), 2)
 
     def filtered_back(
         self, views: Array, sinogram: Array, window: FilterName, cutoff: float
@@ -33,7 +33,5 @@ class TofScanner(StripScanner):
         return super().filtered_back(views, sinogram.sum(axis=2), window, cutoff)
 
     def emitted(self, phantom: Phantom, slices: int, attenuated: bool) -> Array:
-        attenuation_factors = (
-            transmitted(phantom, self.geometry, slices)[..., None] if attenuated else 1
-        )
-        return timed_integrals(phantom, self.geometry, slices) * attenuation_factors
+        factors = transmitted(phantom, self.geometry, slices)[..., None] if attenuated else 1
+        return timed_integrals(phantom, self.geometry, slices) * factors

@@ -2,20 +2,18 @@
 
 import functools
 import hashlib
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from daskrecon.arrays import Array
 from daskrecon.cluster.versions import build
-from daskrecon.data.scan import Scan
 from daskrecon.lazy.by_view import one_view, picked, source_of, values_at
-from daskrecon.models.assembly import Assembly
 from daskrecon.models.base import Model
 from daskrecon.operators.events import Bins
-from daskrecon.plans.loading import load_views, run_length
+from daskrecon.plans.view_models import StreamedModels
 from daskrecon.scanners.registry import pair_scanner_of
 from daskrecon.specs import digest
 from daskrecon.stores.caches import cached_array
@@ -24,14 +22,8 @@ from daskrecon.stores.caches import cached_array
 MOST_EVENTS = 1 << 20
 
 
-@dataclass(frozen=True)
-class EventModels:
+class EventModels(StreamedModels):
     """Reads its events again each time that it is gone through."""
-
-    assembly: Assembly
-    block: Scan
-    maps: dict[str, Array]
-    views: range  # counted within the block
 
     def __iter__(self) -> Iterator[Model]:
         (events,), first = self.block.lists, self._first
@@ -42,10 +34,6 @@ class EventModels:
                 run, size, sensitivity = [], 0, None  # type: ignore[assignment]
             run, size = [*run, view], size + events.sizes[first + view]
         yield self._model(run, sensitivity)
-
-    @property
-    def _first(self) -> int:
-        return self.block.measurements[0].first_view
 
     def _model(self, views: list[int], sensitivity: Any) -> Model:
         parts = [self._of_view(view) for view in views]
@@ -61,9 +49,8 @@ class EventModels:
         addresses, counts = events.counted(number)
         places = [each.astype(np.int32) for each in events.places(addresses)]
         is_counted = "efficiency" not in block.layers
-        pairs = pair_scanner_of(self.assembly.geometry).pairs(
-            np.array([number]), counted=is_counted
-        )
+        scanner = pair_scanner_of(self.assembly.geometry)
+        pairs = scanner.pairs(np.array([number]), counted=is_counted)
         found = {"counts": counts, "efficiency": picked(np.moveaxis(pairs[0], -1, 0), places)}
         if not is_counted:
             given = values_at(block.layers["efficiency"], view, places)
@@ -78,14 +65,7 @@ class EventModels:
         lines = block.holding({n: block.layers[n] for n in block.layers.keys() & {"efficiency"}})
 
         def make() -> Array:
-            length = run_length(block.geometry)
-            runs = (self.views[at : at + length] for at in range(0, len(self.views), length))
-            parts = (
-                self.assembly.sensitivity(
-                    load_views(lines, run) | self.maps, self._first + np.array(run)
-                )
-                for run in runs
-            )
+            parts = itertools.starmap(self.assembly.sensitivity, self._runs(lines))
             return functools.reduce(np.add, parts)
 
         return cached_array("sensitivities", self._key(), make)

@@ -113,13 +113,9 @@ def given_images(layers: dict[str, Array], factor: int) -> dict[str, Array]:
 LEAST_RUN_BYTES = 1 << 23
 
 
-def view_bytes(geometry: Geometry) -> int:
-    assert geometry.extent is not None
-    return 4 * geometry.extent.rows * math.prod(geometry.sinogram_shape[1:])
-
-
 def run_length(geometry: Geometry) -> int:
     """In views. It follows from the geometry alone, so that the plan changes no sum's order."""
     assert geometry.extent is not None
     image = 4 * geometry.extent.slices * math.prod(geometry.grid.shape)
-    return max(1, max(LEAST_RUN_BYTES, 2 * image) // view_bytes(geometry))
+    view = 4 * geometry.extent.rows * math.prod(geometry.sinogram_shape[1:])
+    return max(1, max(LEAST_RUN_BYTES, 2 * image) // view)

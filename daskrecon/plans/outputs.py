@@ -42,9 +42,8 @@ class Output:
     @property
     def checkpoints(self) -> Checkpoints:
         folder = self.store.location / WORK / "state" if self.store else None
-        return Checkpoints(
-            folder, self.heartbeat, self.checkpoint_seconds, self.store.job if self.store else ""
-        )
+        job = self.store.job if self.store else ""
+        return Checkpoints(folder, self.heartbeat, self.checkpoint_seconds, job)
 
     def finish(
         self, span: range, lanes: Mapping[str, Array], history: Mapping[str, Any]
@@ -71,10 +70,9 @@ class Output:
 
     def recall(self, span: range) -> Finished | None:
         """A slab that is marked as done, if it still reads back whole."""
-        if (
-            not self.store
-            or (history := (self._marks / f"{label(span)}.npz").read_arrays(self.store.job)) is None
-        ):
+        if not self.store:
+            return None
+        if (history := (self._marks / f"{label(span)}.npz").read_arrays(self.store.job)) is None:
             return None
         try:
             for name in self.store.record.images:

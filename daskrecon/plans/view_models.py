@@ -3,8 +3,7 @@
 No array is then larger than such a run of views, and a subset need not be in memory at all.
 """
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,6 @@ from daskrecon.arrays import Array
 from daskrecon.data.scan import Scan
 from daskrecon.models.assembly import Assembly
 from daskrecon.models.base import Model
-from daskrecon.plans.event_models import EventModels
 from daskrecon.plans.loading import load_views, run_length
 
 
@@ -27,34 +25,16 @@ class StreamedModels:
     views: range  # counted within the block
 
     def __iter__(self) -> Iterator[Model]:
-        length = run_length(self.block.geometry)
+        for layers, numbers in self._runs(self.block):
+            yield self.assembly.model(layers, numbers)
+
+    @property
+    def _first(self) -> int:
+        return self.block.measurements[0].first_view
+
+    def _runs(self, block: Scan) -> Iterator[tuple[dict[str, Array], Array]]:
+        """The layers of a few views at a time, and those views' numbers in the scan."""
+        length = run_length(block.geometry)
         for start in range(0, len(self.views), length):
             run = self.views[start : start + length]
-            layers = load_views(self.block, run) | self.maps
-            yield self.assembly.model(layers, self.block.measurements[0].first_view + np.array(run))
-
-
-@dataclass(frozen=True)
-class _Chained:
-    """The models of several measurements, which are not held."""
-
-    parts: tuple[Iterable[Model], ...]
-
-    def __iter__(self) -> Iterator[Model]:
-        return itertools.chain.from_iterable(self.parts)
-
-
-def subsets_of(
-    parts: Sequence[tuple[Assembly, Scan]], layers: dict[str, Array], subsets: int, streams: bool
-) -> list[Iterable[Model]]:
-    """Each part is a block of one measurement. `layers` has the scan's images."""
-    maps = {name: layers[name] for name in layers.keys() & {"mu_map"}}
-
-    def models(subset: int) -> Iterator[Iterable[Model]]:
-        for assembly, block in parts:
-            held = block.measurements[0].views
-            if views := range(len(held))[(subset - held.start) % subsets :: subsets]:
-                yield (EventModels if block.lists else StreamedModels)(assembly, block, maps, views)
-
-    found = [_Chained(tuple(models(at))) for at in range(subsets)]
-    return [each if streams else list(each) for each in found]
+            yield load_views(block, run) | self.maps, self._first + np.array(run)

@@ -160,6 +160,5 @@ class TorchProjector:
             self._project(each.reshape(-1, slices, *self._grid)).reshape(len(each), -1)
             for each in units
         )
-        return scipy.sparse.vstack([scipy.sparse.csr_array(each) for each in rows]).T.astype(
-            np.float64
-        )
+        transposed = scipy.sparse.vstack([scipy.sparse.csr_array(each) for each in rows])
+        return transposed.T.astype(np.float64)

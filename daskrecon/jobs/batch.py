@@ -94,10 +94,8 @@ def reconstruct_batch(
     rows: dict[int, Row] = {}
     with open_site(asked) as site, progress_bar(f"{len(jobs)} scans", asked.progress) as show:
         for at, row in _outcomes(site, jobs):
-            rows[at] = {
-                "input": os.fspath(inputs[at]),
-                "output": os.fspath(out).replace(NAME, names[at]),
-            } | row
+            output = os.fspath(out).replace(NAME, names[at])
+            rows[at] = {"input": os.fspath(inputs[at]), "output": output} | row
             show(len(rows) / len(jobs))
     table = Table(rows[at] for at in range(len(jobs)))
     table.inputs = named
@@ -140,11 +138,8 @@ def _names(inputs: Sequence[Any], out: Any) -> list[str]:
         names = ["_".join(each[-depth:]) for each in parts]
         if len({name.casefold() for name in names}) == len(names):
             return names
-    twice = next(
-        path
-        for path, own in zip(paths, parts, strict=True)
-        if [str(p).casefold() for p in parts].count(str(own).casefold()) > 1
-    )
+    folded = [str(each).casefold() for each in parts]
+    twice = next(path for path, own in zip(paths, folded, strict=True) if folded.count(own) > 1)
     raise InputError(
         f"two inputs have the name of {twice}, and would share an output; leave one out"
     )
@@ -172,12 +167,9 @@ def _outcomes(site: Site, jobs: list[_Job]) -> Iterator[tuple[int, Row]]:
         for at, job in enumerate(jobs)
     )
     for piece, row in runner.each(pieces):
-        yield (
-            piece.tag,
-            {"status": "failed", "seconds": None, "message": str(row)}
-            if isinstance(row, JobError)
-            else row,
-        )
+        if isinstance(row, JobError):
+            row = {"status": "failed", "seconds": None, "message": str(row)}
+        yield piece.tag, row
 
 
 def _attempt(job: _Job) -> Row:

@@ -9,7 +9,6 @@ from daskrecon.jobs.replicate import Replicating
 from daskrecon.jobs.steps.request import Request
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.plans.plan import Plan
-from daskrecon.plans.planner import Planner
 from daskrecon.solvers.base import Method
 
 
@@ -29,9 +28,6 @@ def plan(
     request = Request.of(scan, method, matrix, options)
     with open_site(request.options) as site:
         if replicates is None:
-            return Planner(request.scan, request.method, request.matrix, site.resources).plan(
-                request.options
-            )
-        return Replicating(replicates=replicates, sweep=sweep).plan(request, site.resources, None)[
-            1
-        ]
+            return request.planner(site.resources).plan(request.options)
+        study = Replicating(replicates=replicates, sweep=sweep)
+        return study.plan(request, site.resources, None)[1]

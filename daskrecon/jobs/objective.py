@@ -33,7 +33,7 @@ from daskrecon.models.base import Gradient, Model
 from daskrecon.models.emission import EmissionModel
 from daskrecon.plans.blockwise_problem import view_blocks
 from daskrecon.plans.loading import given_images, is_given, load_lanes, slab_of
-from daskrecon.plans.planner import Planner, spans_of
+from daskrecon.plans.planner import spans_of
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.emission.em import OSEM
 from daskrecon.solvers.penalized import PenalizedMethod
@@ -88,7 +88,7 @@ class Objective:
         stand_in: Method = OSSPS(**alike, fourier=penalized.by_fourier)
         if scan.kind == "emission" and penalized.fineness == 1:
             stand_in = OSEM(subsets=subsets)
-        planner = Planner(scan, stand_in, request.matrix, on := own_threads())
+        planner = request.planner(on := own_threads(), stand_in)
         plan, runner = planner.plan(request.options), ThreadRunner(on.threads)
         try:
             survey(runner, scan, plan.slab)
@@ -106,9 +106,8 @@ class Objective:
         )
         self._models = self._map(lambda part: recipe.subsets(part, load_lanes(part)), parts)
         fine = finer(scan.geometry, penalized.fineness)
-        images = given_images(
-            load_lanes(scan, [*filter(is_given, scan.layers)]), penalized.fineness
-        )
+        given = [*filter(is_given, scan.layers)]
+        images = given_images(load_lanes(scan, given), penalized.fineness)
         whole = LocalProblem(fine, [], images, coupled=penalized.couples_slices and scan.slices > 1)
         self._penalty = (
             Penalty(whole, penalized) if isinstance(penalized, PenalizedMethod) and method else None
@@ -136,12 +135,10 @@ class Objective:
         def fill(at: int) -> None:
             slab = at // len(self._blocks)
             frame, start = divmod(self._spans[slab].start, self._scan.slices)
-            rows = slice(
-                start, None if self._scan.geometry.extent else start + len(self._spans[slab])
-            )
+            stop = None if self._scan.geometry.extent else start + len(self._spans[slab])
             for model in self._models_of(at, subset):
                 found = sinogram_from_lanes(model.mean(slabs[slab]))
-                means[frame, np.searchsorted(views, model.operator.views), rows] = found
+                means[frame, np.searchsorted(views, model.operator.views), start:stop] = found
 
         self._map(fill, range(len(self._models)))
         means = means[:, :, 0] if self._scan.facts.flat else means

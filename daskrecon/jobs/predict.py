@@ -26,7 +26,7 @@ from daskrecon.lazy.by_view import one_view
 from daskrecon.models.noise import poisson_part
 from daskrecon.opening.inputs import read_regions
 from daskrecon.plans.loading import load_lanes, slab_of
-from daskrecon.plans.planner import Planner, spans_of
+from daskrecon.plans.planner import spans_of
 from daskrecon.plans.recipe import Recipe
 from daskrecon.solvers.base import Method
 from daskrecon.solvers.loop import solved
@@ -89,12 +89,9 @@ def predict_roi_std(
     if not request.method.maximizes:
         raise _no_maximum(request.method)
     methods = Replicating(replicates=2, sweep=sweep).variants(request)
-    if filtered := [
-        each
-        for each in methods
-        if each.post_filter or each.axial_fwhm or each.sieve_fwhm or each.kernel_options
-    ]:
-        raise _no_maximum(filtered[0])
+    for each in methods:
+        if each.post_filter or each.axial_fwhm or each.sieve_fwhm or each.kernel_options:
+            raise _no_maximum(each)
     if "rois" not in scan.layers:
         raise InputError("there is no region to predict the noise of; pass --rois")
     with open_site(request.options) as site:
@@ -124,13 +121,11 @@ def predict_roi_std(
 
 def _of_frames(request: Request, sweep: Sweep | None, options: dict[str, Any]) -> Any:
     """All frames share what the method leaves to the data, as in a reconstruction."""
-    scan, asked = request.scan, Replicating(replicates=2, sweep=sweep).variants(request)
+    scan, first = request.scan, Replicating(replicates=2, sweep=sweep).variants(request)[0]
     if sweep:
         raise InputError("a trade-off curve is that of one frame's counts; pass --frames K")
     running = {name: value for name, value in options.items() if name != "rois"}
-    method = (
-        reconstruct(scan, asked[0], **running).method if asked[0].needs_tuning else request.asked
-    )
+    method = reconstruct(scan, first, **running).method if first.needs_tuning else request.asked
     found = [predict_roi_std(frame, method, **options) for frame in scan.each_frame()]
     return {name: np.array([each[name] for each in found]) for name in found[0]}
 
@@ -178,9 +173,8 @@ class _Job:
         return self.runner.map("measure-resolution", _resolution, ((r, pilot) for r in recipes))
 
     def _recipe(self, method: Method) -> tuple[Recipe, int]:
-        request = self.request
-        planner = Planner(request.scan, method, request.matrix, self.resources)
-        plan = planner.plan(request.options.replace(plan="slabs"))
+        planner = self.request.planner(self.resources, method)
+        plan = planner.plan(self.request.options.replace(plan="slabs"))
         return planner.recipe(plan), plan.slab
 
     def _tried(self, result: Result, predicted: Array, shifts: Array, named: str) -> Array:

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -114,9 +113,8 @@ def _ended(record: Record, watcher: Watcher | None) -> Record:
     """A run that was cut short must not pass for the one that was asked for."""
     if not (watcher and watcher.stopped):
         return record
-    return noted(
-        record, specification=record.notes["specification"] | {"early stop": watcher.stopped}
-    )
+    specification = record.notes["specification"] | {"early stop": watcher.stopped}
+    return noted(record, specification=specification)
 
 
 def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Record]:
@@ -132,28 +130,19 @@ def checked_reconstruction(request: Request, start: Any) -> tuple[Request, Recor
     return request, request.record("result", request.method.image_names)
 
 
-def _planning(
-    request: Request, on: Resources, earlier: Record | None, *, watched: bool
-) -> tuple[Planner, Plan]:
-    planner = Planner(request.scan, request.method, request.matrix, on)
-    return planner, planner.plan(
-        request.options, earlier and earlier.notes["plan"], watched=watched
-    )
-
-
 def _run(
     request: Request, record: Record, target: Target | None, watcher: Watcher | None
 ) -> Result:
-    result: Result
-    planning = functools.partial(_planning, watched=watcher is not None)
+    def planning(request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
+        planner, before = request.planner(on), earlier and earlier.notes["plan"]
+        return planner, planner.plan(request.options, before, watched=watcher is not None)
+
     with started(request, record, target, planning) as job:
         if target and target.is_done:
-            result = job.verified()
-            return result
+            return job.verified()
         earlier = target.earlier if target else None
-        job, (recipe,) = job.tuned(
-            [request.continuing(earlier.method) if earlier else request.method]
-        )
+        method = request.continuing(earlier.method) if earlier else request.method
+        job, (recipe,) = job.tuned([method])
         record = dataclasses.replace(job.record, method=recipe.method)
         taps = axial_taps(record)
         store = target.begin(record, [UNFILTERED] * (taps is not None)) if target else None
@@ -166,10 +155,8 @@ def _run(
             if taps is not None:
                 calls = ((output, span, taps) for span in job.spans)
                 job.runner.map("smooth", smooth_stored_slab, calls)
-        result = stored_result(
-            store.finish(target.writer, tables, _ended(store.record, watcher)), tables
-        )
-    return result
+        finished = store.finish(target.writer, tables, _ended(store.record, watcher))
+        return stored_result(finished, tables)
 
 
 def _compute(
@@ -220,9 +207,8 @@ def _in_memory(record: Record, parts: Iterator[Finished], watcher: Watcher | Non
     images, kept = {name: np.empty(record.shape, np.float32) for name in record.images}, []
     for part in parts:
         for name, volume in images.items():
-            volume.reshape(-1, *volume.shape[-2:])[part.span.start : part.span.stop] = part.images[
-                name
-            ]
+            slices = volume.reshape(-1, *volume.shape[-2:])
+            slices[part.span.start : part.span.stop] = part.images[name]
         kept.append(dataclasses.replace(part, images={}))
     if (taps := axial_taps(record)) is not None:
         images["image"] = smooth_volume(images["image"], taps)

@@ -232,12 +232,8 @@ def _rows(volume: _Volume, voxels: Mapping[str, Array]) -> list[Row]:
             row["voxel_std"] = math.sqrt(np.square(std.flat[own], dtype=float).mean())
         if math.isnan(milliliters):
             row |= dict.fromkeys(["volume_ml"] if holds_totals else ["volume_ml", "total"])
-        rows.append(
-            {
-                key: each.item() if isinstance(each, np.generic) else each
-                for key, each in row.items()
-            }
-        )
+        row |= {key: each.item() for key, each in row.items() if isinstance(each, np.generic)}
+        rows.append(row)
     return rows
 
 

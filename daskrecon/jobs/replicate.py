@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from daskrecon.arrays import cut
 from daskrecon.cluster.resources import Resources
 from daskrecon.data.scan import Scan
 from daskrecon.data.stored import stored_result
@@ -66,14 +65,10 @@ class Replicating(Spec):
             key=lambda each: each.fineness**2 * sum(each.footprint(each.subset_count(views))),
         )
         whole = any(is_coupled(scan, each) or each.axial_fwhm for each in methods)
-        planner = Planner(scan, heaviest, request.matrix, on)
+        planner = request.planner(on, heaviest)
         before = earlier.notes["plan"] if earlier else None
-        if (
-            before
-            and options.slab
-            and not whole
-            and min(options.slab, scan.slices) != before["slab"]
-        ):
+        slab = min(options.slab or 0, scan.slices)
+        if before and slab and not whole and slab != before["slab"]:
             if options.overwrite:
                 before = None
             else:
@@ -153,11 +148,9 @@ def study_target(out: Any, record: Record, request: Request) -> Target:
 
 
 def _run(request: Request, asked: Replicating, record: Record, target: Target | None) -> Study:
-    study: Study
     with started(request, record, target, asked.plan) as job:
         if target and target.is_done:
-            study = job.verified()
-            return study
+            return job.verified()
         job, recipes = _tuned(job, asked, target.earlier if target else None)
         record = noted(dataclasses.replace(job.record, method=recipes[0].method), merges=True)
         store = target.begin(record) if target else None
@@ -174,21 +167,18 @@ def _run(request: Request, asked: Replicating, record: Record, target: Target | 
                 store,
                 target.store if target and target.extends else None,
             )
-            dealer = Dealer(
-                job.runner, ledger, job.slab, continues=bool(target and target.continues)
-            )
+            continues = bool(target and target.continues)
+            dealer = Dealer(job.runner, ledger, job.slab, continues=continues)
             for span, part in dealer.run(job.spans):
                 parts[span] = part
                 for name, values in images.items():
-                    volumes = values.reshape(
-                        *record.shape[: len(record.sweep)], -1, *values.shape[-2:]
-                    )
+                    sweeps = record.shape[: len(record.sweep)]
+                    volumes = values.reshape(*sweeps, -1, *values.shape[-2:])
                     volumes[..., span.start : span.stop, :, :] = part.images.pop(name)
         tables = _tables(record, [parts[span] for span in job.spans])
         if not target or not store:
             return Study(record, images, tables)
-        study = stored_result(store.finish(target.writer, tables), tables)
-    return study
+        return stored_result(store.finish(target.writer, tables), tables)
 
 
 def _tuned(
@@ -199,10 +189,8 @@ def _tuned(
     methods = asked.variants(job.request)
     if earlier is None:
         return job.tuned(methods)
-    before, views = (
-        job.request.continuing(earlier.method),
-        job.request.scan.geometry.sinogram_shape[0],
-    )
+    before = job.request.continuing(earlier.method)
+    views = job.request.scan.geometry.sinogram_shape[0]
     is_few = job.survey.fewest < ENOUGH * max(each.subset_count(views) for each in methods)
     if before.name == "osem" and is_few and not earlier.notes.get("merges"):
         warn(
@@ -225,10 +213,8 @@ def _tuned(
 def _tables(record: Record, parts: list[Summary]) -> dict[str, Table]:
     if not record.facts.roi_names:
         return {}
-    frames = [
-        parts[at.start : at.stop]
-        for at in cut(0, len(parts), len(parts) * record.slices // record.all_slices)
-    ]
+    per_frame = len(parts) * record.slices // record.all_slices
+    frames = [parts[at : at + per_frame] for at in range(0, len(parts), per_frame)]
     means = np.stack(
         [sum(p.roi_sums for p in each) / sum(p.roi_sizes for p in each) for each in frames], axis=1
     )

@@ -31,11 +31,8 @@ def sample_prior(
         `client`, `workers` or `scheduler`, as for `reconstruct`.
     """
     grid = geometry.grid
-    if (
-        not isinstance(method, GibbsMethod)
-        or draws < 1
-        or np.shape(support) not in ((), grid.shape)
-    ):
+    fits = np.shape(support) in ((), grid.shape)
+    if not isinstance(method, GibbsMethod) or draws < 1 or not fits:
         raise InputError(
             f"expected MMSE or MAP, one draw or more, and a support of shape {grid.shape}, but got "
             f"{type(method).__name__}, {draws} and {np.shape(support)}"

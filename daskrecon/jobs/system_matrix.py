@@ -126,9 +126,8 @@ class SystemMatrix(Described):
         """`forward` as a differentiable function of tensors, with any batch axes in front; its
         `back` is the adjoint. It runs on the CPU, and independent slices of a batch are lanes."""
         self._refuse_unused(self.geometry, mu_map is not None)
-        return TorchProjector(
-            self, None if mu_map is None else computed(as_array(mu_map, "mu_map"))
-        )
+        mu = None if mu_map is None else computed(as_array(mu_map, "mu_map"))
+        return TorchProjector(self, mu)
 
     def describe(self) -> dict[str, Any]:
         size = {"shape": f"{self.shape[0]} x {self.shape[1]}", "size": as_size(self._source.nbytes)}
@@ -208,19 +207,15 @@ class SystemMatrix(Described):
 
 
 def _forward(volume: Array, views: Array, matrix: SystemMatrix, mu: Array | None) -> Array:
-    operator, attenuation_factors = matrix._operator(views, mu)
+    operator, factors = matrix._operator(views, mu)
     sinogram = operator.forward(volume_to_lanes(volume))
-    return sinogram_from_lanes(
-        sinogram if attenuation_factors is None else sinogram * attenuation_factors
-    )
+    return sinogram_from_lanes(sinogram if factors is None else sinogram * factors)
 
 
 def _back(sinogram: Array, views: Array, matrix: SystemMatrix, mu: Array | None) -> Array:
-    operator, attenuation_factors = matrix._operator(views, mu)
+    operator, factors = matrix._operator(views, mu)
     lanes = sinogram_to_lanes(sinogram)
-    return volume_from_lanes(
-        operator.back(lanes if attenuation_factors is None else lanes * attenuation_factors)
-    )[None]
+    return volume_from_lanes(operator.back(lanes if factors is None else lanes * factors))[None]
 
 
 def system_matrix(
@@ -255,7 +250,6 @@ def system_matrix(
         return SystemMatrix(geometry, given, given is not None)
     if given is None and isinstance(scanner.blocks(), NoBlocks):
         raise InputError(f"a {geometry.name} projects without a matrix; leave out store")
-    store_matrix(
-        Location.of(store), geometry, given or scanner.blocks(), given is not None, running
-    )
-    return SystemMatrix(geometry, *open_matrix(Location.of(store))[1:])
+    location = Location.of(store)
+    store_matrix(location, geometry, given or scanner.blocks(), given is not None, running)
+    return SystemMatrix(geometry, *open_matrix(location)[1:])

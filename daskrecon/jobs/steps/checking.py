@@ -33,11 +33,9 @@ def check_piece(runner: Runner, scan: Scan, by_geometry: bool) -> Piece:
 
 def findings_unless_damaged(by_geometry: bool, *parts: Scan) -> list[Finding]:
     try:
-        return (
-            findings_of(parts, by_geometry=by_geometry)
-            if parts[0].geometry.extent is None
-            else examined(parts[0]).findings
-        )
+        if parts[0].geometry.extent is None:
+            return findings_of(parts, by_geometry=by_geometry)
+        return examined(parts[0]).findings
     except InputError:
         # The survey meets the same damage, and knows where it first occurs.
         return []

@@ -6,12 +6,14 @@ from typing import Any
 
 from daskrecon.checks import ring_artifacts
 from daskrecon.checks.finding import Finding
+from daskrecon.cluster.resources import Resources
 from daskrecon.data.overlap import without_overlap
 from daskrecon.data.scan import Scan
 from daskrecon.errors import InputError
 from daskrecon.jobs.system_matrix import SystemMatrix
 from daskrecon.operators.blocks import BlockSource
 from daskrecon.plans.options import Running
+from daskrecon.plans.planner import Planner
 from daskrecon.scanners.registry import scanner_of
 from daskrecon.solvers import method_from_json, usual_method
 from daskrecon.solvers.base import Method
@@ -63,6 +65,9 @@ class Request:
         source = None if matrix is None else matrix.source_for(scan, method)
         by_geometry = matrix is None or not matrix.is_users
         return cls(scan, method, source, Running(**options), described, by_geometry, asked)
+
+    def planner(self, on: Resources, method: Method | None = None) -> Planner:
+        return Planner(self.scan, method or self.method, self.matrix, on)
 
     def unmet(self, findings: list[Finding] | None) -> list[Finding] | None:
         """Without those that the method deals with."""

@@ -56,15 +56,11 @@ def _scatter(runner: Runner, scan: Scan, image: Array | None) -> tuple[Any, str]
     """Of one measurement, and a note on it."""
     geometry, window = scan.geometry.pet_3d, scan.facts.scatter
     assert window is not None
-    mu = (
-        computed(scan.layers["mu_map"]).clip(0)
-        * geometry.grid.support
-        / geometry.attenuation_length
-    )
+    mu = computed(scan.layers["mu_map"]).clip(0) * geometry.grid.support
+    mu = mu / geometry.attenuation_length
     mu = np.broadcast_to(mu, (scan.slices, *geometry.grid.shape))
-    simulate = functools.partial(
-        _simulated, runner, Probes.of(geometry), window, bool(geometry.time_bins)
-    )
+    probes, timed = Probes.of(geometry), bool(geometry.time_bins)
+    simulate = functools.partial(_simulated, runner, probes, window, timed)
     if image is not None:
         activity = np.broadcast_to(image * scan.gain(scan.measurements[0]), mu.shape)
         field, scales = simulate(Body(activity, mu, geometry.voxel_size)), np.ones(1)
@@ -98,31 +94,22 @@ def _simulated(
         (shared, points[run.start : run.stop], window, timed)
         for run in cut(0, len(points), _POINTS_A_TASK)
     )
-    return probes.field_of(
-        functools.reduce(np.add, runner.map("simulate-scatter", probes.simulate, calls))
-    )
+    parts = runner.map("simulate-scatter", probes.simulate, calls)
+    return probes.field_of(functools.reduce(np.add, parts))
 
 
 def _attenuation_factors(geometry: DetectorCylinder, mu: Array) -> Array:
     scanner, views = CylinderScanner(geometry), np.arange(geometry.sinogram_shape[0])
-    return sinogram_from_lanes(
-        scanner.attenuation_factors(
-            scanner.blocks(), views, volume_to_lanes(mu * geometry.attenuation_length)
-        )
-    )
+    lanes = volume_to_lanes(mu * geometry.attenuation_length)
+    return sinogram_from_lanes(scanner.attenuation_factors(scanner.blocks(), views, lanes))
 
 
 def _image(data: Pooled, attenuation_factors: Array, scatter: Array) -> Array:
     sinograms = data.counts, data.background + scatter, data.efficiency * attenuation_factors
     counts, background, efficiency = map(sinogram_to_lanes, sinograms)
-    model, method = (
-        EmissionModel(CylinderOperator(data.geometry), counts, background, efficiency),
-        OSEM(likelihood=False),
-    )
-    subsets = [
-        [model.restrict(each)]
-        for each in subset_views(len(counts), method.subset_count(len(counts)))
-    ]
+    model = EmissionModel(CylinderOperator(data.geometry), counts, background, efficiency)
+    method, views = OSEM(likelihood=False), len(counts)
+    subsets = [[model.restrict(each)] for each in subset_views(views, method.subset_count(views))]
     problem = LocalProblem(data.geometry, subsets, {}, coupled=True)
     return volume_from_lanes(solved(problem, method.solver(problem), method.steps)["image"])
 

@@ -73,9 +73,8 @@ class Started:
         return job, [job._recipe(job._tuned(method)) for method in chosen]
 
     def _on_smaller_pixels(self, factor: int) -> "Started":
-        request = dataclasses.replace(
-            self.request, method=self.request.method.with_fineness(factor)
-        )
+        method = self.request.method.with_fineness(factor)
+        request = dataclasses.replace(self.request, method=method)
         earlier = self.target.earlier if self.target else None
         planner, plan = self.planning(request, self.resources, earlier)
         self.runner.prepare = planner.room_for(plan)
@@ -88,8 +87,7 @@ class Started:
         return tuned(self.runner, self.request.scan, recipe, self.survey, self.spans)
 
     def _recipe(self, method: Method) -> Recipe:
-        request = self.request
-        return Planner(request.scan, method, request.matrix, self.resources).recipe(self.plan)
+        return self.request.planner(self.resources, method).recipe(self.plan)
 
     def verified(self) -> Any:
         """The finished store's result, read through so that damage shows now."""
@@ -125,10 +123,7 @@ def _read_through(store: ResultStore, span: range) -> None:
 
 @contextlib.contextmanager
 def started(
-    request: Request,
-    record: Record,
-    target: Target | None,
-    planning: Planning,
+    request: Request, record: Record, target: Target | None, planning: Planning
 ) -> Iterator[Started]:
     with open_site(request.options) as site, contextlib.ExitStack() as stack:
         if target:
@@ -145,11 +140,11 @@ def started(
             request = _read_once(request, runner, plan, target, site.resources)
             check = None if request.scan.facts.scatter else _check_piece(runner, request)
             found = survey(runner, request.scan, plan.slab, check)
-            warn_of(request.unmet(found.beside) or ())
+            findings = request.unmet(found.beside)
+            warn_of(findings or ())
             record = noted(record, fingerprint=found.fingerprint, plan=plan.to_json())
             if target:
                 target.settle(record)
-            findings = request.unmet(found.beside)
             if request.scan.facts.scatter and not (target and target.is_done):
                 request, findings = _with_scatter(runner, request)
             record = noted(record, **notes_of(findings, target.earlier if target else None))

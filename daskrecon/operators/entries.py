@@ -9,12 +9,7 @@ import scipy
 from daskrecon.arrays import Array
 from daskrecon.errors import InputError
 from daskrecon.kernels.projection.runs import TILE, Block
-from daskrecon.operators.blocks import (
-    ENTRY_BYTES,
-    BlockSource,
-    Partition,
-    matrix_key,
-)
+from daskrecon.operators.blocks import ENTRY_BYTES, BlockSource, Partition, matrix_key
 
 
 def pack_block(partition: Partition, view_range: int, band: int, columns: Any) -> Block:

@@ -66,11 +66,9 @@ class LayeredOperator(Operator):
     ) -> None:
         super().__init__(geometry)
         self._layer_count, self._lanes = layers, 1 if mu is None else mu.shape[-1]
-        self._mu = (
-            _UNATTENUATED
-            if mu is None
-            else pad_lanes(mu / geometry.attenuation_length, camera.LANES)
-        )
+        self._mu = _UNATTENUATED
+        if mu is not None:
+            self._mu = pad_lanes(mu / geometry.attenuation_length, camera.LANES)
         self._grid = geometry.grid
         self._directions, self._table = geometry.directions, view_table(geometry)
         self._taps = round_up(math.ceil(shadow_widths(self._table).max()) + 1, 3)
@@ -143,18 +141,15 @@ class LayeredOperator(Operator):
         for side in np.unique(sides).tolist():
             members = np.flatnonzero(sides == side)
             for some in np.array_split(members, math.ceil(len(members) / most)):
-                found = self._footprints(
-                    self.views[some], _Lines.of(self._grid, side > 1), rays[some]
-                )
+                lines = _Lines.of(self._grid, side > 1)
+                found = self._footprints(self.views[some], lines, rays[some])
                 yield Sweep(some.tolist(), found, side > 1, side % 2 == 1)
 
     def _footprints(self, views: Array, lines: _Lines, rays: Array) -> camera.Footprints:
         shape = len(views), len(lines.places)
         first_bins, layers = np.empty((2, *shape), np.int32)
-        shares, upper = (
-            np.empty((shape[0], self._taps, shape[1]), np.float32),
-            np.empty(shape, np.float32),
-        )
+        shares = np.empty((shape[0], self._taps, shape[1]), np.float32)
+        upper = np.empty(shape, np.float32)
         rows = self.geometry.bins + 2 * self.margin
         for at, view in enumerate(views.tolist()):
             cos, sin = (float(values[view]) for values in self._directions)

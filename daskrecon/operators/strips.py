@@ -74,9 +74,8 @@ class StripBlocks(BlockSource):
         geometry = self._geometry
         if geometry.axis_bin != (geometry.bins - 1) / 2 or len(views) % 2:
             return None
-        ticks = np.round(np.array(geometry.angles)[views] * _TICKS).astype(np.int64) % (
-            360 * _TICKS
-        )
+        angles = np.array(geometry.angles)[views]
+        ticks = np.round(angles * _TICKS).astype(np.int64) % (360 * _TICKS)
         pairs = np.argsort(ticks).reshape(2, -1)
         if (ticks[pairs[1]] - ticks[pairs[0]] != 180 * _TICKS).any():
             return None

@@ -69,9 +69,8 @@ class Folding(NamedTuple):
 
 
 def _zeros(shape: tuple[int, ...]) -> Array:
-    return aligned_zeros(
-        (*shape[:-1], ORDER * shape[-1] if shape[-1] == 1 else round_up(ORDER * shape[-1], 16))
-    )
+    lanes = ORDER if shape[-1] == 1 else round_up(ORDER * shape[-1], 16)
+    return aligned_zeros((*shape[:-1], lanes))
 
 
 def _flat(values: Array) -> Array:

@@ -25,9 +25,8 @@ def smooth_stored_slab(output: Output, span: range, taps: Array) -> None:
     store, halo = output.store, len(taps) // 2
     assert store is not None
     first = span.start - span.start % store.record.slices  # of its frame
-    around = range(
-        max(first, span.start - halo), min(first + store.record.slices, span.stop + halo)
-    )
+    end = first + store.record.slices
+    around = range(max(first, span.start - halo), min(end, span.stop + halo))
     smooth = smooth_volume(store.read(UNFILTERED, around), taps)
     output.heartbeat.check_now()
     with writing(store.location):

@@ -60,10 +60,9 @@ def _attempt(
     def lanes() -> Array:
         return problem.read({"image": image_so_far(problem, solver, method, run.state)})["image"]
 
+    stage = f"iterations-{label(keeper.spans[0])}"
     for _ in iterate(problem, solver, run, method.steps):
-        output.heartbeat.report(
-            f"iterations-{label(keeper.spans[0])}", slices * run.iteration / (method.steps + 1)
-        )
+        output.heartbeat.report(stage, slices * run.iteration / (method.steps + 1))
         output.heartbeat.check()
         if run.iteration < method.steps and keeper.is_due():
             keeper.checkpoint(problem, run)
@@ -73,7 +72,7 @@ def _attempt(
     # The checkpoints stay until the whole store is finished: any slab's last write may fail.
     written = problem.each(_write_result, output, where, histories, list(images), *images.values())
     finished = runner.fetch(written.parts)
-    output.heartbeat.report(f"iterations-{label(keeper.spans[0])}", slices)
+    output.heartbeat.report(stage, slices)
     return finished
 
 

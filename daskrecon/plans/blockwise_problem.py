@@ -162,17 +162,9 @@ class SpreadProblem(Problem):
         name, sums = self._label(function), []
         for slab in range(self._slabs):
             places = range(self.home(slab), self.home(slab) + self._blocks)
-            fields = _of_slab(args, slab)
+            fields, task = _of_slab(args, slab), (name, summed, self._pulse.check, function)
             parts = [
-                self._runner.call(
-                    name,
-                    summed,
-                    self._pulse.check,
-                    function,
-                    self._models[at][subset],
-                    *fields,
-                    place=at,
-                )
+                self._runner.call(*task, self._models[at][subset], *fields, place=at)
                 for at in places
             ]
             sums.append(self._tree_sum(parts, list(places)))

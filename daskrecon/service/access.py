@@ -11,7 +11,7 @@ import dask
 from daskrecon.cluster.connection import active_client, connect, tls_folder
 from daskrecon.errors import InputError
 from daskrecon.plans.options import Running
-from daskrecon.service import registry
+from daskrecon.service.registry import Registry
 
 USUAL_PORT = 8786
 
@@ -45,7 +45,7 @@ class Access:
                 client = connect(self.address, None if self.address[:4] == "tcp:" else self.tls)
                 stack.callback(client.close)
             try:
-                registry.install(client)
+                client.register_plugin(Registry())
             except ImportError as error:
                 raise InputError(f"the scheduler needs daskrecon too, but says: {error}") from None
             yield client

@@ -33,10 +33,8 @@ def _from_store(name: str, out: Location) -> Entry:
     root = read_root(store_for(out)) or {}
     finished = bool(root.get("complete")) and out.exists()
     entry = {"name": name, "out": out.url, "store": store_for(out).url, "key": None}
-    return entry | {
-        "status": "finished" if finished else "interrupted",
-        "progress": float(finished),
-    }
+    status = "finished" if finished else "interrupted"
+    return entry | {"status": status, "progress": float(finished)}
 
 
 class Job(Described):
@@ -102,11 +100,8 @@ class Job(Described):
     def last_seen(self) -> dict[str, Any]:
         """Internal: the facts, without asking the scheduler again."""
         entry = self._entry
-        facts = {
-            "name": self.name,
-            "status": entry["status"],
-            "progress": f"{entry['progress']:.0%}",
-        }
+        progress = f"{entry['progress']:.0%}"
+        facts = {"name": self.name, "status": entry["status"], "progress": progress}
         if "submitted" in entry:
             submitted = datetime.datetime.fromtimestamp(entry["submitted"])
             facts |= {"work": entry["work"], "submitted": f"{submitted:%Y-%m-%d %H:%M:%S}"}

@@ -89,9 +89,5 @@ class Registry(SchedulerPlugin):
         ]
 
 
-def install(client: Any) -> None:
-    client.register_plugin(Registry())
-
-
 def ask(client: Any, action: str, **fields: Any) -> Any:
     return client.sync(client.scheduler.daskrecon_jobs, action=action, fields=fields)

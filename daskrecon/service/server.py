@@ -131,13 +131,11 @@ async def _serve(options: Serving, say: Callable[[str], None]) -> None:
         await started
         if scheduler:
             lacks = "" if importlib.util.find_spec("bokeh") else " (after pip install bokeh)"
-            say(
-                f"dashboard http://{scheduler.http_server.address}:{scheduler.http_server.port}/status{lacks}"
-            )
+            http = scheduler.http_server
+            say(f"dashboard http://{http.address}:{http.port}/status{lacks}")
         say(f"ready: {count} workers {'on' if scheduler else 'joined'} {address}")
-        ended: Any = asyncio.gather(
-            *(each.finished() for each in ([scheduler] if scheduler else nannies))
-        )
+        awaited = [scheduler] if scheduler else nannies
+        ended: Any = asyncio.gather(*(each.finished() for each in awaited))
         await asyncio.wait([ended, stopped], return_when=asyncio.FIRST_COMPLETED)
 
 

@@ -110,10 +110,8 @@ def submit(
 @contextlib.contextmanager
 def _admitted(client: Any, entry: Entry) -> Iterator[Location]:
     """Lists the job, and gives the place for its input. A failure within leaves nothing active."""
-    found, store = (
-        ask(client, "open", entry=entry | {"client": client.id}),
-        Location(entry["store"]),
-    )
+    found = ask(client, "open", entry=entry | {"client": client.id})
+    store = Location(entry["store"])
     if found["key"] != entry["key"]:
         raise InputError(
             f"job {found['name']} is {found['status']}, for {found['out']}; wait for it, cancel "

@@ -123,11 +123,8 @@ class StoredArray:
     def lazy(self, slice_axis: int | None) -> "da.Array":
         array = self.as_zarr()
         chunks = array.shape if slice_axis is None else slab_chunks(array.shape, slice_axis)
-        if (
-            slice_axis
-            and array.chunks[0] < array.shape[0]
-            and array.chunks[1] == array.shape[1] > 1
-        ):
+        own, shape = array.chunks, array.shape
+        if slice_axis and own[0] < shape[0] and own[1] == shape[1] > 1:
             chunks = view_chunks(array.shape)
         return lazy_array(self, array.shape, array.dtype, chunks)
 

@@ -129,9 +129,8 @@ def is_in_use(entry: Path) -> bool:
 
 def _set_aside(entry: Path) -> Location:
     """In one step, so that nobody finds half an entry. If left there, it is cleared as a draft."""
-    return Location.of(
-        entry.rename(entry.with_name(f"{_DRAFT_PREFIX}{os.urandom(4).hex()}{_DRAFT}"))
-    )
+    aside = entry.with_name(f"{_DRAFT_PREFIX}{os.urandom(4).hex()}{_DRAFT}")
+    return Location.of(entry.rename(aside))
 
 
 def remove_unused(entry: Path) -> bool:

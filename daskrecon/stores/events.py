@@ -233,10 +233,8 @@ def _deal_out(
 
     remarks, ends, files = Remarks(), list[int](), 0
     for batch in source.batches(geometry, remarks):
-        starts, keys = (
-            np.zeros(geometry.sinogram_shape[0] + 1, np.int64),
-            np.empty(len(batch.view), "<u8"),
-        )
+        starts = np.zeros(geometry.sinogram_shape[0] + 1, np.int64)
+        keys = np.empty(len(batch.view), "<u8")
         group_by_view(batch.view, batch.address, batch.time, starts, keys)
         for view in np.flatnonzero(np.diff(starts)):
             with open(scratch / str(view), "ab") as pile:
@@ -246,9 +244,8 @@ def _deal_out(
             files += 1
         ends += [int(end(batch.time)) for end in (np.min, np.max) if len(keys)]
     if singles := bool(remarks.singles):
-        times, rates = (
-            np.array([each[part] for each in remarks.singles]) for part in (slice(2), 2)
-        )
+        times = np.array([each[:2] for each in remarks.singles])
+        rates = np.array([each[2] for each in remarks.singles])
         (draft / "singles.npz").write_arrays({"times": times, "rates": rates}, key)
     clock = min(ends, default=0), max(ends, default=0) + 1
     return vars(remarks) | {"singles": singles, "delayed_files": files, "clock": clock}

@@ -109,9 +109,8 @@ class ResultStore:
         shape = tuple(sizes.values())
         layout = shape, (1,) * (len(shape) - 2) + shape[-2:], list(sizes)
         blank = cls(location, record, {})
-        for name in set(blank._moved_names()).intersection(
-            location.names() if location.is_local else ()
-        ):
+        there = location.names() if location.is_local else ()
+        for name in set(blank._moved_names()).intersection(there):
             # An earlier try was cut off while it finished.
             if not (place := blank.unfinished(name)).exists():
                 (location / name).move_onto(place)
@@ -168,9 +167,8 @@ class ResultStore:
 
     def check_shape(self, name: str) -> None:
         array, shape = self.arrays[name], self.record.shape
-        if array.as_zarr().shape != (
-            (*shape[:-3], *shape[-2:]) if self.record.facts.flat else shape
-        ):
+        stored = (*shape[:-3], *shape[-2:]) if self.record.facts.flat else shape
+        if array.as_zarr().shape != stored:
             raise InputError(f"{array.location} is damaged: its shape is not {shape}")
 
     def finish(
@@ -187,9 +185,8 @@ class ResultStore:
                 depths = z - np.arange(record.slices) * record.geometry.voxel_size[0]
                 StoredArray.save(self.location / "z", depths, ["slice"], units=units)
             if record.facts.frames and record.facts.frames.times:
-                for name, seconds in zip(
-                    FRAME_TIMES, np.transpose(record.facts.frames.times), strict=True
-                ):
+                columns = np.transpose(record.facts.frames.times)
+                for name, seconds in zip(FRAME_TIMES, columns, strict=True):
                     StoredArray.save(self.location / name, seconds, ["frame"], units="s")
             for group in {name.split("/")[0] for name in tables if "/" in name}:
                 write_group(self.location / group)

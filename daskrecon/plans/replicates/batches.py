@@ -31,15 +31,10 @@ Part = tuple[Array, Array, Array]
 
 def _follows(method: Method, before: Method, iteration: int) -> bool:
     """A sweep of rising iterations, or of the post-filter, goes on from the run before."""
-    one, other = (
-        each.model_dump(exclude={"iterations", "post_filter", "axial_filter"})
-        for each in (method, before)
-    )
-    return (
-        one == other
-        and iteration <= method.steps
-        and (method.extends or method.steps == before.steps)
-    )
+    free = {"iterations", "post_filter", "axial_filter"}
+    is_alike = method.model_dump(exclude=free) == before.model_dump(exclude=free)
+    goes_on = iteration <= method.steps and (method.extends or method.steps == before.steps)
+    return is_alike and goes_on
 
 
 def _stacked(parts: list[Part]) -> list[Array]:

@@ -43,9 +43,8 @@ class ConeBeam(Panel):
         first = int(np.clip(math.floor(places.min()), 0, self.extent.rows - 1))
         rows = range(first, int(np.clip(math.ceil(places.max()), first + 1, self.extent.rows)))
         below, _, above, _ = self.part or (0, 0, 0, 0)
-        return self.replace(
-            part=(below + start, below + stop, above + rows.start, above + rows.stop)
-        ), rows
+        part = below + start, below + stop, above + rows.start, above + rows.stop
+        return self.replace(part=part), rows
 
     def neighbors(self, start: int, stop: int) -> range:
         rows = self.slab(start, stop)[1]

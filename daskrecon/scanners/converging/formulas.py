@@ -40,18 +40,14 @@ def _passed(geometry: Converging, focus: Focus) -> Array | float:
         return 1.0
     u, v = slants(geometry, focus)
     nearer = (geometry.detector_distance - geometry.source_distance) / focus.away
-    return np.asarray(
-        np.asarray(line_weights(geometry, focus)) * nearer**2 / np.sqrt(1 + u**2 + v**2)
-    )
+    return np.asarray(line_weights(geometry, focus)) * nearer**2 / np.sqrt(1 + u**2 + v**2)
 
 
 def _rays(geometry: Converging, view: int, focus: Focus, slices: int) -> list[tuple[Array, Array]]:
     """Points and directions towards the detector, each (bin, row, 3)."""
     cos, sin = (each[view] for each in geometry.directions)
-    axes, distance = (
-        np.array([[cos, -sin, 0], [-sin, -cos, 0], [0, 0, 1]]),
-        geometry.distances[view],
-    )
+    axes = np.array([[cos, -sin, 0], [-sin, -cos, 0], [0, 0, 1]])
+    distance = geometry.distances[view]
     edges, diameter, rays = geometry.axial_edges, geometry.aperture(focus), []
     apertures = list(_APERTURE * diameter) if diameter else [0j]
     for du, dv, spot in itertools.product(
@@ -70,12 +66,8 @@ def _rays(geometry: Converging, view: int, focus: Focus, slices: int) -> list[tu
             np.broadcast_arrays(focus.across + spot.real, distance - focus.away, z + 0 * u), -1
         )
         way = np.stack(np.broadcast_arrays(u, distance, v), -1) - start
-        rays.append(
-            (
-                (start - (0, 0, middle)) @ axes,
-                way @ axes / np.linalg.norm(way, axis=-1, keepdims=True),
-            )
-        )
+        way = way @ axes / np.linalg.norm(way, axis=-1, keepdims=True)
+        rays.append(((start - (0, 0, middle)) @ axes, way))
     return rays
 
 

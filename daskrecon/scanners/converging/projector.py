@@ -52,11 +52,8 @@ class Sweep:
                 np.empty(count, np.int32),
                 np.empty((layout.taps, count), np.float32),
             )
-            self._made[focus] = (
-                layout,
-                found,
-                aligned_zeros((layout.bins, round_up(self.lanes, self.step))),
-            )
+            plane = aligned_zeros((layout.bins, round_up(self.lanes, self.step)))
+            self._made[focus] = layout, found, plane
         return self._made[focus][0]
 
     def planes(self, focus: Focus, count: int = 1) -> Array:
@@ -65,16 +62,8 @@ class Sweep:
     def place(self, view: int, focus: Focus, law: int, scale: float) -> Footprints:
         """The pixels' shadows, which last until the next call for that focus."""
         layout, found, curved = self.layout(focus), self._made[focus][1], self.geometry.is_curved
-        converging.place(
-            self._ys,
-            self._xs,
-            self._view(view, focus, scale),
-            curved,
-            law,
-            layout.bins,
-            self._room,
-            found,
-        )
+        seen = self._view(view, focus, scale)
+        converging.place(self._ys, self._xs, seen, curved, law, layout.bins, self._room, found)
         return found
 
     def through(self, views: Array, image: Array, planes: Array, *, back: bool) -> None:
@@ -194,20 +183,12 @@ class ConvergingOperator(Operator):
         (focus,), pixels = geometry.all_foci, _pixels(geometry.grid)[2]
         for view in self.views.tolist():
             found = sweep.place(view, focus, converging.ALONG_LINES, geometry.bin_size)
-            bins = (
-                found.first_bins
-                + np.arange(len(found.shares))[:, None]
-                - sweep.layout(focus).margin
-            )
-            kept = (
-                (found.shares > 0) & (found.first_bins >= 0) & (bins >= 0) & (bins < geometry.bins)
-            )
+            first_bins, shares = found.first_bins, found.shares
+            bins = first_bins + np.arange(len(shares))[:, None] - sweep.layout(focus).margin
+            kept = (shares > 0) & (first_bins >= 0) & (bins >= 0) & (bins < geometry.bins)
             places = bins[kept], np.broadcast_to(pixels, bins.shape)[kept]
-            parts.append(
-                scipy.sparse.csr_array(
-                    (found.shares[kept], places), (geometry.bins, geometry.grid.support.size)
-                )
-            )
+            shape = geometry.bins, geometry.grid.support.size
+            parts.append(scipy.sparse.csr_array((shares[kept], places), shape))
         return scipy.sparse.vstack(parts, "csr")
 
     def _sweep(self, lanes: int) -> Sweep:
@@ -245,11 +226,8 @@ class ConvergingOperator(Operator):
         sweep.project(mu, focus, own := sweep.planes(focus, layout.layers), "forward")
         u, v = slants(geometry, focus)
         gain = np.sqrt(1 + v**2 / (1 + u**2)) * path_gain(geometry)
-        edges = (
-            (layout.margin, layout.bins - layout.margin - geometry.bins),
-            (0, own.shape[2] - gain.shape[1]),
-        )
-        own *= plain(np.pad(gain, edges, "edge"))
+        across = layout.margin, layout.bins - layout.margin - geometry.bins
+        own *= plain(np.pad(gain, (across, (0, own.shape[2] - gain.shape[1])), "edge"))
         if geometry.inverts:
             own *= plain(focus.away / np.abs(layout.depths))[:, None, None]
         converging.survive(own.reshape(len(own), -1))
@@ -258,21 +236,14 @@ class ConvergingOperator(Operator):
     def _project(self, sweep: Sweep, sight: _Sight, image: Array) -> Array:
         layout = sweep.layout(focus := sight.focus)
         is_layered = layout.blurs or sight.attenuation_factors is not None
-        sweep.project(
-            image,
-            focus,
-            planes := sweep.planes(focus, layout.layers if is_layered else 1),
-            "forward",
-        )
+        planes = sweep.planes(focus, layout.layers if is_layered else 1)
+        sweep.project(image, focus, planes, "forward")
         if sight.attenuation_factors is not None:
             planes *= sight.attenuation_factors
-        plane = (
-            _blurred(planes, layout.blurs, sweep.rows)
-            if layout.blurs
-            else planes.sum(axis=0)
-            if is_layered
-            else planes[0]
-        )
+        if layout.blurs:
+            plane = _blurred(planes, layout.blurs, sweep.rows)
+        else:
+            plane = planes.sum(axis=0) if is_layered else planes[0]
         values, weights = sweep.on_detector(focus, plane), line_weights(self.geometry, focus)
         return values if weights is None else values * weights
 
@@ -292,9 +263,8 @@ class FanOperator(ConvergingOperator):
 
     def forward(self, image: Array) -> Array:
         (sweep, padded), (focus,) = self._start(image), self.geometry.all_foci
-        sweep.through(
-            self.views, padded, planes := sweep.planes(focus, len(self.views)), back=False
-        )
+        planes = sweep.planes(focus, len(self.views))
+        sweep.through(self.views, padded, planes, back=False)
         return plain(sweep.on_detector(focus, planes))
 
     def back(self, sinogram: Array) -> Array:
@@ -317,10 +287,8 @@ def path_gain(geometry: Converging) -> float:
 
 
 def _blurred(planes: Array, blurs: Blurs, rows: int) -> Array:
-    mixed, total = (
-        aligned_zeros((len(blurs.shares), *planes.shape[1:])),
-        aligned_zeros(planes.shape[1:]),
-    )
+    mixed = aligned_zeros((len(blurs.shares), *planes.shape[1:]))
+    total = aligned_zeros(planes.shape[1:])
     add_mixed(planes.reshape(len(planes), -1), blurs.shares, mixed.reshape(len(mixed), -1))
     for plane, across, along in zip(mixed, blurs.across, blurs.along, strict=True):
         add_lanes_blurred(plane, rows, along, scratch := np.zeros_like(plane))

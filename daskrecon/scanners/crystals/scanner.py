@@ -42,10 +42,8 @@ class _Tracer:
 
     def trace(self, bordered: Array, bins: Bins, values: Array, *, back: bool) -> None:
         ends = self._geometry.crystals_of(bins.view, bins.row, bins.bin)
-        lines = [
-            np.ascontiguousarray(each, np.int32).ravel()
-            for each in np.broadcast_arrays(*ends, bins.time)
-        ]
+        indices = np.broadcast_arrays(*ends, bins.time)
+        lines = [np.ascontiguousarray(each, np.int32).ravel() for each in indices]
         if values.size != len(lines[0]):
             raise ValueError(f"a sinogram of shape {values.shape} does not fit the crystals")
         crystals.trace(bordered, self._scene, *lines, values.reshape(-1), back)

@@ -242,9 +242,8 @@ class DetectorCylinder(PairGeometry):
     def counting_lines(self) -> Array:
         """Internal: (view, mashed view, bin), where both detectors are real."""
         # Resampled bins are no longer those of certain detectors.
-        is_real = ~np.isin(
-            range(self.detectors), () if self.arc_corrected else self.virtual_detectors
-        )
+        virtual = () if self.arc_corrected else self.virtual_detectors
+        is_real = ~np.isin(range(self.detectors), virtual)
         return np.asarray(is_real[self.detector_pairs].all(axis=-1))
 
     @property
@@ -302,9 +301,8 @@ class DetectorCylinder(PairGeometry):
         return middles * (within * (self.crystal_pitch or 0) - 1j * self.radius)
 
     def locate(self, first: Array, second: Array) -> Places:
-        (ring, one), (other_ring, other) = (
-            np.divmod(each, self.detectors) for each in (first, second)
-        )
+        ring, one = np.divmod(first, self.detectors)
+        other_ring, other = np.divmod(second, self.detectors)
         half, of_pair = self.detectors // 2, self.row_table.of_pair
         offset = (one - other + half + half) % self.detectors - half
         view = (one - offset // 2) % self.detectors

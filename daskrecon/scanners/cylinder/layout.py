@@ -114,9 +114,8 @@ def _taps(geometry: DetectorCylinder, planes: Array, half: int) -> Taps:
     weights = np.maximum(1 - np.abs(planes[:, None] - depths) / width, 0)
     # Thinner slices are averaged, with zeros beyond a shorter image.
     reach = math.ceil(width / thickness)
-    nearby = (planes - depths[0])[:, None] % thickness + thickness * np.arange(
-        -reach - 1, reach + 1
-    )
+    steps = thickness * np.arange(-reach - 1, reach + 1)
+    nearby = (planes - depths[0])[:, None] % thickness + steps
     whole = weights if spans_rings else np.maximum(1 - np.abs(nearby) / width, 0)
     weights = weights / whole.sum(axis=1, keepdims=True)
     # The body is taken to go on, mirrored, beyond the image.

@@ -16,9 +16,8 @@ def line_ends(geometry: DetectorCylinder) -> Array:
         across = on_arc if geometry.bin_size is None else offsets * geometry.bin_size
         half = np.sqrt(geometry.radius**2 - across**2)
         turns = np.exp(2j * np.pi * np.arange(count // 2) / count)
-        ends = turns.reshape(-1, geometry.mashing, 1, 1) * (
-            across[:, None] + 1j * np.outer(half, [-1, 1])
-        )
+        unturned = across[:, None] + 1j * np.outer(half, [-1, 1])
+        ends = turns.reshape(-1, geometry.mashing, 1, 1) * unturned
     ends = ends * np.exp(1j * np.radians(geometry.view_offset))
     x, y = geometry.to_image[0, :2] + 1j * geometry.to_image[1, :2]
     return ends.real * x + ends.imag * y

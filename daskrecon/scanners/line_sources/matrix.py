@@ -22,10 +22,8 @@ class FanBlocks(BlockSource):
                 for beam in geometry.beams
             ]
         )
-        self._distances = (
-            geometry.source_distance - geometry.detector_distance,
-            geometry.source_distance,
-        )
+        to_axis = geometry.source_distance - geometry.detector_distance
+        self._distances = to_axis, geometry.source_distance
         self._detector = geometry.bin_size, geometry.axis_bin
         scanner = geometry.angles, self._beams.tolist(), self._distances, self._detector
         self.key = matrix_key("fans", partition.grid, *scanner)

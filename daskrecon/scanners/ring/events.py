@@ -21,9 +21,8 @@ def emission_points(
     masses = np.array([s.activity * s.radii[0] * s.radii[1] * s.section(z) for s in adding])
     while count > 0 and adding:
         parts = []
-        for shape, n in zip(
-            adding, rng.multinomial(min(_BATCH, 2 * count), masses / masses.sum()), strict=True
-        ):
+        numbers = rng.multinomial(min(_BATCH, 2 * count), masses / masses.sum())
+        for shape, n in zip(adding, numbers, strict=True):
             radius, turn = np.sqrt(rng.random(n) * shape.section(z)), 2 * np.pi * rng.random(n)
             offsets = radius * (shape.radii[0] * np.cos(turn) + 1j * shape.radii[1] * np.sin(turn))
             parts.append(

@@ -12,18 +12,12 @@ def tube_integrals(phantom: Phantom, ring: DetectorRing, slices: int, attenuated
     """(view, slice, bin): the activity that each tube detects, over lines between its detectors."""
     within = (np.arange(2 * RAYS_A_BIN) + 0.5) / (2 * RAYS_A_BIN)
     turns = 2 * np.pi * (ring.tubes.pairs[..., None] + within) / ring.detectors
-    one, other = (
-        ring.radius * np.exp(-1j * turns[:, :, 0, :, None]),
-        ring.radius * np.exp(-1j * turns[:, :, 1, None, :]),
-    )
+    one = ring.radius * np.exp(-1j * turns[:, :, 0, :, None])
+    other = ring.radius * np.exp(-1j * turns[:, :, 1, None, :])
     # Lines between two short arcs are as dense as the chord is long.
     lengths = np.abs(other - one)
-    shares = (
-        lengths
-        / lengths.sum(axis=(2, 3), keepdims=True)
-        * ring.line_measures[..., None, None]
-        / np.pi
-    )
+    totals = lengths.sum(axis=(2, 3), keepdims=True)
+    shares = lengths / totals * ring.line_measures[..., None, None] / np.pi
     rays = one.real, one.imag, (other - one).real / lengths, (other - one).imag / lengths
     tubes = []
     for z in slice_centers(ring, slices):

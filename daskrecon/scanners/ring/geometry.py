@@ -78,9 +78,8 @@ class DetectorRing(Geometry):
         if self.pixel_size is not None:
             return super().grid
         height, width = self.size or (self.detectors, self.detectors)
-        return Grid(
-            (height, width), (self.field_of_view / height, self.field_of_view / width), self.circle
-        )
+        spacing = self.field_of_view / height, self.field_of_view / width
+        return Grid((height, width), spacing, self.circle)
 
     @property
     def tubes(self) -> Tubes:

@@ -30,24 +30,20 @@ class RingBlocks(BlockSource):
         ring, grid = self._ring, self.partition.grid
         y, x, _ = self.partition.pixels(band)
         steps = (np.arange(ring.averaging) + 0.5) / ring.averaging - 0.5
-        within = np.stack(
-            np.meshgrid(steps * grid.spacing[1], steps * grid.spacing[0]), -1
-        ).reshape(-1, 2)
+        offsets = np.meshgrid(steps * grid.spacing[1], steps * grid.spacing[0])
+        within = np.stack(offsets, -1).reshape(-1, 2)
         turns = 2 * np.pi * np.arange(ring.detectors) / ring.detectors
         # With y up, the detectors' numbers rise with atan2.
-        edges, centers = (
-            ring.radius * np.stack([np.cos(turns), np.sin(turns)], 1),
-            np.stack([grid.x[x], -grid.y[y]], 1),
-        )
+        edges = ring.radius * np.stack([np.cos(turns), np.sin(turns)], 1)
+        centers = np.stack([grid.x[x], -grid.y[y]], 1)
         views, bins = self.partition.view_ranges[view_range], self.partition.bins
         rows = ring.tubes.rows - np.int32(views.start * bins)
         rows[rows >= len(views) * bins] = -1
         starts, found, chances = angles_of_view(
             centers, within, ring.field_of_view / 2, edges, rows
         )
-        columns = scipy.sparse.csc_array(
-            (chances, found, starts), (len(views) * bins, len(centers))
-        )
+        shape = len(views) * bins, len(centers)
+        columns = scipy.sparse.csc_array((chances, found, starts), shape)
         return pack_block(self.partition, view_range, band, columns)
 
     def wedge(self) -> BlockSource | None:

@@ -13,10 +13,8 @@ from daskrecon.scanners.tof.geometry import TimeOfFlight
 def timed_integrals(phantom: Phantom, geometry: TimeOfFlight, slices: int) -> Array:
     """(view, slice, bin, time): the Gaussian's integral spreads each chord over the time bins."""
     rays, sigma = parallel_rays(geometry), geometry.along_fwhm / FWHM_PER_SIGMA
-    edges, across = (
-        geometry.time_edges[1:-1],
-        geometry.across_fwhm / FWHM_PER_SIGMA / geometry.sampling,
-    )
+    edges = geometry.time_edges[1:-1]
+    across = geometry.across_fwhm / FWHM_PER_SIGMA / geometry.sampling
 
     def before(place: Array) -> Array:
         """How much of an endless chord from `place` on is measured before each edge."""

@@ -134,7 +134,8 @@ def _run(
     request: Request, record: Record, target: Target | None, watcher: Watcher | None
 ) -> Result:
     def planning(request: Request, on: Resources, earlier: Record | None) -> tuple[Planner, Plan]:
-        planner, before = request.planner(on), earlier and earlier.notes["plan"]
+        planner = request.planner(on)
+        before = earlier and earlier.notes["plan"]
         return planner, planner.plan(request.options, before, watched=watcher is not None)
 
     with started(request, record, target, planning) as job:

@@ -162,7 +162,8 @@ class SpreadProblem(Problem):
         name, sums = self._label(function), []
         for slab in range(self._slabs):
             places = range(self.home(slab), self.home(slab) + self._blocks)
-            fields, task = _of_slab(args, slab), (name, summed, self._pulse.check, function)
+            fields = _of_slab(args, slab)
+            task = name, summed, self._pulse.check, function
             parts = [
                 self._runner.call(*task, self._models[at][subset], *fields, place=at)
                 for at in places

@@ -59,8 +59,8 @@ def _scatter(runner: Runner, scan: Scan, image: Array | None) -> tuple[Any, str]
     mu = computed(scan.layers["mu_map"]).clip(0) * geometry.grid.support
     mu = mu / geometry.attenuation_length
     mu = np.broadcast_to(mu, (scan.slices, *geometry.grid.shape))
-    probes, timed = Probes.of(geometry), bool(geometry.time_bins)
-    simulate = functools.partial(_simulated, runner, probes, window, timed)
+    probes = Probes.of(geometry)
+    simulate = functools.partial(_simulated, runner, probes, window, bool(geometry.time_bins))
     if image is not None:
         activity = np.broadcast_to(image * scan.gain(scan.measurements[0]), mu.shape)
         field, scales = simulate(Body(activity, mu, geometry.voxel_size)), np.ones(1)
@@ -108,8 +108,9 @@ def _image(data: Pooled, attenuation_factors: Array, scatter: Array) -> Array:
     sinograms = data.counts, data.background + scatter, data.efficiency * attenuation_factors
     counts, background, efficiency = map(sinogram_to_lanes, sinograms)
     model = EmissionModel(CylinderOperator(data.geometry), counts, background, efficiency)
-    method, views = OSEM(likelihood=False), len(counts)
-    subsets = [[model.restrict(each)] for each in subset_views(views, method.subset_count(views))]
+    method = OSEM(likelihood=False)
+    views = subset_views(len(counts), method.subset_count(len(counts)))
+    subsets = [[model.restrict(each)] for each in views]
     problem = LocalProblem(data.geometry, subsets, {}, coupled=True)
     return volume_from_lanes(solved(problem, method.solver(problem), method.steps)["image"])
 

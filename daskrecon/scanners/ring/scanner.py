@@ -50,7 +50,8 @@ class RingScanner(Scanner):
             circle=ring.circle,
         )
         strips = sinogram * plain(np.pi * step / ring.line_measures[views, :, None])
-        bins, wanted = np.arange(strips.shape[1]), parallel.bin_positions / ring.radius
+        bins = np.arange(strips.shape[1])
+        wanted = parallel.bin_positions / ring.radius
         places = np.array([np.interp(wanted, tubes.offsets[view], bins) for view in views])
         below, rows = np.minimum(places.astype(int), len(bins) - 2), np.arange(len(views))[:, None]
         ahead = plain(places - below)[..., None]

@@ -144,7 +144,7 @@ def reconstruct(
 
 
 def _batch(sources: list[str], out: str, fields: Flags, options: Flags, quiet: bool) -> None:
-    method = _method(fields) if "method" in fields else fields
+    method: Any = _method(fields) if "method" in fields else fields
     table = dr.reconstruct_batch(sources, method, out=out, progress=not quiet, **options)
     shown = [row for row in table if not quiet or row["message"]]
     if shown:

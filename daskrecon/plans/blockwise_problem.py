@@ -163,16 +163,9 @@ class SpreadProblem(Problem):
         for slab in range(self._slabs):
             places = range(self.home(slab), self.home(slab) + self._blocks)
             fields = _of_slab(args, slab)
+            task = name, summed, self._pulse.check, function
             parts = [
-                self._runner.call(
-                    name,
-                    summed,
-                    self._pulse.check,
-                    function,
-                    self._models[at][subset],
-                    *fields,
-                    place=at,
-                )
+                self._runner.call(*task, self._models[at][subset], *fields, place=at)
                 for at in places
             ]
             sums.append(self._tree_sum(parts, list(places)))

@@ -128,7 +128,7 @@ class SpreadProblem(Problem):
         self.subsets = recipe.method.subset_count(scan.geometry.sinogram_shape[0])
         self.is_lean, self.is_list = recipe.is_lean, bool(scan.lists)
         self.steps_ahead = _STEPS_AHEAD * runner.remote
-        self._runner, self._blocks, self._pulse = runner, len(slabs[0].blocks), heartbeat
+        self._runner, self._blocks, self._heartbeat = runner, len(slabs[0].blocks), heartbeat
         self._name, self._slabs = recipe.method.name, len(slabs)
         self._given = {"lanes", *filter(is_given, scan.layers)}
         images = Sharded([slab.images for slab in slabs])
@@ -163,7 +163,7 @@ class SpreadProblem(Problem):
         for slab in range(self._slabs):
             places = range(self.home(slab), self.home(slab) + self._blocks)
             fields = _of_slab(args, slab)
-            task = name, summed, self._pulse.check, function
+            task = name, summed, self._heartbeat.check, function
             parts = [
                 self._runner.call(*task, self._models[at][subset], *fields, place=at)
                 for at in places

@@ -28,7 +28,7 @@ class Dealer:
         self, runner: Runner, ledger: Ledger, slab: Callable[[range], Any], *, continues: bool
     ) -> None:
         self._runner, self._ledger, self._slab, self._continues = runner, ledger, slab, continues
-        self._shared, self._pulse = runner.share("method", ledger), ledger.batches.heartbeat
+        self._shared, self._heartbeat = runner.share("method", ledger), ledger.batches.heartbeat
         self._name = f"{ledger.batches.recipes[0].method.name}-replicates"
         self._slabs: dict[range, Any] = {}
         self._tallies: dict[range, Tally] = {}
@@ -41,7 +41,7 @@ class Dealer:
         for piece, (value, seconds) in self._runner.flow(self._next):
             span, run, computed = piece.tag
             if computed:
-                self._pulse.report(label(span, run), len(span) * len(run))
+                self._heartbeat.report(label(span, run), len(span) * len(run))
                 self._pace.note(seconds, math.ceil(len(run) / self._ledger.batch))
             if isinstance(value, Summary):
                 del self._tallies[span], self._slabs[span]
@@ -61,7 +61,7 @@ class Dealer:
             self._waiting.append(span)
             self._left += len(tally.whole) - tally.recalled
             done += len(span) * (count + tally.recalled)
-        self._pulse.report("recalled", done)
+        self._heartbeat.report("recalled", done)
 
     def _next(self) -> Piece | None:
         if self._merges:

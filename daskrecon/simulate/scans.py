@@ -121,7 +121,7 @@ def simulate_scan(
         blank=scale if kind == "transmission" else None,
         background=level or None,
         mu_map=mu if attenuated else None,
-        mu_units="per-cm" if geometry.in_mm else "per-bin",
+        mu_units=("per-cm" if geometry.in_mm else "per-bin") if attenuated else None,
     )
 
 

@@ -152,9 +152,10 @@ def _visits(study, slice_size):
                 asked=frames[0][1] - frames[0][0],
             )
         )
+    whole = now - visits[0].reference
     for visit in visits:
         if study.half_lives:
-            visit.half_life = round((now - visits[0].reference) / study.half_lives, 1)
+            visit.half_life = round(whole / study.half_lives, 1)
         if study.scanner in LISTS:
             _cut(study, visit, visits if study.is_one_call else [visit], shares)
         elif study.scanner == "ring" and study.frames:

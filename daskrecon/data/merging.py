@@ -49,7 +49,7 @@ def summed(
     """Each bed's frames as one, in units of `total` times the clock's seconds."""
     beds = [_summed(each, clock, kind == "line-integrals") for each in zip(*frames, strict=True)]
     if clock.seconds:
-        return beds, clock.replace(seconds=clock.seconds * total)
+        return beds, clock.replace(seconds=clock.seconds * total, asked=None)
     return [each.replace(sensitivity=each.sensitivity / total) for each in beds], clock
 
 

@@ -37,6 +37,7 @@ class Clock(Spec):
     zero: datetime.datetime | None = None  # its date and time at second zero
     reference: float = 0.0  # the second that the image shows the activity at
     seconds: Positive | None = None  # of counting, which the image's units and calibration are for
+    asked: Positive | None = None  # of a list that covers less: what a later calibration is for
     half_life: Positive | None = None  # without one, decay is not corrected
 
     def exposure(self, interval: Interval) -> float:

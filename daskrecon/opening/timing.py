@@ -81,18 +81,19 @@ def _of_list(
     parts = [dataclasses.replace(events, time_range=(a, min(b, stop))) for a, b in asked]
     slack = 1 + _SLACK_EVENTS * (last - first) / max(1, sum(events.sizes))
     is_late, unit = first - start > slack, parts[0].seconds
+    is_cut = options.given("time_range", "frame_durations")
+    is_short = is_cut and (is_late or asked[0][1] - min(last, stop) > slack)
+    length = (asked[0][1] - start) / 1000 if is_short else None
     if reading.earlier and reading.earlier.facts.calibration and not options.calibration:
         unit = clock.seconds or unit  # what that calibration is for
-    elif (options.calibration or reading.scan.get("calibration")) and options.given(
-        "time_range", "frame_durations"
-    ):
+    elif not (options.calibration or reading.scan.get("calibration")):
+        clock = clock.replace(asked=length)
+    elif is_cut:
         what = "time range" if options.frame_durations is None else "first frame"
         note = f"the calibration is that of the {what}, not of all {(last - first) / 1000:g} s"
-        if is_late or asked[0][1] - min(last, stop) > slack:
-            unit = (asked[0][1] - start) / 1000
-            note += (
-                f"; the list covers {parts[0].seconds:g} of its {unit:g} s, which is allowed for"
-            )
+        if length:
+            note += f"; the list covers {unit:g} of its {length:g} s, which is allowed for"
+        unit, clock = length or unit, clock.replace(asked=None)
         reading.assume(note)
     if options.frame_durations is None:
         whole = Interval(
@@ -169,8 +170,12 @@ def _again(earlier: Scan, reading: Reading, geometry: Geometry, options: ScanOpt
                 "--efficiency replaces the scan's own, which holds the factors of its beds or "
                 "photopeaks; to have both, open its files again"
             )
-    facts = earlier.facts
-    return Measured(placed_in(geometry, own), earlier.clock, facts.flat, facts.frames)
+    clock, frames = earlier.clock, earlier.facts.frames
+    if options.calibration and clock.asked and clock.seconds:
+        share = clock.seconds / clock.asked
+        frames = frames and frames.replace(exposures=[share * each for each in frames.exposures])
+        clock = clock.replace(seconds=clock.asked, asked=None)
+    return Measured(placed_in(geometry, own), clock, earlier.facts.flat, frames)
 
 
 def _with_terms_of(earlier: Scan, measured: Measured) -> Measured:

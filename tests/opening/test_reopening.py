@@ -59,6 +59,12 @@ def test_a_list_that_is_cut_later_keeps_its_bq_per_ml():
         dr.open_scan(listed(background=0.5), frame_durations=[3, 7])
 
 
+def test_a_later_calibration_is_for_the_time_range_as_asked(tmp_path):
+    later = dr.open_scan(stored(listed(time_range="5:15"), tmp_path), calibration=2)
+    assert_close(image(later), image(listed(time_range="5:15", calibration=2)), 1e-3)
+    assert image(later).sum() > 1.9 * image(listed(time_range="5:10", calibration=2)).sum()
+
+
 def test_joined_beds_keep_their_own_durations():
     beds = dr.open_scan([listed(), listed(12, 0.5)], bed_positions=[0, -32])
     with pytest.warns(dr.DataWarning, match="--duration has no effect on joined scans"):

@@ -73,7 +73,7 @@ def on_one_clock(
         moved.append([_moved(m, scan.clock, shift, scale, by_seconds) for m in scan.measurements])
     unit = first.clock.seconds if by_seconds else None
     zero = min((each.clock.zero for each in scans if each.clock.zero), default=None)
-    clock = Clock(zero=zero, reference=reference, seconds=unit, half_life=life)
+    clock = first.clock.replace(zero=zero, reference=reference, seconds=unit, half_life=life)
     return moved, clock, options.calibration or first.facts.calibration
 
 

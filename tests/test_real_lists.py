@@ -29,6 +29,7 @@ def test_the_histogram_is_stirs(scans, mmr):
     np.testing.assert_array_equal(ours[theirs["prompts_index"]], theirs["prompts_count"])
 
 
+@pytest.mark.slow
 def test_the_image_and_the_sensitivity_are_stirs(scans, mmr):
     theirs, grid = np.load(scans / "pet-mmr/osem_2x3.npz"), mmr.geometry.grid
     inside, sigmas = (
@@ -54,6 +55,7 @@ def test_the_image_and_the_sensitivity_are_stirs(scans, mmr):
     assert round(rms(seen[:, inside], 4 * theirs["sensitivity_subset0"][:, inside]), 3) <= 0.013
 
 
+@pytest.mark.slow
 def test_the_command_goes_from_the_list_to_a_volume(scans, run, tmp_path):
     flags = (
         "--norm",
@@ -82,6 +84,7 @@ def test_another_scanners_normalization_is_refused(scans):
         dr.open_scan(scans / LIST, norm=scans / "pet3d-phantom/span3_af.hs")
 
 
+@pytest.mark.slow
 def test_the_point_is_found_among_flat_blocks(scans):
     words = np.fromfile(scans / "pet-safir/point_5.clm.safir", "<u8", offset=32)
     words = words[words >> 62 == 0]
@@ -97,6 +100,7 @@ def test_the_point_is_found_among_flat_blocks(scans):
     assert np.linalg.norm(found - (0, 0, 4.6)) < 0.5
 
 
+@pytest.mark.slow
 def test_scatter_has_the_shape_of_stirs(scans):
     theirs = dr.open_scan(scans / "pet3d-phantom/scatter.hs", fully_3d=True)
     phantom = np.load(scans / "pet3d-phantom/phantom.npz")
@@ -116,6 +120,7 @@ def test_scatter_has_the_shape_of_stirs(scans):
     assert difference(phantom["activity"][:, :, ::-1]) > 0.1
 
 
+@pytest.mark.slow
 def test_gates_own_list_comes_out_where_its_sources_were(scans, run, tmp_path):
     path = scans / "pet-clearpet/ClearPET20.Coincidences.root"
     flags = "--geometry", scans / "pet-clearpet/crystals.json", "--pixel-size", 4, "--slice-size", 4

@@ -66,6 +66,7 @@ def test_the_outline_is_the_cylinders(path):
     np.testing.assert_allclose(np.sqrt(areas / np.pi), 31, atol=1)
 
 
+@pytest.mark.slow
 def test_blur_modeling_raises_the_contrast_of_the_cold_inserts(path):
     method = dr.OSEM(iterations=16, likelihood=False)
     plain = _middle(path, method, mu_map=WATER)

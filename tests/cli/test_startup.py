@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 HEAVY = "dask.", "numba.", "zarr.", "scipy.sparse.", "scipy.special.", "fsspec."
 
@@ -25,6 +26,7 @@ def test_info_on_interfile_loads_nothing_heavy(scans):
     assert again.stdout == done.stdout
 
 
+@pytest.mark.slow
 def test_only_a_run_that_compiles_says_so(tmp_path):
     np.save(tmp_path / "a.npy", np.ones((8, 8)))
     args = "reconstruct", tmp_path / "a.npy", "--angles", "0:180", "--method", "fbp", "--no-check"

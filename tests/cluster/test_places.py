@@ -93,6 +93,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 """
 
 
+@pytest.mark.slow
 def test_a_forked_pool_may_call_it_after_its_parent_has(tmp_path):
     done = subprocess.run([sys.executable, "-c", FORKING, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -99,6 +99,7 @@ def test_the_total_is_right_with_photons_that_scatter_any_number_of_times():
     assert total(opened(events), check=False) > 1.25
 
 
+@pytest.mark.slow
 def test_the_estimate_has_the_shape_and_the_times_of_the_scattered_events():
     events, is_scattered = scattered()
     found = np.asarray(dr.simulate_scatter(opened(events)).correction("scatter").counts)
@@ -135,6 +136,7 @@ def test_scatter_is_the_same_from_a_histogram_on_workers_and_for_a_turned_patien
     )
 
 
+@pytest.mark.slow
 def test_each_correction_can_be_saved_and_plotted(run, tmp_path):
     events, is_scattered = scattered()
     np.savez(

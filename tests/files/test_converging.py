@@ -136,6 +136,7 @@ def lines_of(image, middle):
 
 
 @pytest.mark.filterwarnings("ignore:the patient is prone")
+@pytest.mark.slow
 def test_stirs_pinhole_scan_gives_its_three_lines(scans):
     folder = scans / "spect-pinhole"
     files = folder / "detector.txt", folder / "collimator.txt"

@@ -103,6 +103,7 @@ def test_crystals_beyond_the_scanner_are_refused(tmp_path):
         dr.open_scan(tmp_path / "list.root")
 
 
+@pytest.mark.slow
 def test_arrays_come_from_any_container_and_long_ones_in_parts(tmp_path, monkeypatch):
     monkeypatch.setattr(npz, "LARGEST_AXIS", 0)
     monkeypatch.setattr(event_arrays, "_AT_ONCE", 1000)

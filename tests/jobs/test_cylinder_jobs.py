@@ -34,6 +34,7 @@ def test_an_interrupted_job_ends_with_the_same_bits(tmp_path, steps, plan):
     assert dr.open_result(options["out"]).geometry == scan.geometry
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_image_and_study(client):
     scan = scan_of()
     found = dr.reconstruct(scan, client=client, plan="blockwise").image

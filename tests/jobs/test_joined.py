@@ -69,6 +69,7 @@ def test_the_overlap_is_weighted_by_its_counts():
     assert noise[12:].mean() > 4 * noise[:6].mean()
 
 
+@pytest.mark.slow
 def test_joined_scans_go_through_stores_workers_and_every_command(tmp_path, run, client):
     paths = bed(tmp_path / "a.dcm", 0), bed(tmp_path / "b.dcm", -42, minutes=20)
     np.save(tmp_path / "mu.npy", water())

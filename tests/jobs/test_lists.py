@@ -45,6 +45,7 @@ def histogram(scan):
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 3, 5]), st.sampled_from([1, 2, 3]))
+@pytest.mark.slow
 def test_each_pair_lands_in_the_bin_that_has_it(seed, span, mashing):
     geometry = cylinder(detectors=24, bins=11, rings=5, size=8, span=span, mashing=mashing)
     pairs = np.random.default_rng(seed).integers(0, 120, (300, 2))
@@ -141,6 +142,7 @@ def test_an_interrupted_job_ends_with_the_same_bits(tmp_path, steps, plan):
 
 
 @pytest.mark.parametrize("name", ["timed", "crystals"])
+@pytest.mark.slow
 def test_workers_give_the_same_image_and_study(client, name):
     scan = listed(GEOMETRIES[name], background=None)
     found = dr.reconstruct(scan, client=client, plan="blockwise")
@@ -149,6 +151,7 @@ def test_workers_give_the_same_image_and_study(client, name):
     assert_close(*studies)
 
 
+@pytest.mark.slow
 def test_resampled_events_vary_as_separate_scans_do():
     method, rois = dr.OSEM(iterations=2, subsets=2), {"spot": disc(SMALL, 12, SPOT) > 0.5}
     frames = [listed(time_range=(at / 4, at / 4 + 0.25), background=None) for at in range(40)]

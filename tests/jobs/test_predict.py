@@ -38,6 +38,7 @@ def clean(counts, **options):
         (1e7, dr.SVRG(subpixels=2), set(), ""),
     ],
 )
+@pytest.mark.slow
 def test_it_is_right_or_says_why_not(counts, method, doubted, cause):
     scan = clean(counts)
     with warnings.catch_warnings(record=True) as said:

@@ -24,6 +24,7 @@ def _answer(process):
     return json.loads(printed)
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_even_after_a_race_or_damage(tmp_path):
     racers = [_start(tmp_path) for _ in range(2)]
     assert [_answer(racer)[0] for racer in racers] == [12, 12]
@@ -34,6 +35,7 @@ def test_kernels_are_cached_even_after_a_race_or_damage(tmp_path):
     assert _answer(_start(tmp_path)) == [12, 1]
 
 
+@pytest.mark.slow
 def test_reading_the_cache_writes_nothing_and_one_bad_entry_harms_no_other(tmp_path):
     def files():
         return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*") if path.is_file()}
@@ -55,6 +57,7 @@ def test_kernels_run_with_nowhere_to_cache(tmp_path):
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="names an x86 processor")
+@pytest.mark.slow
 def test_lane_kernels_are_right_and_vectorized_without_avx(tmp_path):
     code = """
 import json, numpy as np, daskrecon as dr

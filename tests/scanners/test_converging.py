@@ -211,6 +211,7 @@ def test_the_center_is_found_and_a_wrong_one_noticed(name):
 
 
 @pytest.mark.parametrize("name", ["fan", "cone", "two holes"])
+@pytest.mark.slow
 def test_both_plans_workers_and_replicates_agree(client, name):
     scan, method = made(name, attenuation=True), dr.OSEM(iterations=1)
     expected = dr.reconstruct(scan, method, plan="slabs").image

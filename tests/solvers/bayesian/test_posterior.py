@@ -128,6 +128,7 @@ def test_a_continuous_range_matches_quadrature():
     )
 
 
+@pytest.mark.slow
 def test_ninety_percent_intervals_cover_ninety_percent():
     geometry = dr.ParallelBeam(angles=turn(8), bins=8, bin_size=10)
     method = dr.MMSE(beta=0.7, delta=12, maximum=63, iterations=160, burn_in=30)
